@@ -1,0 +1,32 @@
+"""Deterministic global optimization of black-box functions, in JAX."""
+
+from libre_jax import partitions, problems, strategies
+from libre_jax._drivers.solve import State, init, solve, step
+from libre_jax._drivers.sweep import sweep
+from libre_jax._engine.algorithm import Algorithm
+from libre_jax._engine.capacity import Capacity
+from libre_jax._engine.result import Result
+from libre_jax._engine.status import Status
+from libre_jax._engine.stops import Gap, NearMinimizer, Target
+from libre_jax._presets import libre
+from libre_jax.problems._set import ProblemSet
+
+__all__ = [
+    "Algorithm",
+    "Capacity",
+    "Gap",
+    "NearMinimizer",
+    "ProblemSet",
+    "Result",
+    "State",
+    "Status",
+    "Target",
+    "init",
+    "libre",
+    "partitions",
+    "problems",
+    "solve",
+    "step",
+    "strategies",
+    "sweep",
+]

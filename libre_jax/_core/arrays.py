@@ -1,0 +1,118 @@
+"""Small array operations, in the forms that XLA compiles well inside a loop."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, Shaped
+
+from libre_jax._core.indexing import take
+
+T = TypeVar("T")
+
+WORD = 32
+"""Flags are packed into words of this many bits."""
+
+
+def indices(count: int) -> Int[Array, " count"]:
+    return jnp.arange(count, dtype=jnp.int32)
+
+
+def count_true(flags: Bool[Array, "..."], axis: int | None = None) -> Int[Array, "..."]:
+    return jnp.sum(flags, axis=axis, dtype=jnp.int32)
+
+
+def fold(
+    combine: Callable[[Array, Array], Array], array: Shaped[Array, "n *rest"]
+) -> Shaped[Array, " *rest"]:
+    """Reduce a short leading axis. Unrolled, it vectorizes along the other axes."""
+    return reduce(combine, [array[i] for i in range(len(array))])
+
+
+def stored(array: Shaped[Array, " *shape"]) -> Shaped[Array, " *shape"]:
+    """`array`, computed once. Otherwise XLA may compute each element again wherever it is read."""
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(array)
+    # Older compilers fuse across a barrier, but not across a write, even one that is dropped.
+    return array.at[(-1,) * array.ndim].set(0, mode="drop", wrap_negative_indices=False)
+
+
+def running_total(counts: Int[Array, " n"]) -> Int[Array, " n"]:
+    if len(counts) > 2 * WORD:
+        return jnp.cumsum(counts, dtype=jnp.int32)
+    position = indices(len(counts))
+    return jnp.sum(jnp.where(position[:, None] >= position, counts, 0), axis=1, dtype=jnp.int32)
+
+
+def choose(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
+    """Pick one of two pytrees of small arrays."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`flag`, or under `vmap` whether it holds in any lane.
+
+    A loop whose predicate differs by lane copies all that it carries in every turn. One on this
+    shared predicate doesn't, but its body must leave a finished lane as it is.
+    """
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: Any, flag: Bool[Array, " lanes"]) -> tuple[Array, bool]:
+    return any_lane(jnp.any(flag)), False
+
+
+def repeat(running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T) -> T:
+    """Apply `body` for as long as any lane is running."""
+    return lax.while_loop(lambda carry: any_lane(running(carry)), body, start)
+
+
+class Matches(NamedTuple):
+    """The first few set flags of a matrix, in reading order."""
+
+    line: Int[Array, " width"]
+    column: Int[Array, " width"]
+    valid: Bool[Array, " width"]
+    ends: Int[Array, " lines"]
+    """How many flags are set up to the end of each line."""
+
+
+def first_matches(flags: Bool[Array, "lines columns"], width: int, *, one: bool = False) -> Matches:
+    """Find the first `width` set flags; with `one`, at most one a line. Lines fit in a word."""
+    bits = jnp.uint32(1) << jnp.arange(flags.shape[1], dtype=jnp.uint32)
+    words = jnp.sum(jnp.where(flags, bits, 0), axis=1, dtype=jnp.uint32)
+    if one:
+        words &= ~words + 1
+    counts = _count_bits(words)
+    ends = running_total(counts)
+    position = indices(width)
+    line = jnp.minimum(count_true(ends <= position[:, None], axis=1), len(words) - 1)
+    word = take(words, line)
+    skip = position - take(ends, line) + _count_bits(word)
+    return Matches(line, _nth_bit(word, skip), position < ends[-1], ends)
+
+
+def _count_bits(words: Array) -> Int[Array, "..."]:
+    return lax.population_count(words).astype(jnp.int32)
+
+
+def _nth_bit(word: Array, skip: Int[Array, " k"]) -> Int[Array, " k"]:
+    """The position of a word's set bit that has `skip` set bits below it, by bisection."""
+    position = jnp.zeros_like(word)
+    for step in (16, 8, 4, 2, 1):
+        below = word & ((jnp.uint32(1) << (position + step)) - 1)
+        position = jnp.where(_count_bits(below) <= skip, position + step, position)
+    return position.astype(jnp.int32)
+
+
+def source_after_move(
+    position: Int[Array, "..."], old: Int[Array, "..."], new: Int[Array, "..."]
+) -> Int[Array, "..."]:
+    """Where the entry at `position` came from, once the one at `old` has moved to `new`."""
+    closed_up = position - (position > new)
+    return jnp.where(position == new, old, closed_up + (closed_up >= old))

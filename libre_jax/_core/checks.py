@@ -1,0 +1,34 @@
+"""Checks of the numbers that users pass."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+    """Accept an integer, or a float such as 1e6 that is one."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} sets array sizes, so it can't be traced. Pass a Python integer.")
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not float(value).is_integer() or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if value > most:
+        raise ValueError(f"{name} can be at most {most}, not {value!r}.")
+    return int(value)
+
+
+def real(name: str, value: Any, least: float = -np.inf, most: float = np.inf) -> Any:
+    """Accept finite numbers in a range, as a float or an array of them. Traced ones just pass."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    array = np.asarray(value)
+    numeric = array.dtype.kind in "iuf" and array.size > 0
+    if not numeric or not np.all(np.isfinite(array) & (array >= least) & (array <= most)):
+        limits = f" from {least:g} to {most:g}" if most < np.inf else f" of at least {least:g}"
+        wanted = "a finite number" + (limits if least > -np.inf else "")
+        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
+    return array.astype(np.float64) if array.ndim else float(array)

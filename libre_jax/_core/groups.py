@@ -1,0 +1,58 @@
+"""The sizes that cells have. Cells of one size form a group, which has a slot in the queue."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
+
+from libre_jax._core.arrays import count_true, indices, repeat, source_after_move
+from libre_jax._core.indexing import take
+
+NO_GROUP = -1
+
+
+class Groups(eqx.Module):
+    size: Float[Array, " groups"]
+    """By slot; inf in a slot never used."""
+    order: Int[Array, " groups"]
+    """The slots by growing size."""
+    rank: Int[Array, " groups"]
+    """Each slot's place in that order."""
+    overflowed: Bool[Array, ""]
+
+    @classmethod
+    def empty(cls, capacity: int, dtype: DTypeLike) -> Self:
+        return cls(jnp.full(capacity, jnp.inf, dtype), indices(capacity), indices(capacity), jnp.array(False))
+
+    def assign(
+        self, sizes: Float[Array, " n"], valid: Bool[Array, " n"], occupied: Bool[Array, " groups"]
+    ) -> tuple["Groups", Int[Array, " n"]]:
+        """Find each size's slot. A new size takes over the slot of the largest empty group."""
+        slots = indices(len(self.size))
+        found = jnp.max(jnp.where(sizes[:, None] == self.size, slots, NO_GROUP), axis=1)
+
+        def homeless(carry: tuple[Groups, Array]) -> Bool[Array, " n"]:
+            groups, found = carry
+            return valid & (found == NO_GROUP) & ~groups.overflowed
+
+        def open_one(carry: tuple[Groups, Array]) -> tuple[Groups, Array]:
+            groups, found = carry
+            size = jnp.max(jnp.where(homeless(carry), sizes, -jnp.inf))
+            free = ~occupied & ~jnp.any(valid & (found == slots[:, None]), axis=1)
+            slot = jnp.argmax(jnp.where(free, groups.size, -jnp.inf)).astype(jnp.int32)
+            wanted = size > -jnp.inf
+            opens = wanted & free.any()
+            old = take(groups.rank, slot)
+            new = jnp.where(opens, count_true((groups.size < size) & (slots != slot)), old)
+            groups = Groups(
+                size=jnp.where(opens & (slots == slot), size, groups.size),
+                order=take(groups.order, source_after_move(slots, old, new)),
+                rank=source_after_move(groups.rank, new, old),
+                overflowed=groups.overflowed | (wanted & ~opens),
+            )
+            return groups, jnp.where(opens & (sizes == size), slot, found)
+
+        groups, found = repeat(lambda carry: homeless(carry).any(), open_one, (self, found))
+        return groups, jnp.where(valid, found, NO_GROUP)

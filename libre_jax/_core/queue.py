@@ -1,0 +1,185 @@
+"""A priority queue for each group of cells, all in one tree.
+
+Cells are rows, numbered in the order they were made. A node of the tree spans 32 rows or 32 nodes,
+and knows the least key of every group in its span. Finding, adding or removing a cell therefore
+costs a step for each level, whatever the number of cells.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
+
+from libre_jax._core.arrays import WORD, first_matches, indices, stored
+from libre_jax._core.indexing import put, put_least, take
+
+FAN = WORD
+DIVIDED = -2
+"""Stands for the group of a row whose cell is no longer part of the partition."""
+
+
+class Nodes(NamedTuple):
+    """Some nodes of one level, each seen for one group."""
+
+    group: Int[Array, " width"]
+    index: Int[Array, " width"]
+    valid: Bool[Array, " width"]
+
+
+class Agenda(eqx.Module):
+    """What is left of an iteration: the rows before `limit` with keys up to their group's bar."""
+
+    bar: Int[Array, " groups"]
+    """The code of each group's bar; the lowest integer for a group with nothing left to divide."""
+    limit: Int[Array, ""]
+
+    @classmethod
+    def of(cls, bar: Float[Array, " groups"], limit: Int[Array, ""]) -> Self:
+        """From bars by slot, with -inf for the groups to leave alone."""
+        code = _encode(bar)
+        return cls(jnp.where(bar > -jnp.inf, code, jnp.iinfo(code.dtype).min), limit)
+
+    @property
+    def wanted(self) -> Bool[Array, " groups"]:
+        return self.bar > jnp.iinfo(self.bar.dtype).min
+
+    def without(self, done: Bool[Array, " groups"]) -> Self:
+        return replace(self, bar=jnp.where(done, jnp.iinfo(self.bar.dtype).min, self.bar))
+
+
+class Found(NamedTuple):
+    """The next rows of an agenda, by growing size and then by age."""
+
+    rows: Int[Array, " width"]
+    valid: Bool[Array, " width"]
+    path: tuple[Nodes, ...]
+    """The nodes above the rows, from the lowest level up."""
+    page_rank: Int[Array, " pages"]
+    page_ends: Int[Array, " pages"]
+    first_unseen: Int[Array, ""]
+
+    def first_unfinished(self, taken: Int[Array, ""]) -> Int[Array, ""]:
+        """The rank of the first group with rows left, once `taken` of these are divided."""
+        return jnp.min(jnp.where(self.page_ends > taken, self.page_rank, self.first_unseen))
+
+
+class Queue(eqx.Module):
+    key: Int[Array, " rows"]
+    """Floats are kept as integers of the same order, whose minima vectorize."""
+    group: Int[Array, " rows"]
+    levels: tuple[Int[Array, " entries"], ...]
+    """Each is laid out as (parent, group, child). The last holds each group's least key."""
+    count: Int[Array, ""]
+
+    @classmethod
+    def empty(cls, rows: int, groups: int, dtype: DTypeLike) -> Self:
+        nodes, levels = rows // FAN, []
+        least = _encode(jnp.full(groups, jnp.inf, dtype))
+        while nodes > 1:
+            nodes = -(-nodes // FAN)
+            levels.append(jnp.zeros(nodes * groups * FAN, least.dtype))
+        return cls(jnp.zeros(rows, least.dtype), jnp.zeros(rows, jnp.int32), (*levels, least), jnp.int32(0))
+
+    @property
+    def least(self) -> Float[Array, " groups"]:
+        """Each group's least key; inf for an empty group."""
+        return _decode(self.levels[-1])
+
+    @property
+    def _none(self) -> Int[Array, ""]:
+        return _encode(jnp.array(jnp.inf, self.least.dtype))
+
+    def cleared(self, where: Bool[Array, ""]) -> Self:
+        least = jnp.where(where, self._none, self.levels[-1])
+        return replace(self, levels=(*self.levels[:-1], least), count=jnp.where(where, 0, self.count))
+
+    def push(
+        self,
+        rows: Int[Array, " n"],
+        keys: Float[Array, " n"],
+        groups: Int[Array, " n"],
+        valid: Bool[Array, " n"],
+        count: Int[Array, ""],
+    ) -> Self:
+        """Add the next rows, which makes `count` in all. A negative group keeps a row unqueued."""
+        levels, keys = [], stored(_encode(keys))
+        for depth, level in enumerate(self.levels):
+            span = FAN ** (depth + 1)
+            if depth < len(self.levels) - 1:
+                level = self._open_nodes(level, span * FAN, len(rows), count)
+            entries = self._entry(depth, groups, rows // span)
+            levels.append(put_least(level, entries, keys, valid & (groups >= 0)))
+        return replace(
+            self,
+            key=put(self.key, rows, keys, valid),
+            group=put(self.group, rows, groups, valid),
+            levels=tuple(levels),
+            count=count,
+        )
+
+    def remove(self, rows: Int[Array, " n"], valid: Bool[Array, " n"], path: tuple[Nodes, ...]) -> Self:
+        queue = replace(self, group=put(self.group, rows, DIVIDED, valid))
+        for depth, nodes in enumerate(path):
+            least = stored(jnp.min(queue._children(depth, nodes), axis=1))
+            levels = list(queue.levels)
+            entries = self._entry(depth, nodes.group, nodes.index)
+            levels[depth] = put(levels[depth], entries, least, nodes.valid)
+            queue = replace(queue, levels=tuple(levels))
+        return queue
+
+    def find(
+        self, agenda: Agenda, order: Int[Array, " groups"], widths: tuple[int, int], *, ties: bool
+    ) -> Found:
+        """Walk down to the agenda's next rows. `widths` limits the nodes a level and the rows."""
+        wanted = take(agenda.wanted, order)
+        top = first_matches(wanted.reshape(-1, WORD), widths[0])
+        rank = top.line * WORD + top.column
+        unseen = jnp.where(top.valid[-1], rank[-1] + 1, len(order))
+        nodes, path = Nodes(take(order, rank), jnp.zeros_like(rank), top.valid), []
+        for depth in reversed(range(len(self.levels))):
+            path.append(nodes)
+            # Children of this iteration can put a node under the bar, but they lie past the limit.
+            old = (nodes.index[:, None] * FAN + indices(FAN)) * FAN**depth < agenda.limit
+            low = self._children(depth, nodes) <= take(agenda.bar, nodes.group)[:, None]
+            width = widths[0] if depth else widths[1]
+            below = first_matches(low & old & nodes.valid[:, None], width, one=not ties)
+            index = take(nodes.index, below.line) * FAN + below.column
+            nodes = Nodes(take(nodes.group, below.line), index, below.valid)
+            if depth:
+                unseen = jnp.min(jnp.where(below.ends > width, rank, unseen))
+                rank = take(rank, below.line)
+        return Found(nodes.index, nodes.valid, tuple(reversed(path)), rank, below.ends, unseen)
+
+    def _children(self, depth: int, nodes: Nodes) -> Int[Array, "width fan"]:
+        """The least keys under each child of some nodes, whose level is `depth`."""
+        if depth:
+            lines = self.levels[depth - 1].reshape(-1, FAN)
+            return take(lines, nodes.index * len(self.least) + nodes.group)
+        keys, groups = (take(a.reshape(-1, FAN), nodes.index) for a in (self.key, self.group))
+        made = nodes.index[:, None] * FAN + indices(FAN) < self.count
+        return jnp.where(made & (groups == nodes.group[:, None]), keys, self._none)
+
+    def _entry(self, depth: int, group: Int[Array, " n"], node: Int[Array, " n"]) -> Int[Array, " n"]:
+        if depth == len(self.levels) - 1:
+            return group
+        return ((node >> 5) * len(self.least) + group) * FAN + (node & (FAN - 1))
+
+    def _open_nodes(self, level: Array, span: int, most: int, count: Int[Array, ""]) -> Array:
+        """Blank each parent that new rows enter first, so that a restart need wipe nothing."""
+        parents = -(-self.count // span) + indices(-(-most // span))
+        blocks = level.reshape(-1, len(self.least) * FAN)
+        return put(blocks, parents, self._none, parents * span < count).reshape(-1)
+
+
+def _encode(keys: Float[Array, "..."]) -> Int[Array, "..."]:
+    bits = lax.bitcast_convert_type(jnp.abs(keys), f"int{8 * keys.dtype.itemsize}")
+    return jnp.where(keys < 0, -bits, bits)
+
+
+def _decode(codes: Int[Array, "..."]) -> Float[Array, "..."]:
+    size = lax.bitcast_convert_type(jnp.abs(codes), f"float{8 * codes.dtype.itemsize}")
+    return jnp.where(codes < 0, -size, size)

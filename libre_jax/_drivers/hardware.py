@@ -1,0 +1,42 @@
+"""What a sweep may use of the machine."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from libre_jax._engine.state import Layout
+
+_GIB = 1 << 30
+
+
+def worker_devices(devices: Sequence[Any] | None) -> list[Any]:
+    """A device for each worker thread. A lone CPU device gets a thread for each core."""
+    if devices is not None:
+        if not len(devices) or not all(hasattr(device, "platform") for device in devices):
+            raise ValueError(f"devices must be a list of some of jax.devices(), not {devices!r}.")
+        return list(devices)
+    found = jax.local_devices()
+    if len(found) > 1 or found[0].platform != "cpu":
+        return found
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return found * (cores or 1)
+
+
+def default_memory(devices: Sequence[Any]) -> int:
+    """Half of the accelerators' memory; on a CPU, 3 GiB a worker, within half of the machine's."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in set(devices)]
+    if all(limits):
+        return sum(limits) // 2
+    wanted = 3 * _GIB * max(len(devices), 2)
+    if not hasattr(os, "sysconf"):
+        return wanted
+    return min(wanted, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2)
+
+
+def most_lanes(device: Any, layout: Layout) -> int:
+    """A core is busy with a few lanes; more only idle at the end. An accelerator wants many."""
+    if device.platform != "cpu":
+        return 4096
+    return 8 if layout.cells_per_turn < 32 else 4 if layout.cells_per_turn < 64 else 2

@@ -1,0 +1,105 @@
+"""The compiled part of a sweep: lanes that each run a search, and refill when it ends."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from libre_jax._core.arrays import choose, count_true, running_total
+from libre_jax._core.indexing import put, take
+from libre_jax._drivers.objective import Objective, Task
+from libre_jax._engine.result import Result, summarize
+from libre_jax._engine.state import Layout, Search
+from libre_jax._engine.turn import allocate
+
+IDLE = -1
+
+
+class Pool(eqx.Module):
+    """Every field has a leading axis of lanes."""
+
+    number: Int[Array, " lanes"]
+    task: Task
+    search: Search
+
+
+class Offer(NamedTuple):
+    """Tasks that a call may start, in order, and when the call should return."""
+
+    numbers: Int[Array, " offered"]
+    tasks: Task
+    count: Int[Array, ""]
+    last: Bool[Array, ""]
+    """No more tasks are to come, so run on with idle lanes."""
+    turns: Int[Array, ""]
+
+
+class Report(NamedTuple):
+    started: Int[Array, ""]
+    finished: Int[Array, ""]
+    numbers: Int[Array, " slots"]
+    results: Result
+    turns: Int[Array, ""]
+
+
+@jax.jit(static_argnames="layout")
+def new_pool(tasks: Task, layout: Layout) -> Pool:
+    search = jax.vmap(lambda task: allocate(task.setup, layout))(tasks)
+    return Pool(jnp.full(search.running.shape, IDLE, jnp.int32), tasks, search)
+
+
+@jax.jit(static_argnames="history", donate_argnames="pool")
+def advance(fun: Objective, history: bool, pool: Pool, offer: Offer) -> tuple[Pool, Report]:
+    """Run until the turns are spent, or until a lane is idle and the offer is used up."""
+    lanes = len(pool.number)
+    results_of = jax.vmap(lambda task, search: summarize(task.setup, search, history))
+
+    def refill(pool: Pool, report: Report) -> tuple[Pool, Report]:
+        idle = pool.number == IDLE
+        index = report.started + running_total(idle.astype(jnp.int32)) - 1
+        starts = idle & (index < offer.count)
+        offered = jax.tree.map(lambda a: take(a, index), (offer.numbers, offer.tasks))
+        number, task = jax.vmap(choose)(starts, offered, (pool.number, pool.task))
+        search = jax.vmap(lambda task, *rest: task.begin(fun, *rest))(task, pool.search, starts)
+        return Pool(number, task, search), report._replace(started=report.started + count_true(starts))
+
+    def run(pool: Pool, report: Report) -> tuple[Pool, Report]:
+        # Among thousands of lanes some end in every turn, so wait until a refill is worth it.
+        enough = jnp.maximum(count_true(pool.number != IDLE) - max(lanes // 16, 1), 0)
+        turn = partial(jax.vmap(lambda task, search: task.turn(fun, search)), pool.task)
+        search, turns = lax.while_loop(
+            lambda carry: (count_true(carry[0].running) > enough) & (carry[1] < offer.turns),
+            lambda carry: (turn(carry[0]), carry[1] + 1),
+            (pool.search, report.turns),
+        )
+        return replace(pool, search=search), report._replace(turns=turns)
+
+    def collect(pool: Pool, report: Report) -> tuple[Pool, Report]:
+        ended = (pool.number != IDLE) & ~pool.search.running
+        slot = report.finished + running_total(ended.astype(jnp.int32)) - 1
+        numbers, results = jax.tree.map(
+            lambda old, new: put(old, slot, new, ended),
+            (report.numbers, report.results),
+            (pool.number, results_of(pool.task, pool.search)),
+        )
+        report = report._replace(finished=report.finished + count_true(ended), numbers=numbers, results=results)
+        return replace(pool, number=jnp.where(ended, IDLE, pool.number)), report
+
+    def has_work(carry: tuple[Pool, Report]) -> Bool[Array, ""]:
+        pool, report = carry
+        busy = pool.number != IDLE
+        fed = (report.started < offer.count) | jnp.where(offer.last, busy.any(), busy.all())
+        return fed & (report.turns < offer.turns)
+
+    slots, zero = lanes + len(offer.numbers), jnp.int32(0)
+    blank = jax.tree.map(
+        lambda a: jnp.zeros((slots, *a.shape[1:]), a.dtype),
+        (pool.number, jax.eval_shape(results_of, pool.task, pool.search)),
+    )
+    start = pool, Report(zero, zero, *blank, zero)
+    return lax.while_loop(has_work, lambda carry: collect(*run(*refill(*carry))), start)

@@ -1,0 +1,156 @@
+"""Many problems at once, in arrays that grow until every run fits."""
+
+import warnings
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from libre_jax._core.checks import whole_number
+from libre_jax._core.domain import as_domain
+from libre_jax._core.packed import Packed
+from libre_jax._drivers.crew import Crew
+from libre_jax._drivers.hardware import default_memory, most_lanes, worker_devices
+from libre_jax._drivers.lanes import new_pool
+from libre_jax._drivers.progress import progress_bar
+from libre_jax._drivers.setup import Stops, in_precision, make_setup
+from libre_jax._drivers.tasks import Tasks
+from libre_jax._engine.algorithm import Algorithm
+from libre_jax._engine.capacity import Capacity, first_layout, size_in_bytes
+from libre_jax._engine.result import History, Result
+from libre_jax._engine.state import Layout
+from libre_jax._engine.status import Status
+from libre_jax.problems._set import ProblemSet
+
+
+def sweep(
+    problems: ProblemSet,
+    algorithm: Algorithm | None = None,
+    *,
+    stop: Stops = None,
+    max_evals: int | None = None,
+    history: bool = False,
+    progress: bool | None = None,
+    memory: int | None = None,
+    devices: Sequence[Any] | None = None,
+    capacity: Capacity | None = None,
+) -> Result:
+    """Minimize every problem of a set, in float64. The result has a NumPy row for each.
+
+    Args:
+        problems: A `ProblemSet`, such as `problems.gkls(2)`.
+        algorithm: `libre()` by default. Where it holds an array, such as several alphas, each
+            setting runs on each problem, and the array's axes come first in the result.
+        stop: A stop, or a list of which any ends a run. It may hold a value for each problem.
+        max_evals: The most trials for a problem. By default 1000 for each variable, or a million
+            if there is a stop.
+        history: Whether the result holds every trial.
+        progress: Whether to show a progress bar. By default only a terminal gets one.
+        memory: The bytes that the searches may use together. A run that alone needs more ends
+            with the status `FULL`, and a warning.
+        devices: A JAX device for each worker thread. By default all devices, or all cores.
+        capacity: The array sizes to start from.
+    """
+    if not isinstance(problems, ProblemSet):
+        raise TypeError(f"sweep takes a ProblemSet, not {problems!r}. For one function, call solve.")
+    if max_evals is None and stop:
+        max_evals = 10**6
+    domain = as_domain(problems.bounds, batched=True)
+    setup = in_precision(make_setup(problems, domain, algorithm, stop, max_evals), np.float64)
+    tasks, devices = Tasks(problems, setup), worker_devices(devices)
+    memory = default_memory(devices) if memory is None else whole_number("memory", memory)
+    layout = first_layout(setup.algorithm.partition.demand(domain.dimension), int(setup.max_evals), capacity)
+    with jax.enable_x64(True), progress_bar(progress, "Problems", len(tasks)) as advance_bar:
+        ledger, waiting = _Ledger(advance_bar), deque(range(len(tasks)))
+        layout = _shrunk_to_fit(tasks, layout, memory)
+        while waiting:
+            room = memory // _lane_bytes(tasks, layout)
+            workers = min(len(devices), room, len(waiting))
+            share = 1 << (-(-len(waiting) // workers) - 1).bit_length()
+            lanes = min(most_lanes(devices[0], layout), room // workers, share)
+            crew = Crew(Packed.of(problems.fun), tasks, bool(history), layout, lanes, waiting, ledger.add)
+            crew.run(devices[:workers])
+            if full := ledger.take_full():
+                larger = _shrunk_to_fit(tasks, Layout(*ledger.wanted, *layout[3:]), memory, layout)
+                if larger == layout:
+                    ledger.give_up(full, memory)
+                else:
+                    waiting.extendleft(number for numbers, _ in full for number in numbers.tolist())
+                layout = larger
+    return ledger.result(tasks.shape)
+
+
+_Rows = tuple[Int[np.ndarray, " k"], Result]
+
+
+class _Ledger:
+    """Collects results. A run that filled its arrays is kept apart, to be run again in larger ones."""
+
+    def __init__(self, advance_bar: Callable[[int], None]) -> None:
+        self._advance_bar = advance_bar
+        self._final: list[_Rows] = []
+        self._full: list[_Rows] = []
+        self._surplus = 0
+        self.wanted = (0, 0, 0)
+
+    def add(self, numbers: Int[np.ndarray, " k"], results: Result) -> bool:
+        """Returns False once more than 1 run in 32 is full, when all others should move up too."""
+        full = np.asarray(results.status) == Status.FULL
+        results = _with_history_length(results, int(results.nfev.max()))
+        if full.any():
+            self._full.append(jax.tree.map(lambda a: a[full], (numbers, results)))
+            self.wanted = np.vstack([self.wanted, results.next_capacity[full]]).max(axis=0).tolist()
+            numbers, results = jax.tree.map(lambda a: a[~full], (numbers, results))
+        self._final.append((numbers, results))
+        self._advance_bar(len(numbers))
+        self._surplus += len(numbers) - 31 * int(full.sum())
+        return self._surplus >= 0
+
+    def take_full(self) -> list[_Rows]:
+        full, self._full, self._surplus = self._full, [], 0
+        return full
+
+    def give_up(self, full: list[_Rows], memory: int) -> None:
+        self._final += full
+        count = sum(len(numbers) for numbers, _ in full)
+        self._advance_bar(count)
+        message = f"{count} runs ended early, with the status FULL: raise memory from {memory} bytes."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+    def result(self, shape: tuple[int, ...]) -> Result:
+        numbers, parts = zip(*self._final, strict=True)
+        order = np.argsort(np.concatenate(numbers))
+        longest = max(int(part.nfev.max(initial=0)) for part in parts)
+        return jax.tree.map(
+            lambda *arrays: np.concatenate(arrays)[order].reshape(shape + arrays[0].shape[1:]),
+            *(_with_history_length(part, longest) for part in parts),
+        )
+
+
+def _with_history_length(results: Result, length: int) -> Result:
+    def resize(array: np.ndarray) -> np.ndarray:
+        resized = np.full((len(array), length, *array.shape[2:]), np.nan)
+        resized[:, : array.shape[1]] = array[:, :length]
+        return resized
+
+    history: History | None = jax.tree.map(resize, results.history)
+    return results if history is None else replace(results, history=history)
+
+
+def _lane_bytes(tasks: Tasks, layout: Layout) -> int:
+    return size_in_bytes(new_pool.eval_shape(tasks.stacked(np.zeros(1, int)), layout))
+
+
+def _shrunk_to_fit(tasks: Tasks, layout: Layout, memory: int, floor: Layout | None = None) -> Layout:
+    """Halve the arrays until one lane fits. Growth that doesn't fit at all returns `floor`."""
+    while (needed := _lane_bytes(tasks, layout)) > memory:
+        layout = layout._replace(trials=layout.trials // 2, cells=layout.cells // 64 * 32)
+        if floor is not None and (layout.cells < floor.cells or layout.trials < floor.trials):
+            return floor
+        if layout.cells < 64 or layout.trials < 8:
+            raise ValueError(f"memory is {memory} bytes, and a search needs {needed} or more.")
+    return layout

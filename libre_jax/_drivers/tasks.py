@@ -1,0 +1,44 @@
+"""The tasks of a sweep: each setting of the algorithm with each problem."""
+
+import math
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from libre_jax._core.packed import Packed, is_traced
+from libre_jax._drivers.objective import Task
+from libre_jax._engine.state import Setup
+from libre_jax.problems._set import ProblemSet
+
+
+class Tasks:
+    """Task `s * len(problems) + p` is setting `s` on problem `p`."""
+
+    def __init__(self, problems: ProblemSet, setup: Setup) -> None:
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(setup.algorithm) if is_traced(leaf)]
+        try:
+            settings = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise ValueError(
+                f"The algorithm's arrays have the shapes {shapes}, which don't broadcast. For a "
+                "grid over two of them, give the first an axis of length 1 at its end."
+            ) from None
+        self.shape = (*settings, len(problems))
+        algorithm = jax.tree.map(
+            lambda leaf: np.broadcast_to(leaf, settings).ravel() if is_traced(leaf) else leaf,
+            setup.algorithm,
+        )
+        setup = replace(setup, algorithm=algorithm, max_evals=np.full(len(problems), setup.max_evals))
+        self._arrays, self._structure = jax.tree.flatten(Task(Packed.of(setup), Packed.of(problems.args)))
+        self._by_setting = {id(leaf) for leaf in jax.tree.leaves(algorithm)}
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def stacked(self, numbers: Int[np.ndarray, " k"]) -> Task:
+        setting, problem = np.divmod(numbers, self.shape[-1])
+        return self._structure.unflatten(
+            array[setting if id(array) in self._by_setting else problem] for array in self._arrays
+        )

@@ -1,0 +1,1 @@
+"""The one engine: select cells, propose points, and absorb their values."""

@@ -1,0 +1,54 @@
+"""Taking in new trials and new cells."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from libre_jax._core.arrays import indices, running_total
+from libre_jax._core.indexing import put
+from libre_jax._core.trials import Request
+from libre_jax._engine.state import Search, Setup
+from libre_jax.partitions._base import Offspring, halvings
+
+
+def record_trials(setup: Setup, search: Search, request: Request, values: Float[Array, " n"]) -> Search:
+    progress, x = search.progress, setup.domain.from_unit(request.points)
+    numbers, never = search.trials.count + 1 + indices(len(values)), jnp.iinfo(jnp.int32).max
+    first, status = jnp.where(progress.first_hit > 0, progress.first_hit, never), progress.hit_status
+    for stop in setup.stops:
+        hits = request.valid & stop.hits(x, values, setup.domain)
+        hit = jnp.min(jnp.where(hits, numbers, never))
+        first, status = jnp.minimum(first, hit), jnp.where(hit < first, int(stop.status), status)
+    progress = replace(progress, first_hit=jnp.where(first < never, first, 0), hit_status=status)
+    return replace(search, trials=search.trials.record(request, values), progress=progress)
+
+
+def file_cells(setup: Setup, search: Search, offspring: Offspring, real: Bool[Array, " k"]) -> Search:
+    """Store the offspring of the `real` parents, and queue those large enough to divide."""
+    algorithm, queue = setup.algorithm, search.queue
+    counts = jnp.where(real, offspring.count, 0)
+    ends, place = queue.count + running_total(counts), indices(offspring.size.shape[1])
+    rows = ((ends - counts)[:, None] + place).reshape(-1)
+    valid = (place < counts[:, None]).reshape(-1)
+    cells, size = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (offspring.rows, offspring.size))
+
+    divisible = valid & (size >= 2.0 ** -halvings(size.dtype))
+    groups, slots = search.groups.assign(size, divisible, queue.least < jnp.inf)
+    views = replace(algorithm.partition.describe(cells, search.trials), diameter=size)
+    keys = as_key(jax.vmap(lambda cell: algorithm.bound(cell, jnp.zeros((), size.dtype)))(views))
+    steepest = jnp.maximum(search.progress.steepest, jnp.max(jnp.where(real, offspring.steepest, 0)))
+    return replace(
+        search,
+        cells=jax.tree.map(lambda old, new: put(old, rows, new, valid), search.cells, cells),
+        queue=queue.push(rows, keys, slots, valid, ends[-1]),
+        groups=groups,
+        progress=replace(search.progress, steepest=steepest),
+    )
+
+
+def as_key(bound: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Keys are finite. The largest float stands for a cell of which nothing is known."""
+    largest = jnp.finfo(bound.dtype).max
+    return jnp.where(bound < largest, jnp.maximum(bound, -largest), largest)

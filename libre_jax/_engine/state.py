@@ -1,0 +1,94 @@
+"""What a run is given, and what it carries from turn to turn."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from libre_jax._core.domain import Domain
+from libre_jax._core.groups import Groups
+from libre_jax._core.queue import Agenda, Nodes, Queue
+from libre_jax._core.trials import Request, Trials
+from libre_jax._engine.algorithm import Algorithm
+from libre_jax._engine.status import Status
+from libre_jax._engine.stops import Stop
+from libre_jax.partitions._base import Rows
+
+
+class Layout(NamedTuple):
+    """The sizes of a run's arrays. No trial depends on them."""
+
+    trials: int
+    cells: int
+    groups: int
+    cells_per_turn: int
+    points_per_turn: int
+
+
+class Setup(eqx.Module):
+    """All that stays fixed in a run, but for the objective."""
+
+    domain: Domain
+    algorithm: Algorithm
+    stops: tuple[Stop, ...]
+    max_evals: Int[Array, ""]
+
+
+class Batch(eqx.Module):
+    """The cells that a turn divides, waiting for the values of their new points."""
+
+    request: Request
+    rows: Int[Array, " k"]
+    taken: Bool[Array, " k"]
+    path: tuple[Nodes, ...]
+    cells: Rows
+    plan: Any
+    ids: Int[Array, "k m"]
+    starved: Bool[Array, ""]
+    """The budget can't pay for the next cell."""
+
+
+class Progress(eqx.Module):
+    """The small part of the state."""
+
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    """How many were started."""
+    completed: Int[Array, ""]
+    first_hit: Int[Array, ""]
+    hit_status: Int[Array, ""]
+    steepest: Float[Array, ""]
+    divided: Int[Array, ""]
+    agenda: Agenda
+    memory: PyTree
+
+    @classmethod
+    def fresh(cls, setup: Setup, groups: int) -> "Progress":
+        zero, dtype = jnp.int32(0), setup.domain.lower.dtype
+        return cls(
+            status=jnp.int32(Status.RUNNING),
+            iterations=zero,
+            completed=zero,
+            first_hit=zero,
+            hit_status=zero,
+            steepest=jnp.zeros((), dtype),
+            divided=zero,
+            agenda=Agenda.of(jnp.full(groups, -jnp.inf, dtype), zero),
+            memory=jax.tree.map(jnp.asarray, setup.algorithm.selection.init()),
+        )
+
+
+class Search(eqx.Module):
+    trials: Trials
+    cells: Rows
+    queue: Queue
+    groups: Groups
+    progress: Progress
+    batch: Batch
+    layout: Layout = eqx.field(static=True)
+
+    @property
+    def running(self) -> Bool[Array, ""]:
+        return self.progress.status == Status.RUNNING

@@ -1,0 +1,110 @@
+"""Reasons to end a run before its budget. All are checked when an iteration ends."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from libre_jax._core.checks import real
+from libre_jax._core.domain import Domain
+from libre_jax._engine.status import Status
+
+
+class Stop(eqx.Module):
+    status: ClassVar[Status]
+
+    def for_problems(self, domain: Domain, minimizer: Any, delta: Any) -> "Stop":
+        """This stop with an entry for each problem, completed with what is known of them."""
+        return jax.tree.map(lambda leaf: self._spread(leaf, domain.lower.shape[:-1]), self)
+
+    def _spread(self, leaf: Any, shape: tuple[int, ...]) -> Any:
+        try:
+            return (jnp if isinstance(leaf, jax.core.Tracer) else np).broadcast_to(leaf, shape)
+        except ValueError:
+            raise ValueError(
+                f"{type(self).__name__} got an array of shape {np.shape(leaf)} where it needs "
+                f"{shape}: an entry for each problem, and in a minimizer for each variable."
+            ) from None
+
+    def hits(self, x: Float[Array, "k n"], values: Float[Array, " k"], domain: Domain) -> Bool[Array, " k"]:
+        """Which of some new trials end the run."""
+        return jnp.zeros(len(x), bool)
+
+    def closes(self, gap: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether this distance between the best value and the least bound ends the run."""
+        return jnp.array(False)
+
+
+class NearMinimizer(Stop):
+    """Stop once a trial is within `delta ** (1 / d)` box widths of a known minimizer.
+
+    The distance holds in every variable. What is left out comes from the `ProblemSet`.
+    """
+
+    minimizer: Float[Array, "*problems n"] | None
+    delta: Float[Array, " *problems"] | None
+    status: ClassVar[Status] = Status.NEAR_MINIMIZER
+
+    def __init__(self, minimizer: ArrayLike | Sequence[float] | None = None, delta: ArrayLike | None = None):
+        self.minimizer = None if minimizer is None else real("minimizer", minimizer)
+        self.delta = None if delta is None else real("delta", delta, 0, 1)
+
+    def for_problems(self, domain: Domain, minimizer: Any, delta: Any) -> Stop:
+        minimizer = minimizer if self.minimizer is None else self.minimizer
+        delta = delta if self.delta is None else self.delta
+        if minimizer is None or delta is None:
+            raise ValueError(
+                "NearMinimizer needs a known minimizer and a delta, and this problem lacks one. "
+                "Pass NearMinimizer(minimizer, delta), or stop by Target, Gap or max_evals."
+            )
+        shape = domain.lower.shape
+        return NearMinimizer(self._spread(minimizer, shape), self._spread(delta, shape[:-1]))
+
+    def hits(self, x: Float[Array, "k n"], values: Float[Array, " k"], domain: Domain) -> Bool[Array, " k"]:
+        assert self.minimizer is not None and self.delta is not None
+        reach = self.delta ** (1 / domain.dimension) * (domain.upper - domain.lower)
+        return jnp.all(jnp.abs(x - self.minimizer) <= reach, axis=1)
+
+
+class Target(Stop):
+    """Stop once a trial's value is at most `value`."""
+
+    value: Float[Array, " *problems"]
+    status: ClassVar[Status] = Status.TARGET
+
+    def __init__(self, value: ArrayLike):
+        self.value = real("The target value", value)
+
+    def hits(self, x: Float[Array, "k n"], values: Float[Array, " k"], domain: Domain) -> Bool[Array, " k"]:
+        return jnp.isfinite(values) & (values <= self.value)
+
+
+class Gap(Stop):
+    """Stop once the best value is within `epsilon` of the least lower bound, taken without alpha.
+
+    An estimated Lipschitz constant is too low, so this certifies nothing unless it is known.
+    """
+
+    epsilon: Float[Array, " *problems"]
+    status: ClassVar[Status] = Status.GAP
+
+    def __init__(self, epsilon: ArrayLike):
+        self.epsilon = real("epsilon", epsilon, 0)
+
+    def closes(self, gap: Float[Array, ""]) -> Bool[Array, ""]:
+        return gap <= self.epsilon
+
+
+def as_stops(stop: Stop | Sequence[Stop] | None, domain: Domain, minimizer: Any, delta: Any) -> tuple[Stop, ...]:
+    stops = () if stop is None else stop if isinstance(stop, list | tuple) else (stop,)
+    for each in stops:
+        if not isinstance(each, Stop):
+            raise TypeError(
+                f"{each!r} is no stop. Pass NearMinimizer(), Gap(epsilon), Target(value) or a "
+                "list of them."
+            )
+    return tuple(each.for_problems(domain, minimizer, delta) for each in stops)

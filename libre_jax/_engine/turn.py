@@ -1,0 +1,102 @@
+"""A turn absorbs a batch's values, selects if the iteration is over, and proposes the next batch.
+
+An iteration takes as many turns as its cells need. Every large array is written before it is read,
+which lets XLA update it in place. A turn leaves a finished search as it is.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from libre_jax._core.arrays import choose, count_true, indices
+from libre_jax._core.groups import Groups
+from libre_jax._core.indexing import take
+from libre_jax._core.queue import Queue
+from libre_jax._core.trials import Request, Trials
+from libre_jax._engine.absorb import file_cells, record_trials
+from libre_jax._engine.select import select
+from libre_jax._engine.state import Batch, Layout, Progress, Search, Setup
+from libre_jax._engine.status import Status
+
+
+def turn(setup: Setup, search: Search, values: Float[Array, " width"]) -> Search:
+    batch = search.batch
+    search = record_trials(setup, search, batch.request, values)
+    offspring = setup.algorithm.partition.divide(batch.cells, batch.plan, batch.ids, search.trials)
+    search = file_cells(setup, search, offspring, batch.taken)
+    search = replace(
+        search,
+        queue=search.queue.remove(batch.rows, batch.taken, batch.path),
+        progress=replace(search.progress, divided=search.progress.divided + count_true(batch.taken)),
+    )
+    return _propose(setup, select(setup, search))
+
+
+def allocate(setup: Setup, layout: Layout) -> Search:
+    """The arrays of a search that has not begun."""
+    partition, dimension = setup.algorithm.partition, setup.domain.dimension
+    dtype = setup.domain.lower.dtype
+    trials = Trials.empty(layout.trials, dimension, dtype, indexed=partition.samples_vertices)
+    cover = jax.eval_shape(lambda: partition.cover(dimension, trials).rows)
+    search = Search(
+        trials=trials,
+        cells=jax.tree.map(lambda a: jnp.zeros((layout.cells, *a.shape[2:]), a.dtype), cover),
+        queue=Queue.empty(layout.cells, layout.groups, dtype),
+        groups=Groups.empty(layout.groups, dtype),
+        progress=replace(Progress.fresh(setup, layout.groups), status=jnp.int32(Status.EXHAUSTED)),
+        batch=None,  # type: ignore[arg-type]
+        layout=layout,
+    )
+    batch = jax.eval_shape(lambda: _propose(setup, search).batch)
+    return replace(search, batch=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), batch))
+
+
+def opening(setup: Setup, search: Search) -> Request:
+    """The first trials, as far as the budget goes."""
+    points = setup.algorithm.partition.cover_points(setup.domain.dimension)
+    count = jnp.minimum(len(points), setup.max_evals)
+    return search.trials.opening_request(points.astype(setup.domain.lower.dtype), count)
+
+
+def begin(
+    setup: Setup, search: Search, request: Request, values: Float[Array, " n"], where: Bool[Array, ""]
+) -> Search:
+    """Start anew in a finished search's arrays, from the opening's values, if `where` holds."""
+    groups = search.layout.groups
+    starved = jnp.where(where, request.count < len(values), search.batch.starved)
+    search = replace(
+        search,
+        trials=search.trials.cleared(where),
+        queue=search.queue.cleared(where),
+        groups=choose(where, Groups.empty(groups, values.dtype), search.groups),
+        progress=choose(where, Progress.fresh(setup, groups), search.progress),
+        batch=replace(search.batch, starved=starved),
+    )
+    search = record_trials(setup, search, replace(request, count=request.count * where), values)
+    cover = setup.algorithm.partition.cover(setup.domain.dimension, search.trials)
+    return file_cells(setup, search, cover, jnp.full(len(cover.count), where & ~starved))
+
+
+def _propose(setup: Setup, search: Search) -> Search:
+    layout, trials, agenda = search.layout, search.trials, search.progress.agenda
+    width = layout.cells_per_turn
+    found = search.queue.find(agenda, search.groups.order, (max(width // 2, 8), width), ties=True)
+    valid = found.valid & search.running
+    cells = jax.tree.map(lambda a: take(a, found.rows), search.cells)
+    proposal = setup.algorithm.partition.propose(cells, trials)
+    per_cell = proposal.needed.shape[1]
+    budget = setup.max_evals - trials.count
+    request, ids, served = trials.request(
+        proposal.points.reshape(width * per_cell, -1),
+        (proposal.needed & valid[:, None]).reshape(-1),
+        layout.points_per_turn,
+        jnp.minimum(layout.points_per_turn, budget),
+    )
+    taken = valid & (indices(width) < served // per_cell)
+    starved = (served < width * per_cell) & (request.count == budget)
+    agenda = agenda.without(search.groups.rank < found.first_unfinished(count_true(taken)))
+    ids = ids.reshape(width, per_cell)
+    batch = Batch(request, found.rows, taken, found.path, cells, proposal.plan, ids, starved)
+    return replace(search, batch=batch, progress=replace(search.progress, agenda=agenda))

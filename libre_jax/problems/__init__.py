@@ -1,0 +1,5 @@
+"""Standard test problems."""
+
+from libre_jax.problems._gkls import gkls
+
+__all__ = ["gkls"]

@@ -1,0 +1,101 @@
+"""Many problems that share a function and differ in their data."""
+
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from libre_jax._core.checks import real
+from libre_jax._core.domain import as_domain
+
+
+class Problem(eqx.Module):
+    """One problem of a set. Call it on a point."""
+
+    fun: Callable[..., Any]
+    bounds: Float[np.ndarray, "n 2"]
+    args: tuple[Any, ...]
+    minimizer: Float[np.ndarray, " n"] | None
+    delta: float | None
+
+    def __call__(self, x: Float[ArrayLike, " n"]) -> Float[Array, ""] | np.float64:
+        """The value: in float64, or under a JAX transformation in the caller's precision."""
+        if np.shape(x) != (len(self.bounds),):
+            raise ValueError(f"x has shape {np.shape(x)}, but the problem has {len(self.bounds)} variables.")
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x, self.args))):
+            return self.fun(jnp.asarray(x), *self.args)
+        with jax.enable_x64(True):
+            return np.float64(np.reshape(self.fun(np.asarray(x, np.float64), *self.args), ()))
+
+
+class ProblemSet:
+    """Problems `fun(x, *args)` for `sweep`, one for each entry along the leading axis of `args`.
+
+    Args:
+        fun: A function that JAX can trace, from one point and one problem's data to a number.
+        bounds: A (lower, upper) pair for each variable, or such pairs for each problem.
+        args: Arrays, or pytrees of arrays, with a leading axis of problems.
+        minimizers: Known minimizers, a row for each problem. Only `NearMinimizer` reads them.
+        delta: The accuracy that `NearMinimizer` asks for.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        bounds: Any,
+        args: tuple[Any, ...] = (),
+        *,
+        minimizers: ArrayLike | None = None,
+        delta: float | None = None,
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"fun must be a function of a point, not {fun!r}.")
+        domain = as_domain(bounds, batched=True)
+        args = args if isinstance(args, tuple) else (args,)
+        self.fun = fun
+        self.args = jax.tree.map(np.asarray, args, is_leaf=_is_list_of_numbers)
+        self.delta = None if delta is None else real("delta", delta, 0, 1)
+        pairs = np.stack([domain.lower, domain.upper], axis=-1)
+        count = _count_problems([*jax.tree.leaves(self.args), *[pairs] * (pairs.ndim == 3)])
+        self.bounds = np.broadcast_to(pairs, (count, *pairs.shape[-2:]))
+        self.minimizers = None if minimizers is None else np.atleast_2d(real("minimizers", minimizers))
+        if self.minimizers is not None and self.minimizers.shape != self.bounds.shape[:2]:
+            raise ValueError(
+                f"minimizers has shape {self.minimizers.shape}. It needs a row for each problem "
+                f"and a column for each variable: {self.bounds.shape[:2]}."
+            )
+
+    def __len__(self) -> int:
+        return len(self.bounds)
+
+    def __getitem__(self, index: int) -> Problem:
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"There is no problem {index} in a set of {len(self)}; the first is 0.")
+        args, minimizer = jax.tree.map(lambda a: a[index], (self.args, self.minimizers))
+        return Problem(self.fun, self.bounds[index], args, minimizer, self.delta)
+
+    def __iter__(self) -> Iterator[Problem]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"<ProblemSet of {len(self)} problems in {self.bounds.shape[1]} variables>"
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    return isinstance(value, list) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(value))
+
+
+def _count_problems(arrays: list[np.ndarray]) -> int:
+    lengths = {array.shape[:1] for array in arrays} or {(1,)}
+    if len(lengths) > 1 or lengths & {(), (0,)} or any(a.dtype.kind not in "biufc" for a in arrays):
+        found = ", ".join(f"{array.dtype.name}{list(array.shape)}" for array in arrays)
+        raise ValueError(
+            "args must be arrays of numbers with the same leading axis, an entry for each problem, "
+            f"but there are {found}. Let fun close over what all problems share."
+        )
+    return lengths.pop()[0]
