@@ -8,7 +8,17 @@ from libre_jax._engine.capacity import Capacity
 from libre_jax._engine.result import Result
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Gap, NearMinimizer, Target
-from libre_jax._presets import libre
+from libre_jax._presets import (
+    direct,
+    disimpl_c,
+    disimpl_v,
+    gb_disimpl_v,
+    libre,
+    libre_local,
+    nuc,
+    pijavskij_shubert,
+    worst_case,
+)
 from libre_jax.problems._set import ProblemSet
 
 __all__ = [
@@ -21,12 +31,20 @@ __all__ = [
     "State",
     "Status",
     "Target",
+    "direct",
+    "disimpl_c",
+    "disimpl_v",
+    "gb_disimpl_v",
     "init",
     "libre",
+    "libre_local",
+    "nuc",
     "partitions",
+    "pijavskij_shubert",
     "problems",
     "solve",
     "step",
     "strategies",
     "sweep",
+    "worst_case",
 ]

@@ -1,13 +1,187 @@
-"""Named algorithms."""
+"""Named algorithms, and the names of strategies."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from jaxtyping import ArrayLike
 
-from libre_jax._core.checks import real
+from libre_jax import partitions, strategies
+from libre_jax._core.checks import real, suggestion
 from libre_jax._engine.algorithm import Algorithm
-from libre_jax.partitions import Simplices
-from libre_jax.strategies import GlobalSlope, LowestVertex, Supported
+from libre_jax.partitions._base import Partition
+from libre_jax.strategies import Bound, Estimate, Selection
+from libre_jax.strategies._tightness import Tightness
+
+STRATEGIES: Mapping[str, tuple[type, Mapping[str, Callable[[], Any]]]] = {
+    "partition": (
+        Partition,
+        {
+            "simplices": partitions.Simplices,
+            "centroids": partitions.Centroids,
+            "boxes": partitions.Boxes,
+            "halved_boxes": partitions.HalvedBoxes,
+            "intervals": partitions.Intervals,
+        },
+    ),
+    "lipschitz": (
+        Estimate,
+        {
+            "global": strategies.GlobalSlope,
+            "local": strategies.LocalSlope,
+            "mixed": strategies.MixedSlope,
+            "gradient": strategies.SimplexGradient,
+        },
+    ),
+    "bound": (
+        Bound,
+        {
+            "v_min": strategies.LowestVertex,
+            "v_max": strategies.HighestVertex,
+            "all_verts": strategies.AllVertices,
+            "edges": strategies.Edges,
+        },
+    ),
+    "selection": (
+        Selection,
+        {
+            "supported": strategies.Supported,
+            "pareto": strategies.Pareto,
+            "direct": strategies.PotentiallyOptimal,
+            "two_phase": strategies.TwoPhase,
+            "least": strategies.LeastBound,
+            "covering": strategies.Covering,
+        },
+    ),
+    "tightness": (
+        Tightness,
+        {
+            "improvement": strategies.Improvement,
+            "signed_distance": strategies.SignedDistance,
+            "front_distance": strategies.FrontDistance,
+            "vertex_distance": strategies.VertexDistance,
+            "worst_case": strategies.WorstCase,
+        },
+    ),
+}
 
 
-def libre(alpha: ArrayLike = 0.4) -> Algorithm:
-    """LIBRE, algorithm 4. A larger `alpha` searches more globally."""
-    return Algorithm(Simplices(), GlobalSlope(), LowestVertex(), Supported(), real("alpha", alpha, 0))
+def libre(
+    alpha: ArrayLike = 0.4,
+    bound: str | Bound = "v_min",
+    lipschitz: Any = "global",
+    selection: str | Selection = "supported",
+    *,
+    partition: str | Partition = "simplices",
+    tightness: str | Tightness = "improvement",
+    normalize: bool = False,
+) -> Algorithm:
+    """LIBRE, algorithms 4 and 8 of the thesis. Give each strategy by name or as an instance.
+
+    Args:
+        alpha: The weight on the global slope. A larger one searches more globally.
+        bound: "v_min", "v_max", "all_verts" or "edges".
+        lipschitz: "global", "local", "mixed", "gradient", or a known constant.
+        selection: "supported", "pareto", "direct", "two_phase", "least" or "covering".
+        partition: "simplices", "centroids", "boxes", "halved_boxes" or "intervals".
+        tightness: For several objectives: "improvement", "signed_distance", "front_distance",
+            "vertex_distance" or "worst_case".
+        normalize: For several objectives: whether to divide each by its range.
+    """
+    if not isinstance(lipschitz, str) and not callable(lipschitz):
+        lipschitz = strategies.Known(lipschitz)
+    return Algorithm(
+        partition=_strategy("partition", partition),
+        lipschitz=_strategy("lipschitz", lipschitz),
+        bound=_strategy("bound", bound),
+        selection=_strategy("selection", selection),
+        alpha=real("alpha", alpha, 0),
+        tightness=_strategy("tightness", tightness),
+        normalize=bool(normalize),
+    )
+
+
+def libre_local(lipschitz: str | Estimate = "gradient", iterations: int = 10) -> Algorithm:
+    """Algorithm 5: a constant for each simplex, and `iterations` of algorithm 6 for its bound."""
+    return libre(1.0, strategies.AllVertices(strategies.Bisections(iterations)), lipschitz)
+
+
+def disimpl_v(epsilon: ArrayLike = 1e-4) -> Algorithm:
+    """DISIMPL-V, algorithm 3: DIRECT's selection on simplices sampled at their vertices."""
+    return libre(0.0, selection=strategies.PotentiallyOptimal(epsilon))
+
+
+def disimpl_c(epsilon: ArrayLike = 1e-4) -> Algorithm:
+    """DISIMPL-C: DIRECT's selection on simplices sampled at their centroids."""
+    return libre(0.0, selection=strategies.PotentiallyOptimal(epsilon), partition="centroids")
+
+
+def gb_disimpl_v(
+    epsilon: ArrayLike = 1e-4,
+    *,
+    improvement: ArrayLike = 0.01,
+    patience: int = 10,
+    share: ArrayLike = 0.3,
+    period: int = 10,
+) -> Algorithm:
+    """Globally biased DISIMPL-V. `strategies.TwoPhase` explains the constants."""
+    usual = strategies.PotentiallyOptimal(epsilon)
+    return libre(0.0, selection=strategies.TwoPhase(usual, improvement, patience, share, period))
+
+
+def direct(epsilon: ArrayLike = 1e-4, *, locally_biased: bool = False) -> Algorithm:
+    """DIRECT. Locally biased, it groups boxes by their longest side and divides one of a group."""
+    selection = strategies.PotentiallyOptimal(epsilon, ties=not locally_biased)
+    return libre(0.0, selection=selection, partition=partitions.Boxes(coarse=bool(locally_biased)))
+
+
+def pijavskij_shubert(lipschitz: ArrayLike) -> Algorithm:
+    """Algorithm 1, in one variable. With a true constant, the stop `Gap(epsilon)` is a proof."""
+    return libre(1.0, "edges", strategies.Known(lipschitz), "least", partition="intervals")
+
+
+def nuc(lipschitz: Any, epsilon: ArrayLike) -> Algorithm:
+    """The nonuniform covering method: halve every box that could gain more than `epsilon`.
+
+    `lipschitz` is a constant, a tuple with one for each objective, or an `Estimate`.
+    """
+    selection, tightness = strategies.Covering(epsilon), strategies.Improvement(float("inf"))
+    return libre(1.0, "v_min", lipschitz, selection, partition="halved_boxes", tightness=tightness)
+
+
+def worst_case(lipschitz: Any) -> Algorithm:
+    """For two objectives: always bisect the cell of greatest worst-case tightness, (3.41)."""
+    return libre(1.0, "v_min", lipschitz, "least", tightness="worst_case")
+
+
+PRESETS: Mapping[str, Callable[..., Algorithm]] = {
+    preset.__name__: preset
+    for preset in (
+        libre,
+        libre_local,
+        disimpl_v,
+        disimpl_c,
+        gb_disimpl_v,
+        direct,
+        pijavskij_shubert,
+        nuc,
+        worst_case,
+    )
+}
+
+
+def _strategy(role: str, given: Any) -> Any:
+    base, named = STRATEGIES[role]
+    if isinstance(given, str):
+        if given not in named:
+            raise ValueError(f"There is no {role} {given!r}. {suggestion(given, named)}")
+        return named[given]()
+    if not isinstance(given, base):
+        hint = (
+            f", as in {given.__name__}()"
+            if isinstance(given, type) and issubclass(given, base)
+            else ""
+        )
+        raise TypeError(
+            f"{role} must be a name or an instance of {base.__name__}{hint}, not {given!r}."
+        )
+    return given

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from libre_jax._core.indexing import take
 
@@ -37,7 +37,24 @@ def stored(array: Shaped[Array, " *shape"]) -> Shaped[Array, " *shape"]:
     if jax.__version_info__ >= (0, 12):
         return lax.optimization_barrier(array)
     # Older compilers fuse across a barrier, but not across a write, even one that is dropped.
-    return array.at[(-1,) * array.ndim].set(0, mode="drop", wrap_negative_indices=False)
+    return array.at[(-1,) * array.ndim].set(
+        jnp.zeros((), array.dtype), mode="drop", wrap_negative_indices=False
+    )
+
+
+def ordered_bits(numbers: Float[Array, "..."]) -> Int[Array, "..."]:
+    """Integers in the same order as the floats. Their minima vectorize, unlike those of floats."""
+    bits = lax.bitcast_convert_type(jnp.abs(numbers), f"int{8 * numbers.dtype.itemsize}")
+    return jnp.where(numbers < 0, -bits, bits)
+
+
+def from_ordered_bits(bits: Int[Array, "..."]) -> Float[Array, "..."]:
+    size = lax.bitcast_convert_type(jnp.abs(bits), f"float{8 * bits.dtype.itemsize}")
+    return jnp.where(bits < 0, -size, size)
+
+
+def lowest_of(numbers: Float[Array, "... n"]) -> Float[Array, "..."]:
+    return from_ordered_bits(jnp.min(ordered_bits(numbers), axis=-1))
 
 
 def running_total(counts: Int[Array, " n"]) -> Int[Array, " n"]:
@@ -82,19 +99,25 @@ class Matches(NamedTuple):
     """How many flags are set up to the end of each line."""
 
 
-def first_matches(flags: Bool[Array, "lines columns"], width: int, *, one: bool = False) -> Matches:
-    """Find the first `width` set flags; with `one`, at most one a line. Lines fit in a word."""
+def first_matches(
+    flags: Bool[Array, "lines columns"],
+    width: int,
+    *,
+    one: bool = False,
+    skip: Int[Array, ""] | int = 0,
+) -> Matches:
+    """Find `width` set flags after `skip` of them; with `one`, at most one a line. Lines fit in a word."""
     bits = jnp.uint32(1) << jnp.arange(flags.shape[1], dtype=jnp.uint32)
     words = jnp.sum(jnp.where(flags, bits, 0), axis=1, dtype=jnp.uint32)
     if one:
         words &= ~words + 1
     counts = _count_bits(words)
     ends = running_total(counts)
-    position = indices(width)
+    position = indices(width) + skip
     line = jnp.minimum(count_true(ends <= position[:, None], axis=1), len(words) - 1)
     word = take(words, line)
-    skip = position - take(ends, line) + _count_bits(word)
-    return Matches(line, _nth_bit(word, skip), position < ends[-1], ends)
+    before = position - take(ends, line) + _count_bits(word)
+    return Matches(line, _nth_bit(word, before), position < ends[-1], ends)
 
 
 def _count_bits(words: Array) -> Int[Array, "..."]:

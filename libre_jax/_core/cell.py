@@ -4,6 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from libre_jax._core.values import is_usable, slope
+
 
 class Cell(eqx.Module):
     """A simplex or a box in the unit cube, known by the points sampled in it.
@@ -13,31 +15,34 @@ class Cell(eqx.Module):
         raw_values: Their values, with inf where a trial failed.
         lowest: The first of them.
         diameter: How far the cell reaches: a simplex's longest edge, or half a box's diagonal.
+        corners: A simplex's vertices, or a box's lower and upper corner.
     """
 
     points: Float[Array, "samples d"]
     raw_values: Float[Array, " samples"]
     lowest: Float[Array, ""]
     diameter: Float[Array, ""]
+    corners: Float[Array, "corners d"]
 
     @property
     def values(self) -> Float[Array, " samples"]:
         """The values in growing order. A failed trial counts as the cell's highest finite one."""
-        finite = self.raw_values < jnp.inf
-        highest = jnp.max(jnp.where(finite, self.raw_values, self.raw_values[0]))
-        return jnp.where(finite, self.raw_values, highest)
+        return jnp.where(is_usable(self.raw_values), self.raw_values, self.highest)
+
+    @property
+    def highest(self) -> Float[Array, ""]:
+        return jnp.max(jnp.where(is_usable(self.raw_values), self.raw_values, self.lowest))
 
     @property
     def distances(self) -> Float[Array, "samples samples"]:
-        return jnp.sqrt(jnp.sum((self.points[:, None] - self.points) ** 2, axis=-1))
+        """Between each two points."""
+        return jnp.sqrt(self.squared_distances)
+
+    @property
+    def squared_distances(self) -> Float[Array, "samples samples"]:
+        return jnp.asarray(sum((x[:, None] - x) ** 2 for x in self.points.T))
 
     @property
     def steepest_edge(self) -> Float[Array, ""]:
         """The largest slope between two points whose trials didn't fail."""
         return jnp.max(slope(self.raw_values[:, None], self.raw_values, self.distances))
-
-
-def slope(a: Float[Array, "..."], b: Float[Array, "..."], distance: Float[Array, "..."]) -> Array:
-    """The absolute slope between two values, or 0 where it isn't finite."""
-    rise = jnp.abs(a - b) / distance
-    return jnp.where(rise < jnp.inf, rise, 0)

@@ -1,6 +1,8 @@
-"""Checks of the numbers that users pass."""
+"""Checks of what users pass."""
 
+import difflib
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -32,3 +34,12 @@ def real(name: str, value: Any, least: float = -np.inf, most: float = np.inf) ->
         wanted = "a finite number" + (limits if least > -np.inf else "")
         raise ValueError(f"{name} must be {wanted}, not {value!r}.")
     return array.astype(np.float64) if array.ndim else float(array)
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence or two that name the nearest choice, and all of them."""
+    choices = list(choices)
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
+    return (
+        f"Did you mean {nearest[0]!r}? " if nearest else ""
+    ) + f"The choices are {', '.join(choices)}."

@@ -24,7 +24,12 @@ class Groups(eqx.Module):
 
     @classmethod
     def empty(cls, capacity: int, dtype: DTypeLike) -> Self:
-        return cls(jnp.full(capacity, jnp.inf, dtype), indices(capacity), indices(capacity), jnp.array(False))
+        return cls(
+            jnp.full(capacity, jnp.inf, dtype),
+            indices(capacity),
+            indices(capacity),
+            jnp.array(False),
+        )
 
     def assign(
         self, sizes: Float[Array, " n"], valid: Bool[Array, " n"], occupied: Bool[Array, " groups"]

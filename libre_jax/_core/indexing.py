@@ -24,7 +24,10 @@ def take(array: Shaped[Array, "n *rest"], index: Int[Array, "..."]) -> Shaped[Ar
 
 @jax.jit
 def put(
-    array: Shaped[Array, "n *rest"], index: Int[Array, " k"], values: ArrayLike, where: Bool[Array, " k"]
+    array: Shaped[Array, "n *rest"],
+    index: Int[Array, " k"],
+    values: ArrayLike,
+    where: Bool[Array, " k"],
 ) -> Shaped[Array, "n *rest"]:
     """Write rows in place, skipping those not marked and those past the end."""
     rows = jnp.broadcast_to(jnp.asarray(values, array.dtype), (len(index), *array.shape[1:]))
@@ -47,7 +50,9 @@ _gather = custom_vmap(_read)
 
 
 @_gather.def_vmap
-def _gather_lanes(lanes: int, batched: list[bool], array: Array, index: Array) -> tuple[Array, bool]:
+def _gather_lanes(
+    lanes: int, batched: list[bool], array: Array, index: Array
+) -> tuple[Array, bool]:
     if not batched[0]:
         return _gather(array, index), True
     array, index = _with_lanes(lanes, batched, array, index)
@@ -68,7 +73,9 @@ def _scatter(method: str) -> Callable[[Array, Array, Array], Array]:
         if lanes * array.shape[1] > _MOST_ROWS:
             return jax.vmap(write)(array, index, rows), True
         index = jnp.where(index < 0, -1, index + _offsets(array, index))
-        return scatter(*(lax.collapse(a, 0, 2) for a in (array, index, rows))).reshape(array.shape), True
+        return scatter(*(lax.collapse(a, 0, 2) for a in (array, index, rows))).reshape(
+            array.shape
+        ), True
 
     return scatter
 
@@ -77,7 +84,9 @@ _scatter_set, _scatter_min = _scatter("set"), _scatter("min")
 
 
 def _with_lanes(lanes: int, batched: list[bool], *arrays: Array) -> list[Any]:
-    return [a if has else lax.broadcast(a, (lanes,)) for a, has in zip(arrays, batched, strict=True)]
+    return [
+        a if has else lax.broadcast(a, (lanes,)) for a, has in zip(arrays, batched, strict=True)
+    ]
 
 
 def _offsets(array: Array, index: Array) -> Array:

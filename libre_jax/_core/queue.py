@@ -5,16 +5,23 @@ and knows the least key of every group in its span. Finding, adding or removing 
 costs a step for each level, whatever the number of cells.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import WORD, first_matches, indices, stored
+from libre_jax._core.arrays import (
+    WORD,
+    first_matches,
+    from_ordered_bits,
+    indices,
+    ordered_bits,
+    stored,
+)
 from libre_jax._core.indexing import put, put_least, take
 
 FAN = WORD
@@ -40,7 +47,7 @@ class Agenda(eqx.Module):
     @classmethod
     def of(cls, bar: Float[Array, " groups"], limit: Int[Array, ""]) -> Self:
         """From bars by slot, with -inf for the groups to leave alone."""
-        code = _encode(bar)
+        code = ordered_bits(bar)
         return cls(jnp.where(bar > -jnp.inf, code, jnp.iinfo(code.dtype).min), limit)
 
     @property
@@ -69,7 +76,7 @@ class Found(NamedTuple):
 
 class Queue(eqx.Module):
     key: Int[Array, " rows"]
-    """Floats are kept as integers of the same order, whose minima vectorize."""
+    """As `ordered_bits`."""
     group: Int[Array, " rows"]
     levels: tuple[Int[Array, " entries"], ...]
     """Each is laid out as (parent, group, child). The last holds each group's least key."""
@@ -78,24 +85,28 @@ class Queue(eqx.Module):
     @classmethod
     def empty(cls, rows: int, groups: int, dtype: DTypeLike) -> Self:
         nodes, levels = rows // FAN, []
-        least = _encode(jnp.full(groups, jnp.inf, dtype))
+        least = ordered_bits(jnp.full(groups, jnp.inf, dtype))
         while nodes > 1:
             nodes = -(-nodes // FAN)
             levels.append(jnp.zeros(nodes * groups * FAN, least.dtype))
-        return cls(jnp.zeros(rows, least.dtype), jnp.zeros(rows, jnp.int32), (*levels, least), jnp.int32(0))
+        return cls(
+            jnp.zeros(rows, least.dtype), jnp.zeros(rows, jnp.int32), (*levels, least), jnp.int32(0)
+        )
 
     @property
     def least(self) -> Float[Array, " groups"]:
         """Each group's least key; inf for an empty group."""
-        return _decode(self.levels[-1])
+        return from_ordered_bits(self.levels[-1])
 
     @property
     def _none(self) -> Int[Array, ""]:
-        return _encode(jnp.array(jnp.inf, self.least.dtype))
+        return ordered_bits(jnp.array(jnp.inf, self.least.dtype))
 
     def cleared(self, where: Bool[Array, ""]) -> Self:
         least = jnp.where(where, self._none, self.levels[-1])
-        return replace(self, levels=(*self.levels[:-1], least), count=jnp.where(where, 0, self.count))
+        return replace(
+            self, levels=(*self.levels[:-1], least), count=jnp.where(where, 0, self.count)
+        )
 
     def push(
         self,
@@ -106,7 +117,7 @@ class Queue(eqx.Module):
         count: Int[Array, ""],
     ) -> Self:
         """Add the next rows, which makes `count` in all. A negative group keeps a row unqueued."""
-        levels, keys = [], stored(_encode(keys))
+        levels, keys = [], stored(ordered_bits(keys))
         for depth, level in enumerate(self.levels):
             span = FAN ** (depth + 1)
             if depth < len(self.levels) - 1:
@@ -121,15 +132,29 @@ class Queue(eqx.Module):
             count=count,
         )
 
-    def remove(self, rows: Int[Array, " n"], valid: Bool[Array, " n"], path: tuple[Nodes, ...]) -> Self:
-        queue = replace(self, group=put(self.group, rows, DIVIDED, valid))
-        for depth, nodes in enumerate(path):
-            least = stored(jnp.min(queue._children(depth, nodes), axis=1))
-            levels = list(queue.levels)
-            entries = self._entry(depth, nodes.group, nodes.index)
-            levels[depth] = put(levels[depth], entries, least, nodes.valid)
-            queue = replace(queue, levels=tuple(levels))
-        return queue
+    def remove(
+        self, rows: Int[Array, " n"], valid: Bool[Array, " n"], path: tuple[Nodes, ...]
+    ) -> Self:
+        return replace(self, group=put(self.group, rows, DIVIDED, valid))._repaired(path)
+
+    def rekey(
+        self, rows: Int[Array, " n"], keys: Float[Array, " n"], valid: Bool[Array, " n"]
+    ) -> Self:
+        """Change the keys of some queued rows."""
+        groups = take(self.group, rows)
+        path = [
+            Nodes(groups, rows // FAN ** (depth + 1), valid) for depth in range(len(self.levels))
+        ]
+        return replace(self, key=put(self.key, rows, ordered_bits(keys), valid))._repaired(path)
+
+    def queued_from(self, start: Int[Array, ""], width: int) -> tuple[Array, Array, Int[Array, ""]]:
+        """Up to `width` queued rows from `start` on, which of them are real, and the next start."""
+        lines = start // FAN + indices(1 + 4 * width // FAN)
+        rows = lines[:, None] * FAN + indices(FAN)
+        queued = take(self.group.reshape(-1, FAN), lines) >= 0
+        found = first_matches(queued & (rows >= start) & (rows < self.count), width)
+        chosen = (lines[0] + found.line) * FAN + found.column
+        return chosen, found.valid, jnp.where(found.valid[-1], chosen[-1], rows[-1, -1]) + 1
 
     def find(
         self, agenda: Agenda, order: Int[Array, " groups"], widths: tuple[int, int], *, ties: bool
@@ -154,6 +179,16 @@ class Queue(eqx.Module):
                 rank = take(rank, below.line)
         return Found(nodes.index, nodes.valid, tuple(reversed(path)), rank, below.ends, unseen)
 
+    def _repaired(self, path: Sequence[Nodes]) -> Self:
+        queue = self
+        for depth, nodes in enumerate(path):
+            least = stored(jnp.min(queue._children(depth, nodes), axis=1))
+            levels = list(queue.levels)
+            entries = self._entry(depth, nodes.group, nodes.index)
+            levels[depth] = put(levels[depth], entries, least, nodes.valid)
+            queue = replace(queue, levels=tuple(levels))
+        return queue
+
     def _children(self, depth: int, nodes: Nodes) -> Int[Array, "width fan"]:
         """The least keys under each child of some nodes, whose level is `depth`."""
         if depth:
@@ -163,7 +198,9 @@ class Queue(eqx.Module):
         made = nodes.index[:, None] * FAN + indices(FAN) < self.count
         return jnp.where(made & (groups == nodes.group[:, None]), keys, self._none)
 
-    def _entry(self, depth: int, group: Int[Array, " n"], node: Int[Array, " n"]) -> Int[Array, " n"]:
+    def _entry(
+        self, depth: int, group: Int[Array, " n"], node: Int[Array, " n"]
+    ) -> Int[Array, " n"]:
         if depth == len(self.levels) - 1:
             return group
         return ((node >> 5) * len(self.least) + group) * FAN + (node & (FAN - 1))
@@ -173,13 +210,3 @@ class Queue(eqx.Module):
         parents = -(-self.count // span) + indices(-(-most // span))
         blocks = level.reshape(-1, len(self.least) * FAN)
         return put(blocks, parents, self._none, parents * span < count).reshape(-1)
-
-
-def _encode(keys: Float[Array, "..."]) -> Int[Array, "..."]:
-    bits = lax.bitcast_convert_type(jnp.abs(keys), f"int{8 * keys.dtype.itemsize}")
-    return jnp.where(keys < 0, -bits, bits)
-
-
-def _decode(codes: Int[Array, "..."]) -> Float[Array, "..."]:
-    size = lax.bitcast_convert_type(jnp.abs(codes), f"float{8 * codes.dtype.itemsize}")
-    return jnp.where(codes < 0, -size, size)

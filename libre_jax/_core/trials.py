@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt
 
 from libre_jax._core.arrays import (
     count_true,
@@ -16,10 +16,11 @@ from libre_jax._core.arrays import (
     repeat,
     running_total,
 )
-from libre_jax._core.indexing import put, put_least, take
+from libre_jax._core.indexing import put, take
+from libre_jax._core.values import is_usable
 
 _VACANT = jnp.iinfo(jnp.int32).max
-_SLOTS_PER_TRIAL = 4
+_SLOTS_PER_TRIAL = 8
 
 
 class Request(eqx.Module):
@@ -38,22 +39,28 @@ class Trials(eqx.Module):
     """Points of the unit cube and their values, in the order of evaluation."""
 
     points: Float[Array, "capacity d"]
-    values: Float[Array, " capacity"]
-    table: Int[Array, " slots"] | None
+    values: Float[Array, "capacity m"]
+    table: UInt[Array, " slots"] | None
+    """Trial ids plus `epoch`. All other entries are vacant, so a restart need wipe nothing."""
+    epoch: UInt[Array, ""]
     count: Int[Array, ""]
     failures: Int[Array, ""]
     best: Int[Array, ""]
-    lowest: Float[Array, ""]
-    highest: Float[Array, ""]
+    """The trial with the lowest first objective."""
+    lowest: Float[Array, " m"]
+    highest: Float[Array, " m"]
 
     @classmethod
-    def empty(cls, capacity: int, dimension: int, dtype: DTypeLike, *, indexed: bool) -> Self:
+    def empty(
+        cls, capacity: int, dimension: int, objectives: int, dtype: DTypeLike, *, indexed: bool
+    ) -> Self:
         slots = 1 << (_SLOTS_PER_TRIAL * capacity - 1).bit_length()
-        zero, infinity = jnp.int32(0), jnp.array(jnp.inf, dtype)
+        zero, infinity = jnp.int32(0), jnp.full(objectives, jnp.inf, dtype)
         return cls(
             points=jnp.zeros((capacity, dimension), dtype),
-            values=jnp.zeros(capacity, dtype),
-            table=jnp.full(slots, _VACANT, jnp.int32) if indexed else None,
+            values=jnp.zeros((capacity, objectives), dtype),
+            table=jnp.zeros(slots, jnp.uint32) if indexed else None,
+            epoch=jnp.uint32(1),
             count=zero,
             failures=zero,
             best=zero,
@@ -61,10 +68,14 @@ class Trials(eqx.Module):
             highest=-infinity,
         )
 
+    @property
+    def objectives(self) -> int:
+        return self.values.shape[1]
+
     def cleared(self, where: Bool[Array, ""]) -> Self:
         return replace(
             self,
-            table=None if self.table is None else jnp.where(where, _VACANT, self.table),
+            epoch=self.epoch + jnp.where(where, self.count, 0).astype(jnp.uint32),
             count=jnp.where(where, 0, self.count),
             failures=jnp.where(where, 0, self.failures),
             best=jnp.where(where, 0, self.best),
@@ -72,34 +83,33 @@ class Trials(eqx.Module):
             highest=jnp.where(where, -jnp.inf, self.highest),
         )
 
-    def value_of(self, ids: Int[Array, " *shape"]) -> Float[Array, " *shape"]:
-        """The values of some trials, with inf for every failed one."""
-        values = take(self.values, ids)
-        return jnp.where(jnp.isfinite(values), values, jnp.inf)
+    def value_of(self, ids: Int[Array, " *shape"]) -> Float[Array, "m *shape"]:
+        """The values of some trials. A trial that failed in any objective has inf in all."""
+        values = jnp.moveaxis(take(self.values, ids), -1, 0)
+        return jnp.where(fold(jnp.logical_and, jnp.isfinite(values)), values, jnp.inf)
 
     def opening_request(self, points: Float[Array, "n d"], count: Int[Array, ""]) -> Request:
         """Ask for the first `count` of some distinct points, as the first trials."""
+        position = indices(len(points))
         if self.table is None:
-            return Request(points, indices(len(points)), count)
-        size, ids = len(self.table), indices(len(points))
-
-        def settle(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            table, slots, homeless = carry
-            table = put_least(table, slots, ids, homeless & (take(table, slots) == _VACANT))
-            homeless = take(table, slots) != ids
-            return table, (slots + homeless) % size, homeless
-
-        start = jnp.full(size, _VACANT, jnp.int32), _hash(points, size), ids >= 0
-        _, slots, _ = lax.while_loop(lambda carry: carry[2].any(), settle, start)
+            return Request(points, position, count)
+        # Linear probing in an empty table: by home slot, each point lands past the one before.
+        home = _hash(points, len(self.table))
+        rank = count_true(
+            (home < home[:, None]) | ((home == home[:, None]) & (position < position[:, None])),
+            axis=1,
+        )
+        slots = rank + jnp.max(jnp.where(rank <= rank[:, None], home - rank, -len(points)), axis=1)
         return Request(points, slots, count)
 
     def request(
-        self, points: Float[Array, "n d"], needed: Bool[Array, " n"], width: int, room: Array
-    ) -> tuple[Request, Int[Array, " n"], Int[Array, ""]]:
-        """Number the needed points, and ask for up to `room` that are new, in order.
+        self, points: Float[Array, "k c d"], needed: Bool[Array, "k c"], width: int, budget: Array
+    ) -> tuple[Request, Int[Array, "k c"], Int[Array, ""]]:
+        """Number the points that `k` cells need, and ask for the new ones, in order.
 
-        Returns the request, each point's trial id, and how many leading points have one.
+        Returns the request, each point's trial id, and how many leading cells have all of theirs.
         """
+        shape, points, needed = needed.shape, lax.collapse(points, 0, 2), needed.reshape(-1)
         position = indices(len(points))
         if self.table is None:
             slots, known, twin = position, jnp.full_like(position, _VACANT), position
@@ -113,46 +123,58 @@ class Trials(eqx.Module):
             clash = missing & fold(jnp.logical_or, (take(points, twin) != points).T)
         new = missing & (twin == position)
         rank = running_total(new.astype(jnp.int32))
-        served = jnp.min(jnp.where(clash | (new & (rank > room)), position, len(points)))
+        # Only the end of the budget may leave a cell half served.
+        cell_start = position - position % shape[1] if self.table is None else position
+        served = jnp.where(new & (rank > budget), position, len(points))
+        served = jnp.min(jnp.where(clash | (new & (rank > width)), cell_start, served))
         new &= position < served
         source = put(jnp.zeros(width, jnp.int32), rank - 1, position, new)
         ids = jnp.where(missing, self.count + take(rank, twin) - 1, known)
-        return Request(take(points, source), take(slots, source), count_true(new)), ids, served
+        request = Request(take(points, source), take(slots, source), count_true(new))
+        return request, ids.reshape(shape), served // shape[1]
 
-    def record(self, request: Request, values: Float[Array, " width"]) -> Self:
+    def record(self, request: Request, values: Float[Array, "width m"]) -> Self:
         valid = request.valid
         ids = self.count + indices(len(values))
-        finite = valid & jnp.isfinite(values)
-        usable = jnp.where(finite, values, jnp.inf)
-        lowest = jnp.min(usable)
-        best = jnp.min(jnp.where(usable == lowest, ids, _VACANT))
+        finite = valid & fold(jnp.logical_and, (is_usable(values) & (values > -jnp.inf)).T)
+        usable = jnp.where(finite, values.T, jnp.inf)
+        lowest = jnp.min(usable, axis=1)
+        best = jnp.min(jnp.where(usable[0] == lowest[0], ids, _VACANT))
         return replace(
             self,
             points=put(self.points, ids, request.points, valid),
             values=put(self.values, ids, values, valid),
-            table=None if self.table is None else put(self.table, request.slots, ids, valid),
+            table=None
+            if self.table is None
+            else put(self.table, request.slots, self.epoch + ids.astype(jnp.uint32), valid),
             count=self.count + request.count,
             failures=self.failures + count_true(valid & ~finite),
-            best=jnp.where(lowest < self.lowest, best, self.best),
+            best=jnp.where(lowest[0] < self.lowest[0], best, self.best),
             lowest=jnp.minimum(self.lowest, lowest),
-            highest=jnp.maximum(self.highest, jnp.max(jnp.where(finite, values, -jnp.inf))),
+            highest=jnp.maximum(
+                self.highest, jnp.max(jnp.where(finite, values.T, -jnp.inf), axis=1)
+            ),
         )
 
     def _probe(
-        self, table: Int[Array, " slots"], points: Float[Array, "n d"], needed: Bool[Array, " n"]
+        self, table: UInt[Array, " slots"], points: Float[Array, "n d"], needed: Bool[Array, " n"]
     ) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
         """Linear probing: the slot that holds each point or is vacant for it, and its content."""
+
+        def content(slots: Int[Array, " n"]) -> Int[Array, " n"]:
+            ids = take(table, slots) - self.epoch
+            return jnp.where(ids < self.count.astype(jnp.uint32), ids.astype(jnp.int32), _VACANT)
 
         def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             slots, searching = carry
             slots = (slots + searching) & (len(table) - 1)
-            ids = take(table, slots)
+            ids = content(slots)
             differs = fold(jnp.logical_or, (take(self.points, ids) != points).T)
             return slots, searching & (ids != _VACANT) & differs
 
         start = _hash(points, len(table)) - 1, needed
         slots, _ = repeat(lambda carry: carry[1].any(), advance, start)
-        return slots, take(table, slots)
+        return slots, content(slots)
 
 
 def _hash(points: Float[Array, "n d"], size: int) -> Int[Array, " n"]:
@@ -165,4 +187,6 @@ def _hash(points: Float[Array, "n d"], size: int) -> Int[Array, " n"]:
     for word in words.T:
         mixed = (mixed ^ word ^ (word >> 15)) * jnp.uint32(0x9E3779B1)
         mixed ^= mixed >> 16
-    return (mixed * jnp.uint32(0x85EBCA6B) >> (33 - size.bit_length())).astype(jnp.int32)
+    # The last quarter is no point's home, so that the first trials can't run past the end.
+    home = (mixed * jnp.uint32(0x85EBCA6B) >> (33 - size.bit_length())).astype(jnp.int32)
+    return home - (home >> 2)

@@ -75,7 +75,13 @@ class Crew:
             if not mine and not busy:
                 return
             numbers = np.array(mine + [0] * (offered - len(mine)), np.int32)
-            offer = Offer(numbers, self.tasks.stacked(numbers), np.int32(len(mine)), np.bool_(last), np.int32(turns))
+            offer = Offer(
+                numbers,
+                self.tasks.stacked(numbers),
+                np.int32(len(mine)),
+                np.bool_(last),
+                np.int32(turns),
+            )
             start = time.perf_counter()
             pool, report = advance(self.objective, self.history, pool, offer)
             report = jax.tree.map(np.asarray, report)

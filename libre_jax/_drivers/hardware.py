@@ -35,8 +35,11 @@ def default_memory(devices: Sequence[Any]) -> int:
     return min(wanted, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2)
 
 
-def most_lanes(device: Any, layout: Layout) -> int:
+def most_lanes(device: Any, layout: Layout, rated: bool) -> int:
     """A core is busy with a few lanes; more only idle at the end. An accelerator wants many."""
     if device.platform != "cpu":
         return 4096
+    if rated:
+        # All lanes wait while one rates its cells.
+        return 2 if layout.cells_per_turn <= 8 and layout.objectives == 1 else 1
     return 8 if layout.cells_per_turn < 32 else 4 if layout.cells_per_turn < 64 else 2

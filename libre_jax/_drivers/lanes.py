@@ -66,7 +66,9 @@ def advance(fun: Objective, history: bool, pool: Pool, offer: Offer) -> tuple[Po
         offered = jax.tree.map(lambda a: take(a, index), (offer.numbers, offer.tasks))
         number, task = jax.vmap(choose)(starts, offered, (pool.number, pool.task))
         search = jax.vmap(lambda task, *rest: task.begin(fun, *rest))(task, pool.search, starts)
-        return Pool(number, task, search), report._replace(started=report.started + count_true(starts))
+        return Pool(number, task, search), report._replace(
+            started=report.started + count_true(starts)
+        )
 
     def run(pool: Pool, report: Report) -> tuple[Pool, Report]:
         # Among thousands of lanes some end in every turn, so wait until a refill is worth it.
@@ -87,7 +89,9 @@ def advance(fun: Objective, history: bool, pool: Pool, offer: Offer) -> tuple[Po
             (report.numbers, report.results),
             (pool.number, results_of(pool.task, pool.search)),
         )
-        report = report._replace(finished=report.finished + count_true(ended), numbers=numbers, results=results)
+        report = report._replace(
+            finished=report.finished + count_true(ended), numbers=numbers, results=results
+        )
         return replace(pool, number=jnp.where(ended, IDLE, pool.number)), report
 
     def has_work(carry: tuple[Pool, Report]) -> Bool[Array, ""]:

@@ -1,6 +1,7 @@
 """An objective that JAX traces, and the engine's steps joined to it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from libre_jax._core.domain import Domain
 from libre_jax._core.packed import Packed
 from libre_jax._core.trials import Request
+from libre_jax._core.values import MOST_OBJECTIVES
 from libre_jax._engine.state import Search, Setup
 from libre_jax._engine.turn import begin, opening, turn
 
@@ -19,7 +22,7 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-
+_SIGNS = "immutable", "setting an array element with a sequence"
 
 Objective = Packed[Callable[..., Any]]
 
@@ -41,27 +44,43 @@ class Task(eqx.Module):
     def turn(self, objective: Objective, search: Search) -> Search:
         return turn(self.setup, search, self._evaluate(objective, search.batch.request))
 
-    def _evaluate(self, objective: Objective, request: Request) -> Float[Array, " width"]:
-        fun, args = objective.unpack(), self.packed_args.unpack()
+    def _evaluate(self, objective: Objective, request: Request) -> Float[Array, "width m"]:
         x = self.setup.domain.from_unit(request.points)
-        try:
-            return jax.vmap(lambda point: _as_number(fun(point, *args)))(x).astype(x.dtype)
-        except (TypeError, IndexError) as error:
-            if not isinstance(error, _UNTRACEABLE) and "immutable" not in str(error):
-                raise
-            raise TypeError(
-                "JAX can't trace the objective: it uses NumPy, math, an `if` on a value or an "
-                "assignment to an element. Write it with jax.numpy, or call libre_jax.minimize, "
-                "which takes any Python function."
-            ) from error
+        return jax.vmap(partial(_values_at, objective, self.packed_args))(x)
 
 
-def _as_number(value: Any) -> Float[Array, ""]:
+def count_objectives(objective: Objective, args: Packed[tuple[Any, ...]], domain: Domain) -> int:
+    """Trace the objective once, which also finds its faults before anything is compiled."""
+    point = jax.ShapeDtypeStruct(domain.lower.shape[-1:], domain.lower.dtype)
+    return len(_values_at.eval_shape(objective, args, point))
+
+
+@jax.jit
+def _values_at(
+    objective: Objective, args: Packed[tuple[Any, ...]], x: Float[Array, " n"]
+) -> Float[Array, " m"]:
+    try:
+        value = objective.unpack()(x, *args.unpack())
+    except (TypeError, IndexError, ValueError) as error:
+        if not isinstance(error, _UNTRACEABLE) and not any(sign in str(error) for sign in _SIGNS):
+            raise
+        raise TypeError(
+            "JAX can't trace the objective: it uses NumPy, math, an `if` on a value or an "
+            "assignment to an element. Write it with jax.numpy, or call libre_jax.minimize, "
+            "which takes any Python function."
+        ) from error
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
         array = None
-    if array is None or array.size != 1 or jnp.iscomplexobj(array):
+    if array is None or not array.size or array.squeeze().ndim > 1 or jnp.iscomplexobj(array):
         shown = repr(value) if array is None else f"a {array.dtype} array of shape {array.shape}"
-        raise ValueError(f"The objective must return one real number, but it returned {shown}.")
-    return array.reshape(())
+        raise ValueError(
+            f"The objective must return a real number, or a vector of them, but it returned {shown}."
+        )
+    if array.size > MOST_OBJECTIVES:
+        raise ValueError(
+            f"The objective returned {array.size} numbers, and there can be at most "
+            f"{MOST_OBJECTIVES} objectives. If they are residuals, return the sum of their squares."
+        )
+    return array.reshape(-1).astype(x.dtype)

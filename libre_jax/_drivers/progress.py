@@ -15,6 +15,8 @@ def progress_bar(shown: bool | None, label: str, total: int) -> Iterator[Callabl
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=shown is None, redirect_stdout=False) as bar:
+    with Progress(
+        *columns, console=Console(stderr=True), transient=shown is None, redirect_stdout=False
+    ) as bar:
         task = bar.add_task(label, total=total)
         yield lambda count: bar.advance(task, count)

@@ -12,6 +12,7 @@ from libre_jax._core.checks import whole_number
 from libre_jax._core.domain import Domain
 from libre_jax._core.packed import is_traced
 from libre_jax._engine.algorithm import Algorithm
+from libre_jax._engine.capacity import demand_of
 from libre_jax._engine.state import Setup
 from libre_jax._engine.stops import Stop, as_stops
 from libre_jax._presets import libre
@@ -28,7 +29,6 @@ def make_setup(
         algorithm = libre()
     elif not isinstance(algorithm, Algorithm):
         raise TypeError(f"algorithm must be built by a call such as libre(), not {algorithm!r}.")
-    algorithm.partition.demand(domain.dimension)
     known: tuple[Any, Any] = None, None
     if isinstance(source, ProblemSet):
         known = source.minimizers, source.delta
@@ -36,7 +36,9 @@ def make_setup(
         known = source.minimizer, source.delta
     budget = 1000 * domain.dimension if max_evals is None else whole_number("max_evals", max_evals)
     budget = min(budget, np.iinfo(np.int32).max) if domain.free else 1
-    return Setup(domain, algorithm, as_stops(stop, domain, *known), np.int32(budget))  # type: ignore[arg-type]
+    setup = Setup(domain, algorithm, as_stops(stop, domain, *known), np.int32(budget))  # type: ignore[arg-type]
+    demand_of(setup)
+    return setup
 
 
 def refuse_batches(algorithm: Algorithm) -> None:
@@ -51,10 +53,16 @@ def in_precision(setup: Setup, dtype: DTypeLike) -> Setup:
     def cast(leaf: Any) -> Any:
         if not is_traced(leaf):
             return leaf
-        return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf, dtype)
+        return (
+            jnp.asarray(leaf, dtype)
+            if isinstance(leaf, jax.core.Tracer)
+            else np.asarray(leaf, dtype)
+        )
 
     with np.errstate(over="ignore"):
         domain, algorithm, stops = jax.tree.map(cast, (setup.domain, setup.algorithm, setup.stops))
     if any(isinstance(a, np.ndarray) and np.isinf(a).any() for a in (domain.lower, domain.upper)):
-        raise ValueError(f"The bounds overflow {np.dtype(dtype)}. Scale them, or enable 64-bit JAX.")
+        raise ValueError(
+            f"The bounds overflow {np.dtype(dtype)}. Scale them, or enable 64-bit JAX."
+        )
     return Setup(domain, algorithm, stops, setup.max_evals)

@@ -17,7 +17,7 @@ from libre_jax._core.cell import Cell
 from libre_jax._core.domain import as_domain
 from libre_jax._core.packed import Packed
 from libre_jax._core.queue import DIVIDED
-from libre_jax._drivers.objective import Objective, Task
+from libre_jax._drivers.objective import Objective, Task, count_objectives
 from libre_jax._drivers.setup import Stops, in_precision, make_setup, refuse_batches
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, fixed_layout
@@ -53,7 +53,7 @@ class State(eqx.Module):
         """The partition of the unit cube, with a leading axis of cells. Not for use under `jit`."""
         search = self._search
         live = np.flatnonzero(np.asarray(search.queue.group)[: int(search.queue.count)] != DIVIDED)
-        return jax.tree.map(lambda a: np.asarray(a)[live], _describe(self._task, search))
+        return jax.tree.map(lambda a: np.asarray(a)[0, live], _describe(self._task, search))
 
     def __repr__(self) -> str:
         return f"State(nit={self.nit}, nfev={self.nfev}, done={self.done})"
@@ -126,14 +126,16 @@ def _prepare(
     dtype = jnp.float32 if getattr(bounds, "dtype", None) == jnp.float32 else jnp.result_type(float)
     setup = in_precision(make_setup(fun, as_domain(bounds), algorithm, stop, max_evals), dtype)
     refuse_batches(setup.algorithm)
-    demand = setup.algorithm.partition.demand(setup.domain.dimension)
     task = Task(Packed.of(setup), Packed.of(args if isinstance(args, tuple) else (args,)))
-    return Packed.of(fun), task, fixed_layout(demand, int(setup.max_evals), dtype, capacity)
+    objectives = count_objectives(Packed.of(fun), task.packed_args, setup.domain)
+    return Packed.of(fun), task, fixed_layout(setup, objectives, capacity)
 
 
 @jax.jit(static_argnames="layout")
 def _init(objective: Objective, task: Task, layout: Layout) -> State:
-    return State(objective, task, task.begin(objective, allocate(task.setup, layout), jnp.array(True)))
+    return State(
+        objective, task, task.begin(objective, allocate(task.setup, layout), jnp.array(True))
+    )
 
 
 @jax.jit(static_argnames=("layout", "history"))

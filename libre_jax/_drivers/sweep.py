@@ -4,6 +4,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,12 +17,13 @@ from libre_jax._core.packed import Packed
 from libre_jax._drivers.crew import Crew
 from libre_jax._drivers.hardware import default_memory, most_lanes, worker_devices
 from libre_jax._drivers.lanes import new_pool
+from libre_jax._drivers.objective import count_objectives
 from libre_jax._drivers.progress import progress_bar
 from libre_jax._drivers.setup import Stops, in_precision, make_setup
 from libre_jax._drivers.tasks import Tasks
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, first_layout, size_in_bytes
-from libre_jax._engine.result import History, Result
+from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout
 from libre_jax._engine.status import Status
 from libre_jax.problems._set import ProblemSet
@@ -56,26 +58,30 @@ def sweep(
         capacity: The array sizes to start from.
     """
     if not isinstance(problems, ProblemSet):
-        raise TypeError(f"sweep takes a ProblemSet, not {problems!r}. For one function, call solve.")
+        raise TypeError(
+            f"sweep takes a ProblemSet, not {problems!r}. For one function, call solve."
+        )
     if max_evals is None and stop:
         max_evals = 10**6
     domain = as_domain(problems.bounds, batched=True)
     setup = in_precision(make_setup(problems, domain, algorithm, stop, max_evals), np.float64)
     tasks, devices = Tasks(problems, setup), worker_devices(devices)
     memory = default_memory(devices) if memory is None else whole_number("memory", memory)
-    layout = first_layout(setup.algorithm.partition.demand(domain.dimension), int(setup.max_evals), capacity)
+    objective = Packed.of(problems.fun)
     with jax.enable_x64(True), progress_bar(progress, "Problems", len(tasks)) as advance_bar:
         ledger, waiting = _Ledger(advance_bar), deque(range(len(tasks)))
-        layout = _shrunk_to_fit(tasks, layout, memory)
+        objectives = count_objectives(objective, Packed.of(problems[0].args), setup.domain)
+        layout = _shrunk_to_fit(tasks, first_layout(setup, objectives, capacity), memory)
+        rated = not setup.algorithm.has_fixed_keys(objectives)
         while waiting:
             room = memory // _lane_bytes(tasks, layout)
             workers = min(len(devices), room, len(waiting))
             share = 1 << (-(-len(waiting) // workers) - 1).bit_length()
-            lanes = min(most_lanes(devices[0], layout), room // workers, share)
-            crew = Crew(Packed.of(problems.fun), tasks, bool(history), layout, lanes, waiting, ledger.add)
+            lanes = min(most_lanes(devices[0], layout, rated), room // workers, share)
+            crew = Crew(objective, tasks, bool(history), layout, lanes, waiting, ledger.add)
             crew.run(devices[:workers])
             if full := ledger.take_full():
-                larger = _shrunk_to_fit(tasks, Layout(*ledger.wanted, *layout[3:]), memory, layout)
+                larger = _shrunk_to_fit(tasks, Layout(*ledger.wanted, *layout[4:]), memory, layout)
                 if larger == layout:
                     ledger.give_up(full, memory)
                 else:
@@ -95,12 +101,12 @@ class _Ledger:
         self._final: list[_Rows] = []
         self._full: list[_Rows] = []
         self._surplus = 0
-        self.wanted = (0, 0, 0)
+        self.wanted = (0, 0, 0, 0)
 
     def add(self, numbers: Int[np.ndarray, " k"], results: Result) -> bool:
         """Returns False once more than 1 run in 32 is full, when all others should move up too."""
         full = np.asarray(results.status) == Status.FULL
-        results = _with_history_length(results, int(results.nfev.max()))
+        results = _resized(results, [results])
         if full.any():
             self._full.append(jax.tree.map(lambda a: a[full], (numbers, results)))
             self.wanted = np.vstack([self.wanted, results.next_capacity[full]]).max(axis=0).tolist()
@@ -118,34 +124,54 @@ class _Ledger:
         self._final += full
         count = sum(len(numbers) for numbers, _ in full)
         self._advance_bar(count)
-        message = f"{count} runs ended early, with the status FULL: raise memory from {memory} bytes."
+        message = (
+            f"{count} runs ended early, with the status FULL: raise memory from {memory} bytes."
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
     def result(self, shape: tuple[int, ...]) -> Result:
         numbers, parts = zip(*self._final, strict=True)
         order = np.argsort(np.concatenate(numbers))
-        longest = max(int(part.nfev.max(initial=0)) for part in parts)
+        longest = [
+            max(parts, key=lambda part: _most(getattr(part, name))) for name in ("nfev", "nfront")
+        ]
         return jax.tree.map(
             lambda *arrays: np.concatenate(arrays)[order].reshape(shape + arrays[0].shape[1:]),
-            *(_with_history_length(part, longest) for part in parts),
+            *(_resized(part, longest) for part in parts),
         )
 
 
-def _with_history_length(results: Result, length: int) -> Result:
-    def resize(array: np.ndarray) -> np.ndarray:
+def _most(counts: Any) -> int:
+    return 0 if counts is None else int(counts.max(initial=0))
+
+
+def _resized(results: Result, models: Sequence[Result]) -> Result:
+    """With histories and fronts just long enough for all the models."""
+
+    def resize(array: np.ndarray, length: int) -> np.ndarray:
         resized = np.full((len(array), length, *array.shape[2:]), np.nan)
         resized[:, : array.shape[1]] = array[:, :length]
         return resized
 
-    history: History | None = jax.tree.map(resize, results.history)
-    return results if history is None else replace(results, history=history)
+    if results.history is not None:
+        trials = max(_most(model.nfev) for model in models)
+        results = replace(
+            results, history=jax.tree.map(partial(resize, length=trials), results.history)
+        )
+    if results.nfront is not None:
+        points = max(_most(model.nfront) for model in models)
+        x, fun = jax.tree.map(partial(resize, length=points), (results.x, results.fun))
+        results = replace(results, x=x, fun=fun)
+    return results
 
 
 def _lane_bytes(tasks: Tasks, layout: Layout) -> int:
     return size_in_bytes(new_pool.eval_shape(tasks.stacked(np.zeros(1, int)), layout))
 
 
-def _shrunk_to_fit(tasks: Tasks, layout: Layout, memory: int, floor: Layout | None = None) -> Layout:
+def _shrunk_to_fit(
+    tasks: Tasks, layout: Layout, memory: int, floor: Layout | None = None
+) -> Layout:
     """Halve the arrays until one lane fits. Growth that doesn't fit at all returns `floor`."""
     while (needed := _lane_bytes(tasks, layout)) > memory:
         layout = layout._replace(trials=layout.trials // 2, cells=layout.cells // 64 * 32)

@@ -30,8 +30,12 @@ class Tasks:
             lambda leaf: np.broadcast_to(leaf, settings).ravel() if is_traced(leaf) else leaf,
             setup.algorithm,
         )
-        setup = replace(setup, algorithm=algorithm, max_evals=np.full(len(problems), setup.max_evals))
-        self._arrays, self._structure = jax.tree.flatten(Task(Packed.of(setup), Packed.of(problems.args)))
+        setup = replace(
+            setup, algorithm=algorithm, max_evals=np.full(len(problems), setup.max_evals)
+        )
+        self._arrays, self._structure = jax.tree.flatten(
+            Task(Packed.of(setup), Packed.of(problems.args))
+        )
         self._by_setting = {id(leaf) for leaf in jax.tree.leaves(algorithm)}
 
     def __len__(self) -> int:

@@ -9,14 +9,20 @@ from jaxtyping import Array, Bool, Float
 from libre_jax._core.arrays import indices, running_total
 from libre_jax._core.indexing import put
 from libre_jax._core.trials import Request
-from libre_jax._engine.state import Search, Setup
+from libre_jax._core.values import as_key, is_usable
+from libre_jax._engine.state import Batch, Search, Setup
 from libre_jax.partitions._base import Offspring, halvings
 
 
-def record_trials(setup: Setup, search: Search, request: Request, values: Float[Array, " n"]) -> Search:
+def record_trials(
+    setup: Setup, search: Search, request: Request, values: Float[Array, "n m"]
+) -> Search:
     progress, x = search.progress, setup.domain.from_unit(request.points)
     numbers, never = search.trials.count + 1 + indices(len(values)), jnp.iinfo(jnp.int32).max
-    first, status = jnp.where(progress.first_hit > 0, progress.first_hit, never), progress.hit_status
+    first, status = (
+        jnp.where(progress.first_hit > 0, progress.first_hit, never),
+        progress.hit_status,
+    )
     for stop in setup.stops:
         hits = request.valid & stop.hits(x, values, setup.domain)
         hit = jnp.min(jnp.where(hits, numbers, never))
@@ -25,30 +31,45 @@ def record_trials(setup: Setup, search: Search, request: Request, values: Float[
     return replace(search, trials=search.trials.record(request, values), progress=progress)
 
 
-def file_cells(setup: Setup, search: Search, offspring: Offspring, real: Bool[Array, " k"]) -> Search:
+def file_cells(
+    setup: Setup,
+    search: Search,
+    offspring: Offspring,
+    real: Bool[Array, " k"],
+    parents: Batch | None = None,
+) -> Search:
     """Store the offspring of the `real` parents, and queue those large enough to divide."""
     algorithm, queue = setup.algorithm, search.queue
     counts = jnp.where(real, offspring.count, 0)
     ends, place = queue.count + running_total(counts), indices(offspring.size.shape[1])
     rows = ((ends - counts)[:, None] + place).reshape(-1)
     valid = (place < counts[:, None]).reshape(-1)
-    cells, size = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (offspring.rows, offspring.size))
+    cells, size = jax.tree.map(
+        lambda a: a.reshape(-1, *a.shape[2:]), (offspring.rows, offspring.size)
+    )
 
     divisible = valid & (size >= 2.0 ** -halvings(size.dtype))
     groups, slots = search.groups.assign(size, divisible, queue.least < jnp.inf)
-    views = replace(algorithm.partition.describe(cells, search.trials), diameter=size)
-    keys = as_key(jax.vmap(lambda cell: algorithm.bound(cell, jnp.zeros((), size.dtype)))(views))
-    steepest = jnp.maximum(search.progress.steepest, jnp.max(jnp.where(real, offspring.steepest, 0)))
+    views = algorithm.partition.describe(cells, search.trials)
+    first = replace(jax.tree.map(lambda a: a[0], views), diameter=size)
+    keys = first.lowest
+    if search.ratings is None:
+        bounds = jax.vmap(lambda cell: algorithm.bound(cell, jnp.zeros((), size.dtype)))(first)
+        keys = jnp.where(is_usable(keys), bounds.astype(keys.dtype), keys)
+    if (neighbours := search.neighbours) is not None:
+        inherited = jnp.full_like(cells, -1)
+        if parents is not None:
+            inherited = neighbours.inherited(parents.cells, parents.rows, offspring.rows).reshape(
+                cells.shape
+            )
+        measures = jax.vmap(jax.vmap(algorithm.lipschitz.measure))(views)  # type: ignore[attr-defined]
+        neighbours = neighbours.add(rows, cells, inherited, measures.T, valid)
+    steepest = jnp.max(jnp.where(real, offspring.steepest, 0), axis=1)
     return replace(
         search,
         cells=jax.tree.map(lambda old, new: put(old, rows, new, valid), search.cells, cells),
-        queue=queue.push(rows, keys, slots, valid, ends[-1]),
+        queue=queue.push(rows, as_key(keys), slots, valid, ends[-1]),
         groups=groups,
-        progress=replace(search.progress, steepest=steepest),
+        neighbours=neighbours,
+        progress=replace(search.progress, steepest=jnp.maximum(search.progress.steepest, steepest)),
     )
-
-
-def as_key(bound: Float[Array, " k"]) -> Float[Array, " k"]:
-    """Keys are finite. The largest float stands for a cell of which nothing is known."""
-    largest = jnp.finfo(bound.dtype).max
-    return jnp.where(bound < largest, jnp.maximum(bound, -largest), largest)

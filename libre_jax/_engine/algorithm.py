@@ -1,15 +1,46 @@
-"""An algorithm is a partition and three strategies."""
+"""An algorithm is a partition and its strategies."""
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from libre_jax.partitions import Intervals
 from libre_jax.partitions._base import Partition
-from libre_jax.strategies import Bound, Estimate, Selection
+from libre_jax.strategies import Bound, Estimate, Improvement, NeighbourEstimate, Selection
+from libre_jax.strategies._tightness import Tightness
 
 
 class Algorithm(eqx.Module):
+    """What the presets, such as `libre()`, return. It is a pytree whose numbers are leaves."""
+
     partition: Partition
     lipschitz: Estimate
     bound: Bound
     selection: Selection
     alpha: Float[Array, ""]
+    tightness: Tightness = eqx.field(default_factory=Improvement)
+    normalize: bool = eqx.field(default=False, static=True)
+
+    def __check_init__(self) -> None:
+        partition = type(self.partition).__name__
+        needy = [
+            rule for rule in (self.bound, self.tightness) if getattr(rule, "needs_vertices", False)
+        ]
+        needy += [self.lipschitz] * self.has_neighbours
+        if needy and not self.partition.samples_vertices:
+            raise ValueError(
+                f"{type(needy[0]).__name__} needs the values at a cell's vertices, but {partition} "
+                'are sampled at their centres. Take partition="simplices", or another strategy.'
+            )
+        if isinstance(self.partition, Intervals) and not self.lipschitz.uniform:
+            raise ValueError(
+                f"Intervals are divided by one constant for all, and {type(self.lipschitz).__name__} "
+                'gives none. Take lipschitz="global", or a number.'
+            )
+
+    @property
+    def has_neighbours(self) -> bool:
+        return isinstance(self.lipschitz, NeighbourEstimate)
+
+    def has_fixed_keys(self, objectives: int) -> bool:
+        """Whether the order of cells within a group is settled when they are made."""
+        return objectives == 1 and self.bound.linear and self.lipschitz.uniform

@@ -1,18 +1,20 @@
 """How large a run's arrays are."""
 
+import math
 from dataclasses import dataclass, fields
 
 import jax
-from jax.typing import DTypeLike
 
 from libre_jax._core.arrays import WORD
 from libre_jax._core.checks import whole_number
-from libre_jax._engine.state import Layout
+from libre_jax._engine.state import Layout, Setup
 from libre_jax.partitions._base import Demand, halvings
 
 MOST_ROWS = 1 << 28
 """Beyond this, row numbers times the tree's widths would overflow 32 bits."""
+_MOST_ENTRIES = (1 << 31) - 1
 _DEFAULT_TRIALS, _DEFAULT_CELLS = 1 << 17, 1 << 22
+_MOST_VARIABLES_WITH_NEIGHBOURS = 6
 
 
 @dataclass(frozen=True)
@@ -23,49 +25,92 @@ class Capacity:
         trials: Evaluated points.
         cells: Cells ever made, the divided ones included.
         groups: Different cell sizes at one time.
+        neighbours: Simplices around one vertex, for an estimate that looks at neighbours.
     """
 
     trials: int | None = None
     cells: int | None = None
     groups: int | None = None
+    neighbours: int | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
             if (value := getattr(self, field.name)) is not None:
-                object.__setattr__(self, field.name, whole_number(field.name, value, most=MOST_ROWS))
+                object.__setattr__(
+                    self, field.name, whole_number(field.name, value, most=MOST_ROWS)
+                )
 
 
-def fixed_layout(demand: Demand, max_evals: int, dtype: DTypeLike, asked: Capacity | None) -> Layout:
+def demand_of(setup: Setup) -> Demand:
+    """Raises if the algorithm can't work in this many variables."""
+    dimension = setup.domain.dimension
+    if setup.algorithm.has_neighbours and dimension > _MOST_VARIABLES_WITH_NEIGHBOURS:
+        raise ValueError(
+            f"An estimate that looks at neighbours works in up to {_MOST_VARIABLES_WITH_NEIGHBOURS} "
+            f'variables, not {dimension}. Take lipschitz="global", or direct().'
+        )
+    return setup.algorithm.partition.demand(dimension)
+
+
+def fixed_layout(setup: Setup, objectives: int, asked: Capacity | None) -> Layout:
     """Room for the whole budget, for a run that can't grow."""
-    groups = min(demand.groups_per_halving * (halvings(dtype) + 2), max_evals + demand.cover_cells)
-    return _layout(demand, _round_up(min(max_evals, _DEFAULT_TRIALS), 4), int(groups), asked)
+    demand, budget = demand_of(setup), int(setup.max_evals)
+    groups = min(
+        demand.groups_per_halving * (halvings(setup.domain.lower.dtype) + 2),
+        budget + demand.cover_cells,
+    )
+    return _layout(
+        setup, objectives, _round_up(min(budget, _DEFAULT_TRIALS), 4), int(groups), asked
+    )
 
 
-def first_layout(demand: Demand, max_evals: int, asked: Capacity | None = None) -> Layout:
+def first_layout(setup: Setup, objectives: int, asked: Capacity | None = None) -> Layout:
     """Room for a typical run, for one that can grow. There are few such shapes to compile."""
-    trials = min(_round_up(max(max_evals, 512)), _round_up(512 * demand.rows_per_trial), _DEFAULT_TRIALS)
-    layout = _layout(demand, trials, int(8 * demand.groups_per_halving), asked)
-    return layout._replace(groups=_round_up(layout.groups))
+    demand, dimension = demand_of(setup), setup.domain.dimension
+    typical = min(4 ** min(dimension + 4, 9), _DEFAULT_TRIALS)
+    trials = min(_round_up(max(int(setup.max_evals), 512)), typical)
+    return _layout(setup, objectives, trials, _round_up(int(8 * demand.groups_per_halving)), asked)
 
 
 def enlarged(layout: Layout) -> Layout:
     trials, cells = (min(4 * size, MOST_ROWS) for size in layout[:2])
-    return layout._replace(trials=trials, cells=cells, groups=2 * layout.groups)
+    if trials * 2 * layout.neighbours > _MOST_ENTRIES:
+        return layout._replace(cells=cells, groups=2 * layout.groups)
+    return layout._replace(
+        trials=trials, cells=cells, groups=2 * layout.groups, neighbours=2 * layout.neighbours
+    )
 
 
 def size_in_bytes(shapes: object) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
-def _layout(demand: Demand, trials: int, groups: int, asked: Capacity | None) -> Layout:
+def _layout(
+    setup: Setup, objectives: int, trials: int, groups: int, asked: Capacity | None
+) -> Layout:
     if asked is not None and not isinstance(asked, Capacity):
         raise TypeError(f"capacity must be a Capacity(trials, cells, groups), not {asked!r}.")
-    asked = asked or Capacity()
+    asked, demand, dimension = asked or Capacity(), demand_of(setup), setup.domain.dimension
     trials = max(asked.trials or trials, demand.cover_points)
     cells = asked.cells or min(trials * demand.rows_per_trial, _DEFAULT_CELLS)
-    cells = _whole_words(max(cells, demand.cover_cells, 2 * WORD))
-    groups = _whole_words(asked.groups or groups)
-    return Layout(trials, cells, groups, demand.cells_per_turn, demand.points_per_turn)
+    neighbours = 1
+    if setup.algorithm.has_neighbours:
+        neighbours = _whole_words(
+            asked.neighbours or min(2**dimension * math.factorial(dimension), 2048)
+        )
+        if trials * neighbours > _MOST_ENTRIES:
+            raise ValueError(
+                f"In a Capacity, trials times neighbours can be at most {_MOST_ENTRIES}."
+            )
+    return Layout(
+        trials=trials,
+        cells=_whole_words(max(cells, demand.cover_cells, 2 * WORD)),
+        groups=_whole_words(asked.groups or groups),
+        neighbours=neighbours,
+        cells_per_turn=demand.cells_per_turn,
+        points_per_turn=demand.points_per_turn,
+        objectives=objectives,
+    )
 
 
 def _round_up(count: int, steps_per_doubling: int = 1) -> int:

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._core.arrays import count_true, indices
+from libre_jax._core.front import Front, listed
 from libre_jax._core.indexing import take
 from libre_jax._engine.capacity import enlarged
-from libre_jax._engine.state import Search, Setup
+from libre_jax._engine.state import Layout, Search, Setup
 from libre_jax._engine.status import Status
 
 
@@ -18,15 +19,17 @@ class History(eqx.Module):
     """Every trial, in order. Rows past `nfev` hold NaN."""
 
     x: Float[Array, "*problems trials n"]
-    fun: Float[Array, "*problems trials"]
+    fun: Float[Array, "..."]
 
 
 class Result(eqx.Module):
     """The outcome of a run. For many problems, every field has their axes in front.
 
     Attributes:
-        x: The best point.
-        fun: Its value; NaN if no value was finite.
+        x: The best point. With several objectives, the points of the front in the order of their
+            trials, and then rows of NaN.
+        fun: The value or values there; NaN if none was finite.
+        nfront: With several objectives, how many points the front has.
         success: Whether a stop was met or, when none was given, a finite value was found.
         status: A `Status` code.
         nfev: Trials: evaluations at distinct points.
@@ -39,8 +42,9 @@ class Result(eqx.Module):
         next_capacity: The `Capacity` arguments to try next, if the status is `FULL`.
     """
 
-    x: Float[Array, "*problems n"]
-    fun: Float[Array, " *problems"]
+    x: Float[Array, "... n"]
+    fun: Float[Array, "..."]
+    nfront: Int[Array, " *problems"] | None
     success: Bool[Array, " *problems"]
     status: Int[Array, " *problems"]
     nfev: Int[Array, " *problems"]
@@ -48,9 +52,9 @@ class Result(eqx.Module):
     first_hit: Int[Array, " *problems"]
     nfail: Int[Array, " *problems"]
     ncells: Int[Array, " *problems"]
-    lipschitz: Float[Array, " *problems"]
+    lipschitz: Float[Array, "..."]
     history: History | None
-    next_capacity: Int[Array, "*problems 3"] = eqx.field(repr=False)
+    next_capacity: Int[Array, "*problems 4"] = eqx.field(repr=False)
 
     @property
     def message(self) -> Any:
@@ -59,22 +63,36 @@ class Result(eqx.Module):
         messages = np.array([code.advice for code in Status], object)[status.reshape(-1)]
         full = status.reshape(-1) == Status.FULL
         if full.any():
-            trials, cells, groups = np.asarray(self.next_capacity).reshape(-1, 3)[full].max(axis=0)
+            sizes = np.asarray(self.next_capacity).reshape(-1, 4)[full].max(axis=0)
+            named = (
+                f"{name}={size}"
+                for name, size in zip(Layout._fields, sizes, strict=False)
+                if size > 1
+            )
             messages[full] += (
-                f" Pass capacity=Capacity(trials={trials}, cells={cells}, groups={groups}), "
-                "or give sweep more memory."
+                f" Pass capacity=Capacity({', '.join(named)}), or give sweep more memory."
             )
         return messages.reshape(status.shape)[()]
 
 
 def summarize(setup: Setup, search: Search, history: bool) -> Result:
     trials, progress = search.trials, search.progress
-    status, found = progress.status, trials.lowest < jnp.inf
+    status, found = progress.status, trials.lowest[0] < jnp.inf
     met = (status == Status.NEAR_MINIMIZER) | (status == Status.TARGET) | (status == Status.GAP)
     spent = (status == Status.MAX_EVALS) | (status == Status.EXHAUSTED)
+    if trials.objectives == 1:
+        x, nfront = setup.domain.from_unit(take(trials.points, trials.best)), None
+        fun = jnp.where(found, trials.lowest[0], jnp.nan)
+    else:
+        outlook = search.ratings and search.ratings.outlook
+        front = outlook.front if outlook else Front.empty(search.layout.trials)
+        members, nfront = listed(front.updated(trials, jnp.array(True)).member)
+        x, fun = _padded(setup, search, members, nfront)
+    everything = indices(search.layout.trials)
     return Result(
-        x=setup.domain.from_unit(take(trials.points, trials.best)),
-        fun=jnp.where(found, trials.lowest, jnp.nan),
+        x=x,
+        fun=fun,
+        nfront=nfront,
         success=met if setup.stops else spent,
         status=status,
         nfev=trials.count,
@@ -82,20 +100,29 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
         first_hit=progress.first_hit,
         nfail=trials.failures,
         ncells=search.queue.count - progress.divided,
-        lipschitz=progress.steepest,
-        history=_history(setup, search) if history else None,
+        lipschitz=_squeezed(progress.steepest),
+        history=History(*_padded(setup, search, everything, trials.count)) if history else None,
         next_capacity=_next_capacity(search),
     )
 
 
-def _history(setup: Setup, search: Search) -> History:
-    trials = search.trials
-    made = indices(len(trials.values)) < trials.count
-    x = jnp.where(made[:, None], setup.domain.from_unit(trials.points), jnp.nan)
-    return History(x, jnp.where(made, trials.values, jnp.nan))
+def _padded(
+    setup: Setup, search: Search, ids: Int[Array, " k"], count: Int[Array, ""]
+) -> tuple[Array, Array]:
+    """The points and values of the first `count` of some trials, and then NaN."""
+    real = (indices(len(ids)) < count)[:, None]
+    x, values = (
+        setup.domain.from_unit(take(search.trials.points, ids)),
+        take(search.trials.values, ids),
+    )
+    return jnp.where(real, x, jnp.nan), _squeezed(jnp.where(real, values, jnp.nan))
 
 
-def _next_capacity(search: Search) -> Int[Array, " 3"]:
+def _squeezed(values: Float[Array, "... m"]) -> Float[Array, "..."]:
+    return values[..., 0] if values.shape[-1] == 1 else values
+
+
+def _next_capacity(search: Search) -> Int[Array, " 4"]:
     """Enlarge what is full, and what would be soon."""
     layout, larger = search.layout, enlarged(search.layout)
     crowded = count_true(search.queue.least < jnp.inf) > layout.groups * 3 // 4
@@ -103,5 +130,6 @@ def _next_capacity(search: Search) -> Int[Array, " 3"]:
         search.trials.count > layout.trials // 2,
         search.queue.count > layout.cells // 2,
         search.groups.overflowed | crowded,
+        search.neighbours is not None and search.neighbours.overflowed,
     ]
-    return jnp.where(jnp.stack(tight), np.int32(larger[:3]), np.int32(layout[:3]))
+    return jnp.where(jnp.stack(tight), np.int32(larger[:4]), np.int32(layout[:4]))

@@ -8,53 +8,82 @@ from jaxtyping import Array, Bool, Float, Int
 from libre_jax._core.arrays import choose
 from libre_jax._core.indexing import take
 from libre_jax._core.queue import Agenda
+from libre_jax._core.values import ceiling, is_usable
+from libre_jax._engine.context import contexts, shared_constants
+from libre_jax._engine.rate import rate
 from libre_jax._engine.state import Search, Setup
 from libre_jax._engine.status import Status
-from libre_jax.strategies import Candidates, Context
+from libre_jax.strategies import Candidates
 
 
 def select(setup: Setup, search: Search) -> Search:
-    algorithm, progress, trials = setup.algorithm, search.progress, search.trials
+    algorithm, progress = setup.algorithm, search.progress
     between = search.running & ~progress.agenda.wanted.any() & ~search.batch.starved
-    order = search.groups.order
-    key, size = take(search.queue.least, order), take(search.groups.size, order)
-    valid = key < jnp.inf
-    largest = jnp.finfo(key.dtype).max
-    context = Context(
-        alpha=algorithm.alpha,
-        steepest=progress.steepest,
-        largest_diameter=jnp.max(jnp.where(valid, size, 0)),
-        widest=jnp.max(setup.domain.upper - setup.domain.lower),
-    )
-    # A cell where every trial failed competes as if it held the highest value seen.
-    level = jnp.where(key < largest, key, jnp.where(trials.highest > -jnp.inf, trials.highest, 0))
-    bound = jnp.maximum(level - algorithm.lipschitz(context) * size, -largest)
-    valid &= between
-    candidates = Candidates(size, jnp.where(valid, bound, jnp.inf), valid, trials.lowest)
-    chosen, memory = algorithm.selection(candidates, progress.memory)
+    search = rate(setup, search, between)
+    key, size = (take(a, search.groups.order) for a in (search.queue.least, search.groups.size))
+    valid, largest = between & (key < jnp.inf), jnp.finfo(key.dtype).max
 
-    first = progress.iterations == 0
-    chosen = valid & (chosen | first)
-    bar = jnp.where(chosen, jnp.where(first, largest, key), -jnp.inf)
+    context = contexts(setup, search)
+    constant, full_constant = (
+        shared_constants(algorithm.lipschitz, each)[0]
+        for each in (context, replace(context, alpha=jnp.ones_like(context.alpha)))
+    )
+    drop = constant * size if search.ratings is None else 0
+    level, best = _levels(search, key)
+    bound = jnp.where(valid, jnp.maximum(level - drop, -largest), jnp.inf)
+    candidates = Candidates(size, bound, valid, best, progress.iterations + 1, progress.memory)
+    candidates = replace(candidates, memory=algorithm.selection.remember(candidates))
+
+    everything = (progress.iterations == 0) & algorithm.selection.divides_ties
+    chosen = valid & (algorithm.selection(candidates) | everything)
+    threshold = algorithm.selection.threshold(candidates)
+    bar = (
+        key
+        if threshold is bound
+        else jnp.maximum(key, jnp.where(threshold > bound, threshold + drop, key))
+    )
+    bar = jnp.where(chosen, jnp.where(everything, largest, bar), -jnp.inf)
     agenda = Agenda.of(take(bar, search.groups.rank), search.queue.count)
 
-    full = algorithm.lipschitz(replace(context, alpha=jnp.ones_like(context.alpha)))
-    gap = trials.lowest - jnp.min(jnp.where(valid, level - full * size, jnp.inf))
-    status = _status(setup, search, between, jnp.where(valid.any(), gap, jnp.inf), chosen.any())
+    slack = (full_constant - constant) * size if search.layout.objectives == 1 else 0
+    gap = best - jnp.min(jnp.where(valid, bound - slack, jnp.inf))
+    measurable = valid.any() & (search.trials.lowest[0] < jnp.inf)
+    status = _status(setup, search, between, jnp.where(measurable, gap, jnp.inf), chosen.any())
     starts = between & (status == Status.RUNNING)
     progress = replace(
         progress,
         status=status,
         completed=jnp.where(between, progress.iterations, progress.completed),
         iterations=progress.iterations + starts,
+        constant=jnp.where(starts, constant, progress.constant),
         agenda=choose(starts, agenda, progress.agenda),
-        memory=choose(starts, memory, progress.memory),
+        memory=choose(starts, candidates.memory, progress.memory),
     )
     return replace(search, progress=progress)
 
 
+def _levels(
+    search: Search, key: Float[Array, " groups"]
+) -> tuple[Float[Array, " groups"], Float[Array, ""]]:
+    """The groups' keys as numbers that compare, and the best value.
+
+    A cell without a usable value competes as the worst one. Until there is any such value, cells
+    compete by how far they are from feasible.
+    """
+    trials, usable = search.trials, is_usable(key)
+    found, violation = trials.lowest[0] < jnp.inf, key / ceiling(key.dtype)
+    best = trials.lowest[0] if search.layout.objectives == 1 else jnp.zeros((), key.dtype)
+    worst = trials.highest[0] if search.ratings is None else jnp.max(jnp.where(usable, key, best))
+    level = jnp.where(usable, key, jnp.where(found, worst, violation))
+    return level, jnp.where(found, best, violation.min())
+
+
 def _status(
-    setup: Setup, search: Search, between: Bool[Array, ""], gap: Float[Array, ""], has_work: Bool[Array, ""]
+    setup: Setup,
+    search: Search,
+    between: Bool[Array, ""],
+    gap: Float[Array, ""],
+    has_work: Bool[Array, ""],
 ) -> Int[Array, ""]:
     trials, progress, layout = search.trials, search.progress, search.layout
     # Later reasons outrank earlier ones.
@@ -63,9 +92,14 @@ def _status(
     for stop in setup.stops:
         status = jnp.where(stop.closes(gap), int(stop.status), status)
     status = jnp.where(progress.first_hit > 0, progress.hit_status, status)
-    hopeless = (status != Status.RUNNING) & (trials.lowest == jnp.inf)
+    hopeless = (status != Status.RUNNING) & (trials.lowest[0] == jnp.inf)
     status = jnp.where(hopeless, int(Status.NO_FINITE_VALUE), status)
     status = jnp.where(between | search.batch.starved, status, int(Status.RUNNING))
-    full = (trials.count > layout.trials) | (search.queue.count > layout.cells)
-    status = jnp.where(full | search.groups.overflowed, int(Status.FULL), status)
-    return jnp.where(search.running, status, progress.status)
+    full = (
+        (trials.count > layout.trials)
+        | (search.queue.count > layout.cells)
+        | search.groups.overflowed
+    )
+    if search.neighbours is not None:
+        full |= search.neighbours.overflowed
+    return jnp.where(search.running, jnp.where(full, int(Status.FULL), status), progress.status)

@@ -1,17 +1,21 @@
 """What a run is given, and what it carries from turn to turn."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from libre_jax._core.domain import Domain
 from libre_jax._core.groups import Groups
+from libre_jax._core.neighbours import Neighbours
 from libre_jax._core.queue import Agenda, Nodes, Queue
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.algorithm import Algorithm
+from libre_jax._engine.outlook import Outlook
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Stop
 from libre_jax.partitions._base import Rows
@@ -23,8 +27,10 @@ class Layout(NamedTuple):
     trials: int
     cells: int
     groups: int
+    neighbours: int
     cells_per_turn: int
     points_per_turn: int
+    objectives: int
 
 
 class Setup(eqx.Module):
@@ -45,7 +51,7 @@ class Batch(eqx.Module):
     path: tuple[Nodes, ...]
     cells: Rows
     plan: Any
-    ids: Int[Array, "k m"]
+    ids: Int[Array, "k points"]
     starved: Bool[Array, ""]
     """The budget can't pay for the next cell."""
 
@@ -59,13 +65,15 @@ class Progress(eqx.Module):
     completed: Int[Array, ""]
     first_hit: Int[Array, ""]
     hit_status: Int[Array, ""]
-    steepest: Float[Array, ""]
+    steepest: Float[Array, " m"]
+    constant: Float[Array, ""]
+    """The estimate when this iteration started."""
     divided: Int[Array, ""]
     agenda: Agenda
     memory: PyTree
 
     @classmethod
-    def fresh(cls, setup: Setup, groups: int) -> "Progress":
+    def fresh(cls, setup: Setup, layout: Layout) -> "Progress":
         zero, dtype = jnp.int32(0), setup.domain.lower.dtype
         return cls(
             status=jnp.int32(Status.RUNNING),
@@ -73,11 +81,34 @@ class Progress(eqx.Module):
             completed=zero,
             first_hit=zero,
             hit_status=zero,
-            steepest=jnp.zeros((), dtype),
+            steepest=jnp.zeros(layout.objectives, dtype),
+            constant=jnp.zeros((), dtype),
             divided=zero,
-            agenda=Agenda.of(jnp.full(groups, -jnp.inf, dtype), zero),
-            memory=jax.tree.map(jnp.asarray, setup.algorithm.selection.init()),
+            agenda=Agenda.of(jnp.full(layout.groups, -jnp.inf, dtype), zero),
+            memory=jax.tree.map(
+                lambda leaf: _as_array(leaf, dtype), setup.algorithm.selection.init()
+            ),
         )
+
+
+def _as_array(leaf: Any, dtype: DTypeLike) -> Array:
+    array = jnp.asarray(leaf)
+    return array.astype(dtype if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype)
+
+
+class Ratings(eqx.Module):
+    """What the keys were last worked out from, where they aren't fixed."""
+
+    count: Int[Array, ""]
+    basis: Float[Array, " m"]
+    """The constants, or the slopes behind them."""
+    unit: Float[Array, " m"]
+    outlook: Outlook | None
+
+    def cleared(self, where: Bool[Array, ""]) -> "Ratings":
+        outlook = self.outlook and replace(self.outlook, front=self.outlook.front.cleared(where))
+        count, basis = jnp.where(where, 0, self.count), jnp.where(where, 0, self.basis)
+        return Ratings(count, basis, jnp.where(where, 1, self.unit), outlook)
 
 
 class Search(eqx.Module):
@@ -85,6 +116,8 @@ class Search(eqx.Module):
     cells: Rows
     queue: Queue
     groups: Groups
+    neighbours: Neighbours | None
+    ratings: Ratings | None
     progress: Progress
     batch: Batch
     layout: Layout = eqx.field(static=True)

@@ -30,7 +30,9 @@ class Stop(eqx.Module):
                 f"{shape}: an entry for each problem, and in a minimizer for each variable."
             ) from None
 
-    def hits(self, x: Float[Array, "k n"], values: Float[Array, " k"], domain: Domain) -> Bool[Array, " k"]:
+    def hits(
+        self, x: Float[Array, "k n"], values: Float[Array, "k m"], domain: Domain
+    ) -> Bool[Array, " k"]:
         """Which of some new trials end the run."""
         return jnp.zeros(len(x), bool)
 
@@ -49,7 +51,9 @@ class NearMinimizer(Stop):
     delta: Float[Array, " *problems"] | None
     status: ClassVar[Status] = Status.NEAR_MINIMIZER
 
-    def __init__(self, minimizer: ArrayLike | Sequence[float] | None = None, delta: ArrayLike | None = None):
+    def __init__(
+        self, minimizer: ArrayLike | Sequence[float] | None = None, delta: ArrayLike | None = None
+    ):
         self.minimizer = None if minimizer is None else real("minimizer", minimizer)
         self.delta = None if delta is None else real("delta", delta, 0, 1)
 
@@ -64,14 +68,16 @@ class NearMinimizer(Stop):
         shape = domain.lower.shape
         return NearMinimizer(self._spread(minimizer, shape), self._spread(delta, shape[:-1]))
 
-    def hits(self, x: Float[Array, "k n"], values: Float[Array, " k"], domain: Domain) -> Bool[Array, " k"]:
+    def hits(
+        self, x: Float[Array, "k n"], values: Float[Array, "k m"], domain: Domain
+    ) -> Bool[Array, " k"]:
         assert self.minimizer is not None and self.delta is not None
         reach = self.delta ** (1 / domain.dimension) * (domain.upper - domain.lower)
         return jnp.all(jnp.abs(x - self.minimizer) <= reach, axis=1)
 
 
 class Target(Stop):
-    """Stop once a trial's value is at most `value`."""
+    """Stop once a trial's value, or each of its values, is at most `value`."""
 
     value: Float[Array, " *problems"]
     status: ClassVar[Status] = Status.TARGET
@@ -79,8 +85,10 @@ class Target(Stop):
     def __init__(self, value: ArrayLike):
         self.value = real("The target value", value)
 
-    def hits(self, x: Float[Array, "k n"], values: Float[Array, " k"], domain: Domain) -> Bool[Array, " k"]:
-        return jnp.isfinite(values) & (values <= self.value)
+    def hits(
+        self, x: Float[Array, "k n"], values: Float[Array, "k m"], domain: Domain
+    ) -> Bool[Array, " k"]:
+        return jnp.all(jnp.isfinite(values) & (values <= self.value), axis=1)
 
 
 class Gap(Stop):
@@ -99,7 +107,9 @@ class Gap(Stop):
         return gap <= self.epsilon
 
 
-def as_stops(stop: Stop | Sequence[Stop] | None, domain: Domain, minimizer: Any, delta: Any) -> tuple[Stop, ...]:
+def as_stops(
+    stop: Stop | Sequence[Stop] | None, domain: Domain, minimizer: Any, delta: Any
+) -> tuple[Stop, ...]:
     stops = () if stop is None else stop if isinstance(stop, list | tuple) else (stop,)
     for each in stops:
         if not isinstance(each, Stop):

@@ -13,23 +13,28 @@ from jaxtyping import Array, Bool, Float
 from libre_jax._core.arrays import choose, count_true, indices
 from libre_jax._core.groups import Groups
 from libre_jax._core.indexing import take
+from libre_jax._core.neighbours import Neighbours
 from libre_jax._core.queue import Queue
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.absorb import file_cells, record_trials
+from libre_jax._engine.outlook import Outlook
 from libre_jax._engine.select import select
-from libre_jax._engine.state import Batch, Layout, Progress, Search, Setup
+from libre_jax._engine.state import Batch, Layout, Progress, Ratings, Search, Setup
 from libre_jax._engine.status import Status
+from libre_jax.strategies._tightness import FrontTightness
 
 
-def turn(setup: Setup, search: Search, values: Float[Array, " width"]) -> Search:
+def turn(setup: Setup, search: Search, values: Float[Array, "width m"]) -> Search:
     batch = search.batch
     search = record_trials(setup, search, batch.request, values)
     offspring = setup.algorithm.partition.divide(batch.cells, batch.plan, batch.ids, search.trials)
-    search = file_cells(setup, search, offspring, batch.taken)
+    search = file_cells(setup, search, offspring, batch.taken, batch)
     search = replace(
         search,
         queue=search.queue.remove(batch.rows, batch.taken, batch.path),
-        progress=replace(search.progress, divided=search.progress.divided + count_true(batch.taken)),
+        progress=replace(
+            search.progress, divided=search.progress.divided + count_true(batch.taken)
+        ),
     )
     return _propose(setup, select(setup, search))
 
@@ -38,14 +43,30 @@ def allocate(setup: Setup, layout: Layout) -> Search:
     """The arrays of a search that has not begun."""
     partition, dimension = setup.algorithm.partition, setup.domain.dimension
     dtype = setup.domain.lower.dtype
-    trials = Trials.empty(layout.trials, dimension, dtype, indexed=partition.samples_vertices)
+    trials = Trials.empty(
+        layout.trials, dimension, layout.objectives, dtype, indexed=partition.samples_vertices
+    )
     cover = jax.eval_shape(lambda: partition.cover(dimension, trials).rows)
+    cells = jax.tree.map(lambda a: jnp.zeros((layout.cells, *a.shape[2:]), a.dtype), cover)
+    neighbours = outlook = ratings = None
+    if setup.algorithm.has_neighbours:
+        neighbours = Neighbours.empty(
+            layout.trials, layout.neighbours, cells.shape, layout.objectives, dtype
+        )
+    if layout.objectives > 1 and isinstance(setup.algorithm.tightness, FrontTightness):
+        outlook = Outlook.empty(layout.trials, layout.cells, layout.objectives, dtype)
+    if not setup.algorithm.has_fixed_keys(layout.objectives):
+        ratings = Ratings(
+            jnp.int32(0), jnp.zeros_like(trials.lowest), jnp.ones_like(trials.lowest), outlook
+        )
     search = Search(
         trials=trials,
-        cells=jax.tree.map(lambda a: jnp.zeros((layout.cells, *a.shape[2:]), a.dtype), cover),
+        cells=cells,
+        neighbours=neighbours,
+        ratings=ratings,
         queue=Queue.empty(layout.cells, layout.groups, dtype),
         groups=Groups.empty(layout.groups, dtype),
-        progress=replace(Progress.fresh(setup, layout.groups), status=jnp.int32(Status.EXHAUSTED)),
+        progress=replace(Progress.fresh(setup, layout), status=jnp.int32(Status.EXHAUSTED)),
         batch=None,  # type: ignore[arg-type]
         layout=layout,
     )
@@ -61,7 +82,11 @@ def opening(setup: Setup, search: Search) -> Request:
 
 
 def begin(
-    setup: Setup, search: Search, request: Request, values: Float[Array, " n"], where: Bool[Array, ""]
+    setup: Setup,
+    search: Search,
+    request: Request,
+    values: Float[Array, "n m"],
+    where: Bool[Array, ""],
 ) -> Search:
     """Start anew in a finished search's arrays, from the opening's values, if `where` holds."""
     groups = search.layout.groups
@@ -70,8 +95,10 @@ def begin(
         search,
         trials=search.trials.cleared(where),
         queue=search.queue.cleared(where),
+        neighbours=search.neighbours and search.neighbours.cleared(where),
+        ratings=search.ratings and search.ratings.cleared(where),
         groups=choose(where, Groups.empty(groups, values.dtype), search.groups),
-        progress=choose(where, Progress.fresh(setup, groups), search.progress),
+        progress=choose(where, Progress.fresh(setup, search.layout), search.progress),
         batch=replace(search.batch, starved=starved),
     )
     search = record_trials(setup, search, replace(request, count=request.count * where), values)
@@ -80,23 +107,18 @@ def begin(
 
 
 def _propose(setup: Setup, search: Search) -> Search:
-    layout, trials, agenda = search.layout, search.trials, search.progress.agenda
+    layout, trials = search.layout, search.trials
+    # A run can end in mid-iteration, and must leave no path in the batch for the lane's next run.
+    agenda = search.progress.agenda.without(~search.running)
     width = layout.cells_per_turn
-    found = search.queue.find(agenda, search.groups.order, (max(width // 2, 8), width), ties=True)
-    valid = found.valid & search.running
+    ties = setup.algorithm.selection.divides_ties
+    found = search.queue.find(agenda, search.groups.order, (max(width // 2, 8), width), ties=ties)
     cells = jax.tree.map(lambda a: take(a, found.rows), search.cells)
-    proposal = setup.algorithm.partition.propose(cells, trials)
-    per_cell = proposal.needed.shape[1]
-    budget = setup.max_evals - trials.count
-    request, ids, served = trials.request(
-        proposal.points.reshape(width * per_cell, -1),
-        (proposal.needed & valid[:, None]).reshape(-1),
-        layout.points_per_turn,
-        jnp.minimum(layout.points_per_turn, budget),
-    )
-    taken = valid & (indices(width) < served // per_cell)
-    starved = (served < width * per_cell) & (request.count == budget)
+    proposal = setup.algorithm.partition.propose(cells, trials, search.progress.constant)
+    needed, budget = proposal.needed & found.valid[:, None], setup.max_evals - trials.count
+    request, ids, served = trials.request(proposal.points, needed, layout.points_per_turn, budget)
+    taken = found.valid & (indices(width) < served)
+    starved = (served < width) & (request.count == budget)
     agenda = agenda.without(search.groups.rank < found.first_unfinished(count_true(taken)))
-    ids = ids.reshape(width, per_cell)
     batch = Batch(request, found.rows, taken, found.path, cells, proposal.plan, ids, starved)
     return replace(search, batch=batch, progress=replace(search.progress, agenda=agenda))

@@ -4,12 +4,19 @@ from abc import abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from libre_jax._core.arrays import indices
 from libre_jax._core.cell import Cell
+from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
+from libre_jax._core.values import precedes
+
+SIZES_PER_HALVING = 16
 
 Rows = PyTree
 """Cells as a partition stores them: arrays with one leading entry for each cell."""
@@ -18,8 +25,8 @@ Rows = PyTree
 class Proposal(NamedTuple):
     """The points needed to divide `k` cells, and what to remember until their values come."""
 
-    points: Float[Array, "k m d"]
-    needed: Bool[Array, "k m"]
+    points: Float[Array, "k points d"]
+    needed: Bool[Array, "k points"]
     plan: Any
 
 
@@ -29,8 +36,15 @@ class Offspring(NamedTuple):
     rows: Rows
     size: Float[Array, "k c"]
     count: Int[Array, " k"]
-    steepest: Float[Array, " k"]
-    """The largest slope that each division revealed."""
+    steepest: Float[Array, "m k"]
+    """The largest slope of each objective that each division revealed."""
+
+
+class Shapes(NamedTuple):
+    samples: Int[Array, "k samples"]
+    """The trials that stand for each cell, sorted by their values."""
+    corners: Float[Array, "k corners d"]
+    diameter: Float[Array, " k"]
 
 
 class Demand(NamedTuple):
@@ -42,6 +56,7 @@ class Demand(NamedTuple):
     groups_per_halving: float
     cells_per_turn: int
     points_per_turn: int
+    points_per_cell: int = 1
 
 
 class Partition(eqx.Module):
@@ -60,15 +75,44 @@ class Partition(eqx.Module):
         """The first cells, given the first trials."""
 
     @abstractmethod
-    def propose(self, rows: Rows, trials: Trials) -> Proposal: ...
+    def propose(self, rows: Rows, trials: Trials, lipschitz: Float[Array, ""]) -> Proposal: ...
 
     @abstractmethod
-    def divide(self, rows: Rows, plan: Any, ids: Int[Array, "k m"], trials: Trials) -> Offspring:
+    def divide(
+        self, rows: Rows, plan: Any, ids: Int[Array, "k points"], trials: Trials
+    ) -> Offspring:
         """Divide cells, given the trial that each proposed point became."""
 
     @abstractmethod
+    def shapes(self, rows: Rows, trials: Trials) -> Shapes: ...
+
     def describe(self, rows: Rows, trials: Trials) -> Cell:
-        """The strategies' view of some cells, with a leading axis."""
+        """The strategies' view of some cells, with leading axes of objectives and of cells."""
+        samples, corners, diameter = self.shapes(rows, trials)
+        views = []
+        for objective in range(trials.objectives):
+            if objective:
+                samples = sorted_by(trials.value_of(samples)[objective, None], samples)
+            values, lowest = (trials.value_of(ids)[objective] for ids in (samples, samples[:, 0]))
+            views.append(Cell(take(trials.points, samples), values, lowest, diameter, corners))
+        return jax.tree.map(lambda *arrays: jnp.stack(arrays), *views)
+
+
+def sorted_by(values: Float[Array, "m k n"], ids: Int[Array, "k n"]) -> Int[Array, "k n"]:
+    """A stable sort of each short row of ids."""
+    position, mine, theirs = indices(ids.shape[1]), values[..., None], values[..., None, :]
+    ahead = jnp.where(position < position[:, None], ~precedes(mine, theirs), precedes(theirs, mine))
+    return jnp.max(
+        jnp.where(ahead.sum(axis=2)[:, None] == position[:, None], ids[:, None], 0), axis=2
+    )
+
+
+def rounded_size(size: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Round up to one of 16 sizes between two powers of two, for cells of arbitrary diameters."""
+    bits = lax.bitcast_convert_type(size, f"int{8 * size.dtype.itemsize}")
+    step = (1 << int(jnp.finfo(size.dtype).nmant)) // SIZES_PER_HALVING
+    # A size that is round but for its last bits must not jump to the next one.
+    return lax.bitcast_convert_type((bits + (step - step // 256)) & -step, size.dtype)
 
 
 def halvings(dtype: DTypeLike) -> int:

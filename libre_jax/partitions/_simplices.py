@@ -10,16 +10,29 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from libre_jax._core.arrays import fold, indices, stored
-from libre_jax._core.cell import Cell, slope
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
-from libre_jax.partitions._base import Demand, Offspring, Partition, Proposal
-
-MOST_VARIABLES = 8
+from libre_jax._core.values import precedes, slope
+from libre_jax.partitions._base import (
+    SIZES_PER_HALVING,
+    Demand,
+    Offspring,
+    Partition,
+    Proposal,
+    Shapes,
+    rounded_size,
+    sorted_by,
+)
+from libre_jax.partitions._cube import (
+    count_simplices,
+    cube_corners,
+    cube_simplices,
+    edge_lengths,
+    squared_distance,
+)
 
 
 class Bisection(NamedTuple):
@@ -34,14 +47,10 @@ class Simplices(Partition):
     """The d! simplices around the cube's diagonal, each a row of trial ids sorted by value."""
 
     samples_vertices: ClassVar[bool] = True
+    exact_sizes: ClassVar[bool] = True
 
     def demand(self, dimension: int) -> Demand:
-        if dimension > MOST_VARIABLES:
-            raise ValueError(
-                f"Simplices need {dimension}! cells to cover a box in {dimension} variables, which "
-                f"would not fit. They work in up to {MOST_VARIABLES}; for more, use direct()."
-            )
-        cells = math.factorial(dimension)
+        cells = count_simplices(dimension)
         return Demand(
             cover_points=2**dimension,
             cover_cells=cells,
@@ -52,45 +61,54 @@ class Simplices(Partition):
         )
 
     def cover_points(self, dimension: int) -> Float[Array, "n d"]:
-        return jnp.asarray(corners(dimension), float)
+        return jnp.asarray(cube_corners(dimension), float)
 
     def cover(self, dimension: int, trials: Trials) -> Offspring:
-        ids = jnp.asarray(cube_simplices(dimension), jnp.int32)
-        values = trials.value_of(ids)
-        position = indices(dimension + 1)
-        tied = (values[:, None] == values[:, :, None]) & (position < position[:, None])
-        rank = jnp.sum((values[:, None] < values[:, :, None]) | tied, axis=2)
-        rows = jnp.max(jnp.where(rank[:, None] == position[:, None], ids[:, None], 0), axis=2)
-        size = jnp.full(len(ids), math.sqrt(dimension), values.dtype)
-        steepest = jax.vmap(lambda cell: cell.steepest_edge)(self.describe(ids, trials))
+        ids = self._first_simplices(dimension)
+        rows = sorted_by(trials.value_of(ids), ids)
+        cells = self.describe(rows, trials)
+        steepest = jax.vmap(jax.vmap(lambda cell: cell.steepest_edge))(cells)
+        size = self._as_size(cells.diameter[0])
         return Offspring(rows[:, None], size[:, None], jnp.ones(len(ids), jnp.int32), steepest)
 
-    def propose(self, rows: Int[Array, "k vertices"], trials: Trials) -> Proposal:
+    def propose(
+        self, rows: Int[Array, "k vertices"], trials: Trials, lipschitz: Float[Array, ""]
+    ) -> Proposal:
         count = rows.shape[1]
         x = stored(stored(take(trials.points, rows)).T)
         pairs = list(itertools.combinations(range(count), 2))
-        lengths = [_squared_distance(x[:, a], x[:, b]) for a, b in pairs]
+        lengths = edge_lengths(x)
         longest, code = lengths[0], jnp.ones(len(rows), jnp.int32)
         for (a, b), length in zip(pairs[1:], lengths[1:], strict=True):
-            code, longest = jnp.where(length > longest, 16 * a + b, code), jnp.maximum(longest, length)
+            code, longest = (
+                jnp.where(length > longest, 16 * a + b, code),
+                jnp.maximum(longest, length),
+            )
         replaced = (code >> 4 * indices(2)[:, None]) & 15
         on_edge = [(code & 15 == v) | (code >> 4 == v) for v in range(count)]
         middle = stored(sum(jnp.where(on_edge[v], x[:, v], 0) for v in range(count)) / 2)
-        reach = _squared_distance(x, middle[:, None])
+        reach = squared_distance(x, middle[:, None])
         edges = [(replaced != v, reach[v]) for v in range(count)]
-        edges += [((replaced != a) & (replaced != b), n) for (a, b), n in zip(pairs, lengths, strict=True)]
+        edges += [
+            ((replaced != a) & (replaced != b), n) for (a, b), n in zip(pairs, lengths, strict=True)
+        ]
         size = reduce(jnp.maximum, [jnp.where(kept, length, 0) for kept, length in edges])
-        plan = Bisection(replaced, jnp.sqrt(size), reach)
+        plan = Bisection(replaced, self._as_size(jnp.sqrt(size)), reach)
         return Proposal(middle.T[:, None], jnp.ones((len(rows), 1), bool), plan)
 
     def divide(
-        self, rows: Int[Array, "k vertices"], plan: Bisection, ids: Int[Array, "k 1"], trials: Trials
+        self,
+        rows: Int[Array, "k vertices"],
+        plan: Bisection,
+        ids: Int[Array, "k 1"],
+        trials: Trials,
     ) -> Offspring:
         count = rows.shape[1]
-        values, middle = trials.value_of(rows.T), trials.value_of(ids[:, 0])
+        values, middle = trials.value_of(rows.T), trials.value_of(ids.T)
 
         # The midpoint's place after a stable sort from the place of the vertex that it replaces.
-        lower, not_higher = (fold(jnp.add, flags.astype(jnp.int32)) for flags in (values < middle, values <= middle))
+        before = precedes(values, middle), ~precedes(middle, values)
+        lower, not_higher = (fold(jnp.add, flags.astype(jnp.int32)) for flags in before)
         old = plan.replaced
         new = stored(jnp.where(old < lower, lower - 1, jnp.minimum(old, not_higher)))
         vertex, parents = indices(count)[:, None, None], stored(rows.T)
@@ -98,25 +116,41 @@ class Simplices(Partition):
         children = jnp.where((old <= vertex) & (vertex < new), above, parents[:, None])
         children = jnp.where((new < vertex) & (vertex <= old), below, children)
         children = stored(jnp.where(vertex == new, ids[:, 0], children)).T
-        steepest = stored(fold(jnp.maximum, slope(values, middle, jnp.sqrt(plan.reach))))
+        steepest = stored(
+            fold(jnp.maximum, slope(values, middle, jnp.sqrt(plan.reach)).swapaxes(0, 1))
+        )
         return Offspring(children, plan.size.T, jnp.full(len(rows), 2, jnp.int32), steepest)
 
-    def describe(self, rows: Int[Array, "k vertices"], trials: Trials) -> Cell:
+    def shapes(self, rows: Int[Array, "k vertices"], trials: Trials) -> Shapes:
         points = take(trials.points, rows)
-        diameter = jnp.sqrt(jnp.max(_squared_distance(points.T[:, None], points.T[:, :, None]), (0, 1)))
-        return Cell(points, trials.value_of(rows), trials.value_of(rows[:, 0]), diameter)
+        return Shapes(rows, points, jnp.sqrt(reduce(jnp.maximum, edge_lengths(points.T))))
+
+    def _first_simplices(self, dimension: int) -> Int[Array, "simplices vertices"]:
+        return jnp.asarray(cube_simplices(dimension), jnp.int32)
+
+    def _as_size(self, diameter: Float[Array, "..."]) -> Float[Array, "..."]:
+        return diameter if self.exact_sizes else rounded_size(diameter)
 
 
-def _squared_distance(a: Float[Array, "d ..."], b: Float[Array, "d ..."]) -> Float[Array, "..."]:
-    return reduce(jnp.add, [(a[i] - b[i]) ** 2 for i in range(len(a))])
+class Triangulation(Simplices):
+    """Simplices that start from a given cover of a part of the cube."""
 
+    points: Float[Array, "n d"]
+    simplices: Int[Array, "simplices vertices"]
+    exact_sizes: ClassVar[bool] = False
+    MOST_VARIABLES: ClassVar[int] = 12
 
-def corners(dimension: int) -> Int[np.ndarray, "corners d"]:
-    """The cube's corners; corner i has the binary digits of i, lowest first."""
-    return (np.arange(2**dimension)[:, None] >> np.arange(dimension)) & 1
+    def demand(self, dimension: int) -> Demand:
+        demand = super().demand(min(dimension, 5))
+        return demand._replace(
+            cover_points=len(self.points),
+            cover_cells=len(self.simplices),
+            rows_per_trial=2 * math.factorial(min(dimension, 6)),
+            groups_per_halving=SIZES_PER_HALVING,
+        )
 
+    def cover_points(self, dimension: int) -> Float[Array, "n d"]:
+        return self.points
 
-def cube_simplices(dimension: int) -> Int[np.ndarray, "simplices vertices"]:
-    """For each order of the axes, the corners on the path that climbs them in that order."""
-    axes = np.array(list(itertools.permutations(range(dimension))))
-    return np.pad(np.cumsum(1 << axes, axis=1), [(0, 0), (1, 0)])
+    def _first_simplices(self, dimension: int) -> Int[Array, "simplices vertices"]:
+        return self.simplices.astype(jnp.int32)

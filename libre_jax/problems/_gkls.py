@@ -70,7 +70,9 @@ def gkls(
     return ProblemSet(_Value(kind), bounds, (dents,), minimizers=dents.centres[:, 1], delta=delta)
 
 
-def _setting(dimension: int | None, distance: float | None, radius: float | None, minima: int) -> Setting:
+def _setting(
+    dimension: int | None, distance: float | None, radius: float | None, minima: int
+) -> Setting:
     if dimension is None or distance is None or radius is None:
         raise ValueError("Give a GKLS class from 1 to 8, or a dimension, a distance and a radius.")
     if not 0 < real("distance", distance) < 1:
@@ -87,7 +89,9 @@ def _numbers(numbers: Iterable[int] | None) -> list[int]:
     listed = numbers if isinstance(numbers, Iterable) else [numbers]
     chosen = [whole_number("Each of the GKLS function numbers", number) for number in listed]
     if not chosen or max(chosen) > _FUNCTIONS:
-        raise ValueError(f"numbers must name GKLS functions from 1 to {_FUNCTIONS}, not {numbers!r}.")
+        raise ValueError(
+            f"numbers must name GKLS functions from 1 to {_FUNCTIONS}, not {numbers!r}."
+        )
     return chosen
 
 

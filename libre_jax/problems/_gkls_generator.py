@@ -58,7 +58,9 @@ def generate(setting: Setting, number: int) -> Dents:
     return Dents(points, radii, np.array(values), np.array(curvature))
 
 
-def _at_distance(origin: Float[np.ndarray, " d"], distance: float, stream: Stream) -> Float[np.ndarray, " d"]:
+def _at_distance(
+    origin: Float[np.ndarray, " d"], distance: float, stream: Stream
+) -> Float[np.ndarray, " d"]:
     """A random point on a sphere, mirrored in each coordinate that would leave the box."""
     steps, sines = [], 1.0
     for axis in range(len(origin) - 1):

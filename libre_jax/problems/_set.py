@@ -26,7 +26,9 @@ class Problem(eqx.Module):
     def __call__(self, x: Float[ArrayLike, " n"]) -> Float[Array, ""] | np.float64:
         """The value: in float64, or under a JAX transformation in the caller's precision."""
         if np.shape(x) != (len(self.bounds),):
-            raise ValueError(f"x has shape {np.shape(x)}, but the problem has {len(self.bounds)} variables.")
+            raise ValueError(
+                f"x has shape {np.shape(x)}, but the problem has {len(self.bounds)} variables."
+            )
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x, self.args))):
             return self.fun(jnp.asarray(x), *self.args)
         with jax.enable_x64(True):
@@ -63,7 +65,9 @@ class ProblemSet:
         pairs = np.stack([domain.lower, domain.upper], axis=-1)
         count = _count_problems([*jax.tree.leaves(self.args), *[pairs] * (pairs.ndim == 3)])
         self.bounds = np.broadcast_to(pairs, (count, *pairs.shape[-2:]))
-        self.minimizers = None if minimizers is None else np.atleast_2d(real("minimizers", minimizers))
+        self.minimizers = (
+            None if minimizers is None else np.atleast_2d(real("minimizers", minimizers))
+        )
         if self.minimizers is not None and self.minimizers.shape != self.bounds.shape[:2]:
             raise ValueError(
                 f"minimizers has shape {self.minimizers.shape}. It needs a row for each problem "
@@ -75,7 +79,9 @@ class ProblemSet:
 
     def __getitem__(self, index: int) -> Problem:
         if not -len(self) <= operator.index(index) < len(self):
-            raise IndexError(f"There is no problem {index} in a set of {len(self)}; the first is 0.")
+            raise IndexError(
+                f"There is no problem {index} in a set of {len(self)}; the first is 0."
+            )
         args, minimizer = jax.tree.map(lambda a: a[index], (self.args, self.minimizers))
         return Problem(self.fun, self.bounds[index], args, minimizer, self.delta)
 

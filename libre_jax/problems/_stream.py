@@ -22,7 +22,9 @@ class Stream:
         x = np.concatenate([self._lagged, np.empty(_BLOCK, np.uint64)])
         for start in range(_LONG_LAG, len(x), _SHORT_LAG):
             end = min(start + _SHORT_LAG, len(x))
-            x[start:end] = x[start - _LONG_LAG : end - _LONG_LAG] + x[start - _SHORT_LAG : end - _SHORT_LAG]
+            x[start:end] = (
+                x[start - _LONG_LAG : end - _LONG_LAG] + x[start - _SHORT_LAG : end - _SHORT_LAG]
+            )
         self._lagged = x[_BLOCK:]
         self._block = (x[:_BLOCK] % np.uint64(_MODULUS) / _MODULUS)[::-1].tolist()
 

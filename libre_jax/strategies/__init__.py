@@ -1,19 +1,69 @@
 """The built-in strategies, and the base classes for new ones."""
 
 from libre_jax._core.cell import Cell
-from libre_jax.strategies._base import Bound, Candidates, Context, Estimate, Selection
-from libre_jax.strategies._bounds import LowestVertex
-from libre_jax.strategies._estimates import GlobalSlope
-from libre_jax.strategies._selections import Supported
+from libre_jax.strategies._base import (
+    Bound,
+    Candidates,
+    Context,
+    Estimate,
+    NeighbourEstimate,
+    Selection,
+)
+from libre_jax.strategies._bounds import AllVertices, Edges, HighestVertex, LowestVertex
+from libre_jax.strategies._conformance import check
+from libre_jax.strategies._estimates import (
+    GlobalSlope,
+    Known,
+    LocalSlope,
+    MixedSlope,
+    SimplexGradient,
+)
+from libre_jax.strategies._inner import Bisections, Grid
+from libre_jax.strategies._selections import (
+    Covering,
+    LeastBound,
+    Pareto,
+    PotentiallyOptimal,
+    Supported,
+    TwoPhase,
+)
+from libre_jax.strategies._tightness import (
+    FrontDistance,
+    Improvement,
+    SignedDistance,
+    VertexDistance,
+    WorstCase,
+)
 
 __all__ = [
+    "AllVertices",
+    "Bisections",
     "Bound",
     "Candidates",
     "Cell",
     "Context",
+    "Covering",
+    "Edges",
     "Estimate",
+    "FrontDistance",
     "GlobalSlope",
+    "Grid",
+    "HighestVertex",
+    "Improvement",
+    "Known",
+    "LeastBound",
+    "LocalSlope",
     "LowestVertex",
+    "MixedSlope",
+    "NeighbourEstimate",
+    "Pareto",
+    "PotentiallyOptimal",
     "Selection",
+    "SignedDistance",
+    "SimplexGradient",
     "Supported",
+    "TwoPhase",
+    "VertexDistance",
+    "WorstCase",
+    "check",
 ]

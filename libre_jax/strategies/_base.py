@@ -1,16 +1,16 @@
-"""The three rules that a researcher can replace: estimate, bound and selection."""
+"""The rules that a researcher can replace: estimate, bound and selection."""
 
 from abc import abstractmethod
 from typing import ClassVar
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from libre_jax._core.cell import Cell
 
 
 class Context(eqx.Module):
-    """What is known of the whole search when an iteration starts. Slopes are per unit-cube length.
+    """What is known of one objective when an iteration starts. Slopes are per unit-cube length.
 
     Attributes:
         alpha: The algorithm's weight on the global slope.
@@ -18,20 +18,41 @@ class Context(eqx.Module):
         largest_diameter: The diameter of the largest cell.
         widest: The longest side of the user's box, which turns a slope in the user's units into
             one in the unit cube.
+        objective: Which objective this is, from 0.
+        nearby: For a `NeighbourEstimate`, the largest measure among the cell and its neighbours.
     """
 
     alpha: Float[Array, ""]
     steepest: Float[Array, ""]
     largest_diameter: Float[Array, ""]
     widest: Float[Array, ""]
+    objective: Int[Array, ""]
+    nearby: Float[Array, ""]
 
 
 class Estimate(eqx.Module):
-    """A Lipschitz constant for all cells."""
+    """A Lipschitz constant for a cell.
+
+    It is taken when the iteration that made the cell ends, and again whenever `steepest` has grown.
+    """
+
+    uniform: ClassVar[bool] = False
+    """Declares that all cells get the same constant, which is faster. `cell` is then None."""
 
     @abstractmethod
-    def __call__(self, context: Context) -> Float[Array, ""]:
+    def __call__(self, cell: Cell, context: Context) -> Float[Array, ""]:
         """The constant to put in the bound."""
+
+
+class NeighbourEstimate(Estimate):
+    """An estimate that reads `context.nearby`. It needs simplices sampled at their vertices."""
+
+    differing: ClassVar[int | None] = None
+    """Neighbours share a vertex, and differ in at most this many."""
+
+    def measure(self, cell: Cell) -> Float[Array, ""]:
+        """What a cell shows to its neighbours."""
+        return cell.steepest_edge
 
 
 class Bound(eqx.Module):
@@ -39,6 +60,8 @@ class Bound(eqx.Module):
 
     linear: ClassVar[bool] = False
     """Declares that `self(cell, L) == self(cell, 0) - L * cell.diameter`, which is faster."""
+    needs_vertices: ClassVar[bool] = False
+    """Declares that it makes no sense for a cell with one sample."""
 
     @abstractmethod
     def __call__(self, cell: Cell, lipschitz: Float[Array, ""]) -> Float[Array, ""]: ...
@@ -51,22 +74,40 @@ class Candidates(eqx.Module):
         diameter: Each group's size.
         bound: Each group's least lower bound; inf in a gap.
         valid: False in a gap.
-        best: The lowest value found.
+        best: The lowest value found. With several objectives it is 0, and a bound is minus the
+            tightness.
+        iteration: The number of the iteration about to start, from 1.
+        memory: What the selection's `remember` returned.
     """
 
     diameter: Float[Array, " groups"]
     bound: Float[Array, " groups"]
     valid: Bool[Array, " groups"]
     best: Float[Array, ""]
+    iteration: Int[Array, ""]
+    memory: PyTree = None
 
 
 class Selection(eqx.Module):
-    """Chooses the groups whose best cells an iteration divides."""
-
-    def init(self) -> PyTree:
-        """The memory that the first call gets."""
-        return None
+    """Chooses the groups whose best cells an iteration divides. The first one divides all cells."""
 
     @abstractmethod
-    def __call__(self, candidates: Candidates, memory: PyTree) -> tuple[Bool[Array, " groups"], PyTree]:
-        """Mark the chosen groups, and pass on the memory."""
+    def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
+        """Mark the chosen groups."""
+
+    @property
+    def divides_ties(self) -> bool:
+        """Whether all of a group's equally good cells are divided, or only the oldest."""
+        return True
+
+    def threshold(self, candidates: Candidates) -> Float[Array, " groups"]:
+        """A chosen group's cells are divided if their bounds are at most this."""
+        return candidates.bound
+
+    def init(self) -> PyTree:
+        """The memory to start from."""
+        return None
+
+    def remember(self, candidates: Candidates) -> PyTree:
+        """The new memory, before each choice."""
+        return candidates.memory

@@ -1,11 +1,15 @@
-"""Lower bounds from one vertex."""
+"""Lower bounds on the function over a cell. Equation numbers are those of the thesis."""
 
 from typing import ClassVar
 
+import equinox as eqx
 from jaxtyping import Array, Float
 
 from libre_jax._core.cell import Cell
+from libre_jax._core.checks import real
 from libre_jax.strategies._base import Bound
+from libre_jax.strategies._edges import lowest_on_edges
+from libre_jax.strategies._inner import Bisections, Grid
 
 
 class LowestVertex(Bound):
@@ -15,3 +19,50 @@ class LowestVertex(Bound):
 
     def __call__(self, cell: Cell, lipschitz: Float[Array, ""]) -> Float[Array, ""]:
         return cell.lowest - lipschitz * cell.diameter
+
+
+class HighestVertex(Bound):
+    """`v_max`, (3.14): the highest vertex value, less the constant times the diameter."""
+
+    linear: ClassVar[bool] = True
+    needs_vertices: ClassVar[bool] = True
+
+    def __call__(self, cell: Cell, lipschitz: Float[Array, ""]) -> Float[Array, ""]:
+        return cell.highest - lipschitz * cell.diameter
+
+
+class AllVertices(Bound):
+    """`all_verts`, (3.16): the least height of the cones under all vertices.
+
+    Attributes:
+        inner: Searches the simplex for it: a `Grid` or `Bisections`.
+    """
+
+    inner: Grid | Bisections = eqx.field(default_factory=Grid)
+    needs_vertices: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.inner, Grid | Bisections):
+            raise TypeError(
+                f"inner must be Grid(steps) or Bisections(iterations), not {self.inner!r}."
+            )
+
+    def __call__(self, cell: Cell, lipschitz: Float[Array, ""]) -> Float[Array, ""]:
+        return self.inner(cell, lipschitz)
+
+
+class Edges(Bound):
+    """`edges`, (3.17): the least height of those cones on the edges. Inside, they can be lower.
+
+    Attributes:
+        tolerance: How far above that height the result may be, as a share of the constant times
+            the diameter.
+    """
+
+    tolerance: Float[Array, ""] = eqx.field(
+        default=1e-4, converter=lambda x: real("tolerance", x, 0, 1)
+    )
+    needs_vertices: ClassVar[bool] = True
+
+    def __call__(self, cell: Cell, lipschitz: Float[Array, ""]) -> Float[Array, ""]:
+        return lowest_on_edges(cell, lipschitz, self.tolerance * lipschitz * cell.diameter)

@@ -1,10 +1,15 @@
 """Rules that trade a group's lower bound against its size."""
 
+from dataclasses import replace
+from functools import partial
+
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import indices, repeat
+from libre_jax._core.arrays import count_true, indices, repeat, running_total, stored
+from libre_jax._core.checks import real, whole_number
 from libre_jax._core.indexing import take
 from libre_jax.strategies._base import Candidates, Selection
 
@@ -12,8 +17,123 @@ from libre_jax.strategies._base import Candidates, Selection
 class Supported(Selection):
     """`supported`: the lower convex hull, from the least bound to the largest diameter."""
 
-    def __call__(self, candidates: Candidates, memory: None) -> tuple[Bool[Array, " groups"], None]:
-        return hull_successors(candidates) >= 0, memory
+    def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
+        return hull_successors(candidates) >= 0
+
+
+class Pareto(Selection):
+    """`pareto`: every group but those that a larger one beats with a strictly lower bound."""
+
+    def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
+        least, shift = candidates.bound, 1
+        while shift < len(least):
+            least = stored(
+                jnp.minimum(least, jnp.pad(least[shift:], (0, shift), constant_values=jnp.inf))
+            )
+            shift *= 2
+        return candidates.valid & (candidates.bound == least)
+
+
+class PotentiallyOptimal(Selection):
+    """`direct`, (2.14) and (2.15): the hull, less the groups that promise too little.
+
+    Attributes:
+        epsilon: The least improvement to promise, as a share of the best value's size.
+        ties: Whether all of a group's equally good cells are divided, or only the oldest.
+    """
+
+    epsilon: Float[Array, ""] = eqx.field(default=1e-4, converter=partial(real, "epsilon", least=0))
+    ties: bool = eqx.field(default=True, static=True)
+
+    @property
+    def divides_ties(self) -> bool:
+        return self.ties
+
+    def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
+        successor, diameter, bound = (
+            hull_successors(candidates),
+            candidates.diameter,
+            candidates.bound,
+        )
+        steepness = (take(bound, successor) - bound) / (take(diameter, successor) - diameter)
+        promising = bound - steepness * diameter <= candidates.best - self.epsilon * jnp.abs(
+            candidates.best
+        )
+        return (successor == len(bound)) | ((successor >= 0) & promising)
+
+
+class TwoPhase(Selection):
+    """`two_phase`, GB-DISIMPL-V's: when the record stalls, look at the largest groups alone.
+
+    Attributes:
+        usual: The selection to apply in both phases.
+        improvement: The share of its size by which the record must fall to end a stall.
+        patience: How many iterations without that make a stall.
+        share: The share of the groups that is seen in a stall.
+        period: Every so many iterations of a stall, all groups are seen.
+    """
+
+    usual: Selection = eqx.field(default_factory=PotentiallyOptimal)
+    improvement: Float[Array, ""] = eqx.field(
+        default=0.01, converter=partial(real, "improvement", least=0)
+    )
+    patience: int = eqx.field(default=10, converter=partial(whole_number, "patience", least=0))
+    share: Float[Array, ""] = eqx.field(
+        default=0.3, converter=partial(real, "share", least=0, most=1)
+    )
+    period: int = eqx.field(default=10, converter=partial(whole_number, "period"))
+
+    @property
+    def divides_ties(self) -> bool:
+        return self.usual.divides_ties
+
+    def init(self) -> tuple[float, int, object]:
+        return jnp.inf, 0, self.usual.init()
+
+    def remember(self, candidates: Candidates) -> tuple[Array, Array, object]:
+        record, stalled, inner = candidates.memory
+        fell = (record == jnp.inf) | (candidates.best < record - self.improvement * jnp.abs(record))
+        inner = self.usual.remember(replace(candidates, memory=inner))
+        return jnp.where(fell, candidates.best, record), jnp.where(fell, 0, stalled + 1), inner
+
+    def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
+        (_, stalled, inner), valid = candidates.memory, candidates.valid
+        groups = count_true(valid)
+        larger = groups - running_total(valid.astype(jnp.int32))
+        wide = (stalled <= self.patience) | (stalled % self.period == 0)
+        seen = stored(valid & (wide | (larger == 0) | (larger < self.share * groups)))
+        bound = jnp.where(seen, candidates.bound, jnp.inf)
+        return seen & self.usual(replace(candidates, bound=bound, valid=seen, memory=inner))
+
+
+class LeastBound(Selection):
+    """`least`: one cell with the least bound, whatever its size."""
+
+    @property
+    def divides_ties(self) -> bool:
+        return False
+
+    def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
+        position, least = indices(len(candidates.bound)), candidates.bound == candidates.bound.min()
+        return position == jnp.max(jnp.where(least, position, 0))
+
+
+class Covering(Selection):
+    """`covering`: of the cells that could gain more than `epsilon`, all of the largest size."""
+
+    epsilon: Float[Array, ""] = eqx.field(default=0.0, converter=partial(real, "epsilon", least=0))
+
+    def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
+        position, worthwhile = (
+            indices(len(candidates.bound)),
+            candidates.bound < candidates.best - self.epsilon,
+        )
+        return position == jnp.max(jnp.where(worthwhile, position, -1))
+
+    def threshold(self, candidates: Candidates) -> Float[Array, " groups"]:
+        return jnp.full_like(
+            candidates.bound, jnp.nextafter(candidates.best - self.epsilon, -jnp.inf)
+        )
 
 
 def hull_successors(candidates: Candidates) -> Int[Array, " groups"]:

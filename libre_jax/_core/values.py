@@ -1,0 +1,45 @@
+"""How trials without a usable value are told apart, by size alone.
+
+A failed trial is inf. A point that breaks a constraint has a code just below the largest float,
+which grows with the violation. Both sort after every true value, and neither has a slope.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+MOST_OBJECTIVES = 16
+
+
+def ceiling(dtype: np.dtype) -> float:
+    """All true values are below this."""
+    return float(jnp.finfo(dtype).max) / 4
+
+
+def is_usable(values: Float[Array, "..."]) -> Bool[Array, "..."]:
+    return values < ceiling(values.dtype)
+
+
+def as_key(bound: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Keys are finite. The largest float stands for a cell of which nothing is known."""
+    largest = jnp.finfo(bound.dtype).max
+    return jnp.where(bound < largest, jnp.maximum(bound, -largest), largest)
+
+
+def violation_code(violation: float) -> float:
+    """What stands for the value where a constraint is broken by this much, in float64."""
+    return ceiling(np.dtype(float)) * (2 + float(np.log(violation)) / 1000)
+
+
+def slope(a: Float[Array, "..."], b: Float[Array, "..."], distance: Float[Array, "..."]) -> Array:
+    """The absolute slope between two values, or 0 where there is none."""
+    rise = jnp.abs(a - b) / distance
+    return jnp.where(is_usable(jnp.maximum(jnp.maximum(a, b), rise)), rise, 0)
+
+
+def precedes(a: Float[Array, "m ..."], b: Float[Array, "m ..."]) -> Bool[Array, "..."]:
+    """Whether `a` sorts before `b`, first objective first."""
+    before = a[-1] < b[-1]
+    for objective in reversed(range(len(a) - 1)):
+        before = (a[objective] < b[objective]) | ((a[objective] == b[objective]) & before)
+    return before

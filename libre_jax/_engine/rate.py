@@ -1,0 +1,111 @@
+"""Keys that depend on more than the cell. They are worked out when an iteration ends.
+
+New cells are rated once, and all cells again when the slope behind the estimate has grown.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from libre_jax._core.arrays import repeat
+from libre_jax._core.cell import Cell
+from libre_jax._core.indexing import take
+from libre_jax._core.queue import Queue
+from libre_jax._core.values import as_key, is_usable
+from libre_jax._engine.context import contexts, shared_constants
+from libre_jax._engine.outlook import Outlook
+from libre_jax._engine.state import Search, Setup
+from libre_jax.strategies import Context
+from libre_jax.strategies._tightness import CellTightness
+
+_Carry = tuple[Int[Array, ""], Queue, Outlook | None]
+
+
+def rate(setup: Setup, search: Search, due: Bool[Array, ""]) -> Search:
+    algorithm, ratings, made = setup.algorithm, search.ratings, search.queue.count
+    if ratings is None:
+        return search
+    context = contexts(setup, search)
+    basis = (
+        shared_constants(algorithm.lipschitz, context)
+        if algorithm.lipschitz.uniform
+        else context.steepest
+    )
+    unit = _units(search, ratings.unit) if algorithm.normalize and len(basis) > 1 else ratings.unit
+    outdated = ((basis != ratings.basis) | (unit != ratings.unit)).any()
+    first = jnp.where(due, jnp.where(outdated, 0, ratings.count), made)
+
+    def rate_some(carry: _Carry) -> _Carry:
+        start, queue, outlook = carry
+        rows, valid, start = queue.queued_from(start, max(2 * search.layout.cells_per_turn, 16))
+        cells, constants, bounds = _bounds(setup, search, context, rows, valid)
+        valid &= is_usable(cells.lowest[0])
+        bounds, constants = bounds / unit[:, None], constants / unit[:, None]
+        if outlook is not None:
+            return start, queue, outlook.with_bounds(rows, bounds, valid)
+        keys = (
+            bounds[0]
+            if len(unit) == 1
+            else -_cell_tightness(setup, search, rows, unit, (bounds, constants))
+        )
+        return start, queue.rekey(rows, as_key(keys), valid), None
+
+    _, queue, outlook = repeat(
+        lambda carry: carry[0] < made, rate_some, (first, search.queue, ratings.outlook)
+    )
+    if outlook is not None:
+        outlook, queue = outlook.refreshed(algorithm.tightness, queue, search.trials, unit, first)  # type: ignore[arg-type]
+    ratings = replace(
+        ratings,
+        count=jnp.where(due, made, ratings.count),
+        basis=jnp.where(due, basis, ratings.basis),
+        unit=jnp.where(due, unit, ratings.unit),
+        outlook=outlook,
+    )
+    return replace(search, queue=queue, ratings=ratings)
+
+
+def _units(search: Search, units: Float[Array, " m"]) -> Float[Array, " m"]:
+    """Each objective's range. It may lag by a quarter, so that all cells are rarely rated again."""
+    span = search.trials.highest - search.trials.lowest
+    assert search.ratings is not None
+    outgrown = (span > 1.25 * units) | (search.ratings.count == 0) | (search.ratings.basis == 0)
+    return jnp.where(outgrown & (span > 0), span, units)
+
+
+def _bounds(
+    setup: Setup, search: Search, context: Context, rows: Int[Array, " k"], valid: Bool[Array, " k"]
+) -> tuple[Cell, Float[Array, "m k"], Float[Array, "m k"]]:
+    """Some cells with their Lipschitz constants and their bounds, for each objective."""
+    algorithm, stored_rows = setup.algorithm, jax.tree.map(lambda a: take(a, rows), search.cells)
+    cells = algorithm.partition.describe(stored_rows, search.trials)
+    context = jax.tree.map(lambda a: jnp.broadcast_to(a[:, None], cells.lowest.shape), context)
+    if search.neighbours is not None:
+        differing = algorithm.lipschitz.differing  # type: ignore[attr-defined]
+        nearby = search.neighbours.largest_measure(stored_rows, valid, search.cells, differing)
+        context = replace(context, nearby=nearby)
+
+    def constant_and_bound(cell: Cell, context: Context) -> tuple[Array, Array]:
+        constant = jnp.asarray(algorithm.lipschitz(cell, context), cell.lowest.dtype)
+        return constant, algorithm.bound(cell, constant).astype(constant.dtype)
+
+    return cells, *jax.vmap(jax.vmap(constant_and_bound))(cells, context)
+
+
+def _cell_tightness(
+    setup: Setup,
+    search: Search,
+    rows: Int[Array, " k"],
+    unit: Float[Array, " m"],
+    per_objective: tuple[Array, Array],
+) -> Float[Array, " k"]:
+    tightness, trials = setup.algorithm.tightness, search.trials
+    assert isinstance(tightness, CellTightness)
+    samples = setup.algorithm.partition.shapes(
+        jax.tree.map(lambda a: take(a, rows), search.cells), trials
+    ).samples
+    values = trials.value_of(samples)
+    values = jnp.where(is_usable(values), values, values[..., :1]).transpose(1, 2, 0) / unit
+    return jax.vmap(tightness, (0, 0, 1, 1))(take(trials.points, samples), values, *per_objective)

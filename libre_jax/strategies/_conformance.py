@@ -1,0 +1,165 @@
+"""Tries a strategy on made-up cells and candidates, and says what it gets wrong."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from libre_jax._core.cell import Cell
+from libre_jax.strategies._base import (
+    Bound,
+    Candidates,
+    Context,
+    Estimate,
+    NeighbourEstimate,
+    Selection,
+)
+
+_CASES, _GROUPS, _SCALE = 64, 32, 2.0**-40
+_UNITS = "The result changes with the objective's unit. Make each threshold relative."
+
+
+class _UnusableError(Exception):
+    """A fault after which nothing more can be tried."""
+
+
+def check(strategy: Any) -> list[str]:
+    """What a bound, an estimate or a selection gets wrong, in words. The list is empty if nothing.
+
+    It tests what the engine relies on, not whether the rule is a good one.
+    """
+    if isinstance(strategy, type):
+        return [f"{strategy.__name__} is a class. Pass an instance, as in {strategy.__name__}()."]
+    checks = {Bound: _bound_faults, Estimate: _estimate_faults, Selection: _selection_faults}
+    faults_of: Any = next((f for kind, f in checks.items() if isinstance(strategy, kind)), None)
+    if faults_of is None:
+        return [f"{type(strategy).__name__} must be a subclass of Bound, Estimate or Selection."]
+    faults: list[str] = []
+    with jax.enable_x64(True):
+        try:
+            for fault in faults_of(strategy):
+                faults.append(fault)
+        except _UnusableError as fault:
+            faults.append(str(fault))
+    return list(dict.fromkeys(faults))
+
+
+def _run(
+    function: Callable[..., Any], *cases: Any, shape: tuple[int, ...] = (), kind: str = "f"
+) -> np.ndarray:
+    try:
+        result = np.asarray(jax.jit(jax.vmap(lambda *case: jnp.asarray(function(*case))))(*cases))
+    except Exception as error:
+        raise _UnusableError(
+            f"It fails under jit and vmap, with {type(error).__name__}: {str(error).partition(chr(10))[0]} "
+            "Use jax.numpy, and jnp.where in place of `if` and of indexing by a mask."
+        ) from error
+    if result.shape[1:] != shape or result.dtype.kind != kind:
+        wanted = "one float" if kind == "f" else "a boolean for each group"
+        raise _UnusableError(
+            f"It must return {wanted}, not {result.dtype} of shape {result.shape[1:]}."
+        )
+    return result
+
+
+def _cells(dimension: int, scale: float = 1, failed: bool = False) -> Cell:
+    """Simplices whose values lie on cones of slope 1. The first is constant."""
+    random = np.random.default_rng(dimension)
+    points = random.random((_CASES, dimension + 1, dimension)) * random.random((_CASES, 1, 1))
+    values = np.linalg.norm(points - random.random((_CASES, 1, dimension)), axis=2) - 0.5
+    values[0] = 0
+    order = np.argsort(values, axis=1)
+    points, values = (
+        np.take_along_axis(points, order[..., None], 1),
+        scale * np.sort(values, axis=1),
+    )
+    if failed:
+        values[:, -1] = np.inf
+    diameter = np.linalg.norm(points[:, None] - points[:, :, None], axis=3).max(axis=(1, 2))
+    return Cell(*map(jnp.asarray, (points, values, values[:, 0], diameter, points)))
+
+
+def _finite_faults(function: Callable[..., Any], dimension: int, *rest: Any) -> Iterator[str]:
+    if not np.isfinite(_run(function, _cells(dimension), *rest)).all():
+        yield "It isn't finite on some cells. Mind constant values, and a constant of 0."
+    elif not np.isfinite(_run(function, _cells(dimension, failed=True), *rest)).all():
+        yield "It isn't finite where a trial failed. Read cell.values, not cell.raw_values."
+
+
+def _bound_faults(bound: Bound) -> Iterator[str]:
+    for dimension in (1, 3):
+        cells, one = _cells(dimension), np.ones(_CASES)
+        yield from _finite_faults(bound, dimension, one * (np.arange(_CASES) % 2))
+        flat, steep = _run(bound, cells, 0 * one), _run(bound, cells, one)
+        if (steep > cells.lowest + 1e-9).any():
+            yield "With a true Lipschitz constant, it lies above a value of the cell: it is no lower bound."
+        if (steep > flat + 1e-9).any():
+            yield "It rises with the Lipschitz constant. A larger constant must give a lower bound."
+        if bound.linear and not np.allclose(steep, flat - cells.diameter):
+            yield "It declares `linear`, but isn't its value at 0 less the constant times the diameter."
+        if not np.allclose(
+            _run(bound, _cells(dimension, _SCALE), _SCALE * one) / _SCALE, steep, equal_nan=True
+        ):
+            yield _UNITS
+
+
+def _estimate_faults(estimate: Estimate) -> Iterator[str]:
+    def context(scale: float = 1) -> Context:
+        fields = 0.4, 2 * scale, 2.0, 1.0, 0, scale
+        return Context(*(jnp.full(_CASES, field) for field in fields))
+
+    for dimension in (1, 3):
+        yield from _finite_faults(estimate, dimension, context())
+        constants = _run(estimate, _cells(dimension), context())
+        if (constants < 0).any():
+            yield "It is negative for some cells."
+        if estimate.uniform and np.ptp(constants) > 0:
+            yield "It declares `uniform`, but differs from cell to cell."
+        elif estimate.uniform:
+            _run(estimate, None, context())
+        if isinstance(estimate, NeighbourEstimate):
+            yield from (
+                f"In measure: {fault}" for fault in _finite_faults(estimate.measure, dimension)
+            )
+        elif not np.array_equal(
+            _run(estimate, _cells(dimension), replace(context(), nearby=jnp.zeros(_CASES))),
+            constants,
+            equal_nan=True,
+        ):
+            yield "It reads context.nearby, which only a subclass of NeighbourEstimate is given."
+
+
+def _selection_faults(selection: Selection) -> Iterator[str]:
+    random = np.random.default_rng(0)
+    valid = random.random((_CASES, _GROUPS)) < np.linspace(0, 1, _CASES)[:, None]
+    valid[np.arange(_CASES), random.integers(_GROUPS, size=_CASES)] = True
+    diameter = np.sort(random.random(valid.shape), axis=1)
+    bound = np.where(valid, random.random(valid.shape) - 1.5, np.inf)
+
+    def choice(diameter: Any, bound: Any, valid: Any, best: Any) -> Any:
+        candidates = Candidates(
+            diameter, bound, valid, best, jnp.int32(2), jax.tree.map(jnp.asarray, selection.init())
+        )
+        memory = selection.remember(candidates)
+        if jax.tree.map(jnp.shape, memory) != jax.tree.map(jnp.shape, candidates.memory):
+            raise ValueError(
+                "remember must return a memory of the same structure and shapes as init."
+            )
+        return selection(replace(candidates, memory=memory))
+
+    def chosen(diameter: np.ndarray, scale: float = 1) -> np.ndarray:
+        best = np.full(_CASES, -0.4 * scale)
+        return valid & _run(
+            choice, diameter, scale * bound, valid, best, shape=(_GROUPS,), kind="b"
+        )
+
+    usual = chosen(diameter)
+    if not usual.any(axis=1).all():
+        yield "It can choose no valid group, which ends the run."
+    if (chosen(np.where(valid, diameter, np.inf)) != usual).any():
+        yield "Its choice depends on the diameters in the gaps. Mask them with candidates.valid."
+    if (chosen(diameter, _SCALE) != usual).any():
+        yield _UNITS
