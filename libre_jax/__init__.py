@@ -1,6 +1,9 @@
 """Deterministic global optimization of black-box functions, in JAX."""
 
-from libre_jax import partitions, problems, strategies
+from libre_jax import measures, partitions, problems, strategies
+from libre_jax._blackbox.journal import CheckpointError
+from libre_jax._blackbox.minimize import minimize, minimize_pareto
+from libre_jax._blackbox.optimizer import Optimizer
 from libre_jax._drivers.solve import State, init, solve, step
 from libre_jax._drivers.sweep import sweep
 from libre_jax._engine.algorithm import Algorithm
@@ -19,13 +22,16 @@ from libre_jax._presets import (
     pijavskij_shubert,
     worst_case,
 )
+from libre_jax.measures import hypervolume
 from libre_jax.problems._set import ProblemSet
 
 __all__ = [
     "Algorithm",
     "Capacity",
+    "CheckpointError",
     "Gap",
     "NearMinimizer",
+    "Optimizer",
     "ProblemSet",
     "Result",
     "State",
@@ -35,9 +41,13 @@ __all__ = [
     "disimpl_c",
     "disimpl_v",
     "gb_disimpl_v",
+    "hypervolume",
     "init",
     "libre",
     "libre_local",
+    "measures",
+    "minimize",
+    "minimize_pareto",
     "nuc",
     "partitions",
     "pijavskij_shubert",

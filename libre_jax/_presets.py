@@ -1,7 +1,9 @@
 """Named algorithms, and the names of strategies."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import replace
+from functools import wraps
+from typing import Any, ParamSpec
 
 from jaxtyping import ArrayLike
 
@@ -64,7 +66,20 @@ STRATEGIES: Mapping[str, tuple[type, Mapping[str, Callable[[], Any]]]] = {
     ),
 }
 
+PRESETS: dict[str, Callable[..., Algorithm]] = {}
+_Arguments = ParamSpec("_Arguments")
 
+
+def _preset(build: Callable[_Arguments, Algorithm]) -> Callable[_Arguments, Algorithm]:
+    @wraps(build)
+    def named(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Algorithm:
+        return replace(build(*args, **kwargs), name=build.__name__)
+
+    PRESETS[build.__name__] = named
+    return named
+
+
+@_preset
 def libre(
     alpha: ArrayLike = 0.4,
     bound: str | Bound = "v_min",
@@ -100,21 +115,25 @@ def libre(
     )
 
 
+@_preset
 def libre_local(lipschitz: str | Estimate = "gradient", iterations: int = 10) -> Algorithm:
     """Algorithm 5: a constant for each simplex, and `iterations` of algorithm 6 for its bound."""
     return libre(1.0, strategies.AllVertices(strategies.Bisections(iterations)), lipschitz)
 
 
+@_preset
 def disimpl_v(epsilon: ArrayLike = 1e-4) -> Algorithm:
     """DISIMPL-V, algorithm 3: DIRECT's selection on simplices sampled at their vertices."""
     return libre(0.0, selection=strategies.PotentiallyOptimal(epsilon))
 
 
+@_preset
 def disimpl_c(epsilon: ArrayLike = 1e-4) -> Algorithm:
     """DISIMPL-C: DIRECT's selection on simplices sampled at their centroids."""
     return libre(0.0, selection=strategies.PotentiallyOptimal(epsilon), partition="centroids")
 
 
+@_preset
 def gb_disimpl_v(
     epsilon: ArrayLike = 1e-4,
     *,
@@ -128,17 +147,20 @@ def gb_disimpl_v(
     return libre(0.0, selection=strategies.TwoPhase(usual, improvement, patience, share, period))
 
 
+@_preset
 def direct(epsilon: ArrayLike = 1e-4, *, locally_biased: bool = False) -> Algorithm:
     """DIRECT. Locally biased, it groups boxes by their longest side and divides one of a group."""
     selection = strategies.PotentiallyOptimal(epsilon, ties=not locally_biased)
     return libre(0.0, selection=selection, partition=partitions.Boxes(coarse=bool(locally_biased)))
 
 
+@_preset
 def pijavskij_shubert(lipschitz: ArrayLike) -> Algorithm:
     """Algorithm 1, in one variable. With a true constant, the stop `Gap(epsilon)` is a proof."""
     return libre(1.0, "edges", strategies.Known(lipschitz), "least", partition="intervals")
 
 
+@_preset
 def nuc(lipschitz: Any, epsilon: ArrayLike) -> Algorithm:
     """The nonuniform covering method: halve every box that could gain more than `epsilon`.
 
@@ -148,25 +170,16 @@ def nuc(lipschitz: Any, epsilon: ArrayLike) -> Algorithm:
     return libre(1.0, "v_min", lipschitz, selection, partition="halved_boxes", tightness=tightness)
 
 
+@_preset
 def worst_case(lipschitz: Any) -> Algorithm:
     """For two objectives: always bisect the cell of greatest worst-case tightness, (3.41)."""
     return libre(1.0, "v_min", lipschitz, "least", tightness="worst_case")
 
 
-PRESETS: Mapping[str, Callable[..., Algorithm]] = {
-    preset.__name__: preset
-    for preset in (
-        libre,
-        libre_local,
-        disimpl_v,
-        disimpl_c,
-        gb_disimpl_v,
-        direct,
-        pijavskij_shubert,
-        nuc,
-        worst_case,
-    )
-}
+def default_algorithm(dimension: int, objectives: int) -> Algorithm:
+    if objectives > 1:
+        return libre(0.1, partition="simplices" if dimension <= 5 else "boxes")
+    return disimpl_v() if dimension <= 4 else direct(locally_biased=True)
 
 
 def _strategy(role: str, given: Any) -> Any:

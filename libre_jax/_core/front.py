@@ -36,7 +36,7 @@ class Front(eqx.Module):
             new = trials.value_of(ids)
             real = (ids < end) & is_usable(new[0])
             member = put(front.member, ids, True, real)
-            old, new = trials.values.T[:, None], new[..., None]
+            old, new = jnp.stack(trials.values)[:, None], new[..., None]
             no_worse, no_better = (
                 fold(jnp.logical_and, old <= new),
                 fold(jnp.logical_and, old >= new),

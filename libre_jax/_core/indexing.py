@@ -63,6 +63,9 @@ def _gather_lanes(
 
 def _scatter(method: str) -> Callable[[Array, Array, Array], Array]:
     def write(array: Array, index: Array, rows: Array) -> Array:
+        if len(index) == 1:
+            # XLA would turn a lone write into a read and a write, for which it copies the array.
+            index, rows = jnp.append(index, -jnp.ones_like(index)), jnp.concatenate([rows, rows])
         return getattr(array.at[index], method)(rows, mode="drop", wrap_negative_indices=False)
 
     scatter = custom_vmap(write)

@@ -33,7 +33,7 @@ class Nodes(NamedTuple):
     """Some nodes of one level, each seen for one group."""
 
     group: Int[Array, " width"]
-    index: Int[Array, " width"]
+    number: Int[Array, " width"]
     valid: Bool[Array, " width"]
 
 
@@ -103,10 +103,11 @@ class Queue(eqx.Module):
         return ordered_bits(jnp.array(jnp.inf, self.least.dtype))
 
     def cleared(self, where: Bool[Array, ""]) -> Self:
+        levels = [
+            self._blanked(level, jnp.int32(0), FAN * where, FAN) for level in self.levels[:-1]
+        ]
         least = jnp.where(where, self._none, self.levels[-1])
-        return replace(
-            self, levels=(*self.levels[:-1], least), count=jnp.where(where, 0, self.count)
-        )
+        return replace(self, levels=(*levels, least), count=jnp.where(where, 0, self.count))
 
     def push(
         self,
@@ -121,7 +122,8 @@ class Queue(eqx.Module):
         for depth, level in enumerate(self.levels):
             span = FAN ** (depth + 1)
             if depth < len(self.levels) - 1:
-                level = self._open_nodes(level, span * FAN, len(rows), count)
+                first, end = (FAN + (made + span - 1) // span for made in (self.count, count))
+                level = self._blanked(level, first, end, len(rows) // span + 1)
             entries = self._entry(depth, groups, rows // span)
             levels.append(put_least(level, entries, keys, valid & (groups >= 0)))
         return replace(
@@ -168,23 +170,23 @@ class Queue(eqx.Module):
         for depth in reversed(range(len(self.levels))):
             path.append(nodes)
             # Children of this iteration can put a node under the bar, but they lie past the limit.
-            old = (nodes.index[:, None] * FAN + indices(FAN)) * FAN**depth < agenda.limit
+            old = (nodes.number[:, None] * FAN + indices(FAN)) * FAN**depth < agenda.limit
             low = self._children(depth, nodes) <= take(agenda.bar, nodes.group)[:, None]
             width = widths[0] if depth else widths[1]
             below = first_matches(low & old & nodes.valid[:, None], width, one=not ties)
-            index = take(nodes.index, below.line) * FAN + below.column
+            index = take(nodes.number, below.line) * FAN + below.column
             nodes = Nodes(take(nodes.group, below.line), index, below.valid)
             if depth:
                 unseen = jnp.min(jnp.where(below.ends > width, rank, unseen))
                 rank = take(rank, below.line)
-        return Found(nodes.index, nodes.valid, tuple(reversed(path)), rank, below.ends, unseen)
+        return Found(nodes.number, nodes.valid, tuple(reversed(path)), rank, below.ends, unseen)
 
     def _repaired(self, path: Sequence[Nodes]) -> Self:
         queue = self
         for depth, nodes in enumerate(path):
             least = stored(jnp.min(queue._children(depth, nodes), axis=1))
             levels = list(queue.levels)
-            entries = self._entry(depth, nodes.group, nodes.index)
+            entries = self._entry(depth, nodes.group, nodes.number)
             levels[depth] = put(levels[depth], entries, least, nodes.valid)
             queue = replace(queue, levels=tuple(levels))
         return queue
@@ -193,9 +195,9 @@ class Queue(eqx.Module):
         """The least keys under each child of some nodes, whose level is `depth`."""
         if depth:
             lines = self.levels[depth - 1].reshape(-1, FAN)
-            return take(lines, nodes.index * len(self.least) + nodes.group)
-        keys, groups = (take(a.reshape(-1, FAN), nodes.index) for a in (self.key, self.group))
-        made = nodes.index[:, None] * FAN + indices(FAN) < self.count
+            return take(lines, nodes.number * len(self.least) + nodes.group)
+        keys, groups = (take(a.reshape(-1, FAN), nodes.number) for a in (self.key, self.group))
+        made = nodes.number[:, None] * FAN + indices(FAN) < self.count
         return jnp.where(made & (groups == nodes.group[:, None]), keys, self._none)
 
     def _entry(
@@ -205,8 +207,13 @@ class Queue(eqx.Module):
             return group
         return ((node >> 5) * len(self.least) + group) * FAN + (node & (FAN - 1))
 
-    def _open_nodes(self, level: Array, span: int, most: int, count: Int[Array, ""]) -> Array:
-        """Blank each parent that new rows enter first, so that a restart need wipe nothing."""
-        parents = -(-self.count // span) + indices(-(-most // span))
-        blocks = level.reshape(-1, len(self.least) * FAN)
-        return put(blocks, parents, self._none, parents * span < count).reshape(-1)
+    def _blanked(
+        self, level: Array, first: Int[Array, ""], end: Int[Array, ""], most: int
+    ) -> Array:
+        """Blank a range of 32nd parts of parents.
+
+        Each new node blanks a part of the parent after its own. So a restart need only blank the
+        first parent, and no turn has much to do.
+        """
+        parts = first + indices(most)
+        return put(level.reshape(-1, len(self.least)), parts, self._none, parts < end).reshape(-1)

@@ -13,7 +13,7 @@ from libre_jax._core.arrays import (
     count_true,
     fold,
     indices,
-    repeat,
+    repeat_briefly,
     running_total,
 )
 from libre_jax._core.indexing import put, take
@@ -39,7 +39,8 @@ class Trials(eqx.Module):
     """Points of the unit cube and their values, in the order of evaluation."""
 
     points: Float[Array, "capacity d"]
-    values: Float[Array, "capacity m"]
+    values: tuple[Float[Array, " capacity"], ...]
+    """An array for each objective."""
     table: UInt[Array, " slots"] | None
     """Trial ids plus `epoch`. All other entries are vacant, so a restart need wipe nothing."""
     epoch: UInt[Array, ""]
@@ -58,7 +59,7 @@ class Trials(eqx.Module):
         zero, infinity = jnp.int32(0), jnp.full(objectives, jnp.inf, dtype)
         return cls(
             points=jnp.zeros((capacity, dimension), dtype),
-            values=jnp.zeros((capacity, objectives), dtype),
+            values=tuple(jnp.zeros(capacity, dtype) for _ in range(objectives)),
             table=jnp.zeros(slots, jnp.uint32) if indexed else None,
             epoch=jnp.uint32(1),
             count=zero,
@@ -70,7 +71,7 @@ class Trials(eqx.Module):
 
     @property
     def objectives(self) -> int:
-        return self.values.shape[1]
+        return len(self.values)
 
     def cleared(self, where: Bool[Array, ""]) -> Self:
         return replace(
@@ -83,9 +84,12 @@ class Trials(eqx.Module):
             highest=jnp.where(where, -jnp.inf, self.highest),
         )
 
+    def raw_value_of(self, ids: Int[Array, " *shape"]) -> Float[Array, "m *shape"]:
+        return jnp.stack([take(values, ids) for values in self.values])
+
     def value_of(self, ids: Int[Array, " *shape"]) -> Float[Array, "m *shape"]:
         """The values of some trials. A trial that failed in any objective has inf in all."""
-        values = jnp.moveaxis(take(self.values, ids), -1, 0)
+        values = self.raw_value_of(ids)
         return jnp.where(fold(jnp.logical_and, jnp.isfinite(values)), values, jnp.inf)
 
     def opening_request(self, points: Float[Array, "n d"], count: Int[Array, ""]) -> Request:
@@ -143,7 +147,9 @@ class Trials(eqx.Module):
         return replace(
             self,
             points=put(self.points, ids, request.points, valid),
-            values=put(self.values, ids, values, valid),
+            values=tuple(
+                put(old, ids, new, valid) for old, new in zip(self.values, values.T, strict=True)
+            ),
             table=None
             if self.table is None
             else put(self.table, request.slots, self.epoch + ids.astype(jnp.uint32), valid),
@@ -173,7 +179,7 @@ class Trials(eqx.Module):
             return slots, searching & (ids != _VACANT) & differs
 
         start = _hash(points, len(table)) - 1, needed
-        slots, _ = repeat(lambda carry: carry[1].any(), advance, start)
+        slots, _ = repeat_briefly(lambda carry: carry[1].any(), advance, start)
         return slots, content(slots)
 
 

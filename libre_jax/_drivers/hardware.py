@@ -26,7 +26,7 @@ def worker_devices(devices: Sequence[Any] | None) -> list[Any]:
 
 def default_memory(devices: Sequence[Any]) -> int:
     """Half of the accelerators' memory; on a CPU, 3 GiB a worker, within half of the machine's."""
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in set(devices)]
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in set(devices)]
     if all(limits):
         return sum(limits) // 2
     wanted = 3 * _GIB * max(len(devices), 2)

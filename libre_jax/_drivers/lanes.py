@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from libre_jax._core.arrays import choose, count_true, running_total
 from libre_jax._core.indexing import put, take
@@ -31,12 +31,12 @@ class Pool(eqx.Module):
 class Offer(NamedTuple):
     """Tasks that a call may start, in order, and when the call should return."""
 
-    numbers: Int[Array, " offered"]
+    numbers: Int[ArrayLike, " offered"]
     tasks: Task
-    count: Int[Array, ""]
-    last: Bool[Array, ""]
+    size: Int[ArrayLike, ""]
+    last: Bool[ArrayLike, ""]
     """No more tasks are to come, so run on with idle lanes."""
-    turns: Int[Array, ""]
+    turns: Int[ArrayLike, ""]
 
 
 class Report(NamedTuple):
@@ -62,7 +62,7 @@ def advance(fun: Objective, history: bool, pool: Pool, offer: Offer) -> tuple[Po
     def refill(pool: Pool, report: Report) -> tuple[Pool, Report]:
         idle = pool.number == IDLE
         index = report.started + running_total(idle.astype(jnp.int32)) - 1
-        starts = idle & (index < offer.count)
+        starts = idle & (index < offer.size)
         offered = jax.tree.map(lambda a: take(a, index), (offer.numbers, offer.tasks))
         number, task = jax.vmap(choose)(starts, offered, (pool.number, pool.task))
         search = jax.vmap(lambda task, *rest: task.begin(fun, *rest))(task, pool.search, starts)
@@ -97,13 +97,13 @@ def advance(fun: Objective, history: bool, pool: Pool, offer: Offer) -> tuple[Po
     def has_work(carry: tuple[Pool, Report]) -> Bool[Array, ""]:
         pool, report = carry
         busy = pool.number != IDLE
-        fed = (report.started < offer.count) | jnp.where(offer.last, busy.any(), busy.all())
+        fed = (report.started < offer.size) | jnp.where(offer.last, busy.any(), busy.all())
         return fed & (report.turns < offer.turns)
 
-    slots, zero = lanes + len(offer.numbers), jnp.int32(0)
-    blank = jax.tree.map(
+    slots, zero = lanes + jnp.size(offer.numbers), jnp.int32(0)
+    numbers, results = jax.tree.map(
         lambda a: jnp.zeros((slots, *a.shape[1:]), a.dtype),
         (pool.number, jax.eval_shape(results_of, pool.task, pool.search)),
     )
-    start = pool, Report(zero, zero, *blank, zero)
+    start = pool, Report(zero, zero, numbers, results, zero)
     return lax.while_loop(has_work, lambda carry: collect(*run(*refill(*carry))), start)

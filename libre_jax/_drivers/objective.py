@@ -7,9 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from libre_jax._core.domain import Domain
 from libre_jax._core.packed import Packed
 from libre_jax._core.trials import Request
 from libre_jax._core.values import MOST_OBJECTIVES
@@ -49,9 +49,11 @@ class Task(eqx.Module):
         return jax.vmap(partial(_values_at, objective, self.packed_args))(x)
 
 
-def count_objectives(objective: Objective, args: Packed[tuple[Any, ...]], domain: Domain) -> int:
+def count_objectives(
+    objective: Objective, args: Packed[tuple[Any, ...]], variables: int, dtype: DTypeLike
+) -> int:
     """Trace the objective once, which also finds its faults before anything is compiled."""
-    point = jax.ShapeDtypeStruct(domain.lower.shape[-1:], domain.lower.dtype)
+    point = jax.ShapeDtypeStruct((variables,), dtype)
     return len(_values_at.eval_shape(objective, args, point))
 
 

@@ -15,30 +15,40 @@ from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import demand_of
 from libre_jax._engine.state import Setup
 from libre_jax._engine.stops import Stop, as_stops
-from libre_jax._presets import libre
+from libre_jax._presets import default_algorithm
 from libre_jax.problems._set import Problem, ProblemSet
 
 Stops = Stop | Sequence[Stop] | None
 
 
 def make_setup(
-    source: Any, domain: Domain, algorithm: Algorithm | None, stop: Stops, max_evals: int | None
+    source: Any, domain: Domain, algorithm: Algorithm, stop: Stops, max_evals: int | None
 ) -> Setup:
     """Check the arguments. `source` is the objective or the set, which may know its minimizers."""
-    if algorithm is None:
-        algorithm = libre()
-    elif not isinstance(algorithm, Algorithm):
-        raise TypeError(f"algorithm must be built by a call such as libre(), not {algorithm!r}.")
-    known: tuple[Any, Any] = None, None
-    if isinstance(source, ProblemSet):
-        known = source.minimizers, source.delta
-    elif isinstance(source, Problem):
-        known = source.minimizer, source.delta
-    budget = 1000 * domain.dimension if max_evals is None else whole_number("max_evals", max_evals)
-    budget = min(budget, np.iinfo(np.int32).max) if domain.free else 1
-    setup = Setup(domain, algorithm, as_stops(stop, domain, *known), np.int32(budget))  # type: ignore[arg-type]
+    stops, budget = as_stops(stop, domain, *known_minimizer(source)), as_budget(max_evals, domain)
+    setup = Setup(domain, algorithm, stops, np.int32(budget))
     demand_of(setup)
     return setup
+
+
+def as_algorithm(algorithm: Algorithm | None, dimension: int, objectives: int) -> Algorithm:
+    if algorithm is None:
+        return default_algorithm(dimension, objectives)
+    if not isinstance(algorithm, Algorithm):
+        raise TypeError(f"algorithm must be built by a call such as libre(), not {algorithm!r}.")
+    return algorithm
+
+
+def as_budget(max_evals: int | None, domain: Domain) -> int:
+    budget = 1000 * domain.dimension if max_evals is None else whole_number("max_evals", max_evals)
+    return min(budget, np.iinfo(np.int32).max) if domain.free else 1
+
+
+def known_minimizer(source: Any) -> tuple[Any, Any]:
+    """The minimizer and the delta that `NearMinimizer` falls back on."""
+    if isinstance(source, ProblemSet):
+        return source.minimizers, source.delta
+    return (source.minimizer, source.delta) if isinstance(source, Problem) else (None, None)
 
 
 def refuse_batches(algorithm: Algorithm) -> None:

@@ -18,7 +18,7 @@ from libre_jax._core.domain import as_domain
 from libre_jax._core.packed import Packed
 from libre_jax._core.queue import DIVIDED
 from libre_jax._drivers.objective import Objective, Task, count_objectives
-from libre_jax._drivers.setup import Stops, in_precision, make_setup, refuse_batches
+from libre_jax._drivers.setup import Stops, as_algorithm, in_precision, make_setup, refuse_batches
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, fixed_layout
 from libre_jax._engine.result import Result, summarize
@@ -77,7 +77,7 @@ def solve(
         bounds: A (lower, upper) pair for each variable. The run is in JAX's default precision,
             or in float32 if this is a float32 array.
         args: Further arguments for `fun`. New arrays and floats compile nothing again.
-        algorithm: `libre()` by default.
+        algorithm: By default one that suits the dimension, as in `minimize`.
         max_evals: The most trials to make; 1000 for each variable by default.
         stop: A stop, or a list of which any ends the run.
         history: Whether the result holds every trial.
@@ -124,11 +124,13 @@ def _prepare(
     if not callable(fun):
         raise TypeError(f"fun must be a function of a point, not {fun!r}.")
     dtype = jnp.float32 if getattr(bounds, "dtype", None) == jnp.float32 else jnp.result_type(float)
-    setup = in_precision(make_setup(fun, as_domain(bounds), algorithm, stop, max_evals), dtype)
-    refuse_batches(setup.algorithm)
-    task = Task(Packed.of(setup), Packed.of(args if isinstance(args, tuple) else (args,)))
-    objectives = count_objectives(Packed.of(fun), task.packed_args, setup.domain)
-    return Packed.of(fun), task, fixed_layout(setup, objectives, capacity)
+    objective, domain = Packed.of(fun), as_domain(bounds)
+    packed_args = Packed.of(args if isinstance(args, tuple) else (args,))
+    objectives = count_objectives(objective, packed_args, domain.lower.shape[-1], dtype)
+    algorithm = as_algorithm(algorithm, domain.dimension, objectives)
+    refuse_batches(algorithm)
+    setup = in_precision(make_setup(fun, domain, algorithm, stop, max_evals), dtype)
+    return objective, Task(Packed.of(setup), packed_args), fixed_layout(setup, objectives, capacity)
 
 
 @jax.jit(static_argnames="layout")

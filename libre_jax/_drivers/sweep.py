@@ -19,13 +19,14 @@ from libre_jax._drivers.hardware import default_memory, most_lanes, worker_devic
 from libre_jax._drivers.lanes import new_pool
 from libre_jax._drivers.objective import count_objectives
 from libre_jax._drivers.progress import progress_bar
-from libre_jax._drivers.setup import Stops, in_precision, make_setup
+from libre_jax._drivers.setup import Stops, as_algorithm, in_precision, make_setup
 from libre_jax._drivers.tasks import Tasks
 from libre_jax._engine.algorithm import Algorithm
-from libre_jax._engine.capacity import Capacity, first_layout, size_in_bytes
+from libre_jax._engine.capacity import Capacity, first_layout
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout
 from libre_jax._engine.status import Status
+from libre_jax._presets import libre
 from libre_jax.problems._set import ProblemSet
 
 
@@ -64,13 +65,16 @@ def sweep(
     if max_evals is None and stop:
         max_evals = 10**6
     domain = as_domain(problems.bounds, batched=True)
+    algorithm = as_algorithm(libre() if algorithm is None else algorithm, domain.dimension, 1)
     setup = in_precision(make_setup(problems, domain, algorithm, stop, max_evals), np.float64)
     tasks, devices = Tasks(problems, setup), worker_devices(devices)
     memory = default_memory(devices) if memory is None else whole_number("memory", memory)
     objective = Packed.of(problems.fun)
     with jax.enable_x64(True), progress_bar(progress, "Problems", len(tasks)) as advance_bar:
         ledger, waiting = _Ledger(advance_bar), deque(range(len(tasks)))
-        objectives = count_objectives(objective, Packed.of(problems[0].args), setup.domain)
+        objectives = count_objectives(
+            objective, Packed.of(problems[0].args), problems.bounds.shape[1], float
+        )
         layout = _shrunk_to_fit(tasks, first_layout(setup, objectives, capacity), memory)
         rated = not setup.algorithm.has_fixed_keys(objectives)
         while waiting:
@@ -166,7 +170,8 @@ def _resized(results: Result, models: Sequence[Result]) -> Result:
 
 
 def _lane_bytes(tasks: Tasks, layout: Layout) -> int:
-    return size_in_bytes(new_pool.eval_shape(tasks.stacked(np.zeros(1, int)), layout))
+    shapes = new_pool.trace(tasks.stacked(np.zeros(1, int)), layout).jaxpr.out_avals
+    return sum(shape.size * shape.dtype.itemsize for shape in shapes)
 
 
 def _shrunk_to_fit(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -33,6 +34,7 @@ class Tasks:
         setup = replace(
             setup, algorithm=algorithm, max_evals=np.full(len(problems), setup.max_evals)
         )
+        self._structure: Any
         self._arrays, self._structure = jax.tree.flatten(
             Task(Packed.of(setup), Packed.of(problems.args))
         )

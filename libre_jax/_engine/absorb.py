@@ -23,8 +23,9 @@ def record_trials(
         jnp.where(progress.first_hit > 0, progress.first_hit, never),
         progress.hit_status,
     )
+    real = request.valid & (is_usable(values) & (values > -jnp.inf)).all(axis=1)
     for stop in setup.stops:
-        hits = request.valid & stop.hits(x, values, setup.domain)
+        hits = real & stop.hits(x, values, setup.domain)
         hit = jnp.min(jnp.where(hits, numbers, never))
         first, status = jnp.minimum(first, hit), jnp.where(hit < first, int(stop.status), status)
     progress = replace(progress, first_hit=jnp.where(first < never, first, 0), hit_status=status)
@@ -40,7 +41,7 @@ def file_cells(
 ) -> Search:
     """Store the offspring of the `real` parents, and queue those large enough to divide."""
     algorithm, queue = setup.algorithm, search.queue
-    counts = jnp.where(real, offspring.count, 0)
+    counts = jnp.where(real, offspring.born, 0)
     ends, place = queue.count + running_total(counts), indices(offspring.size.shape[1])
     rows = ((ends - counts)[:, None] + place).reshape(-1)
     valid = (place < counts[:, None]).reshape(-1)

@@ -19,10 +19,12 @@ class Algorithm(eqx.Module):
     alpha: Float[Array, ""]
     tightness: Tightness = eqx.field(default_factory=Improvement)
     normalize: bool = eqx.field(default=False, static=True)
+    name: str = eqx.field(default="custom", static=True)
+    """Of the preset."""
 
     def __check_init__(self) -> None:
         partition = type(self.partition).__name__
-        needy = [
+        needy: list[object] = [
             rule for rule in (self.bound, self.tightness) if getattr(rule, "needs_vertices", False)
         ]
         needy += [self.lipschitz] * self.has_neighbours

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass, fields
 
-import jax
-
 from libre_jax._core.arrays import WORD
 from libre_jax._core.checks import whole_number
 from libre_jax._engine.state import Layout, Setup
@@ -72,6 +70,23 @@ def first_layout(setup: Setup, objectives: int, asked: Capacity | None = None) -
     return _layout(setup, objectives, trials, _round_up(int(8 * demand.groups_per_halving)), asked)
 
 
+def host_layout(setup: Setup, objectives: int, budget: int) -> Layout:
+    """For a run driven from the host: one of two sizes, with turns that take whole iterations."""
+    demand = demand_of(setup)
+    groups = min(int(demand.groups_per_halving * (halvings(float) + 2)), 512)
+    layout = _layout(setup, objectives, 2048 if budget <= 2000 else 16384, groups, None)
+    cells_per_turn = min(
+        max(2 * demand.cells_per_turn, 32), max(512 // demand.points_per_cell, 1), 64
+    )
+    return layout._replace(
+        cells=max(min(layout.cells, 1 << 20), _round_up(2 * demand.cover_cells)),
+        cells_per_turn=cells_per_turn,
+        points_per_turn=max(
+            min(cells_per_turn * demand.points_per_cell, 64), layout.points_per_turn
+        ),
+    )
+
+
 def enlarged(layout: Layout) -> Layout:
     trials, cells = (min(4 * size, MOST_ROWS) for size in layout[:2])
     if trials * 2 * layout.neighbours > _MOST_ENTRIES:
@@ -79,10 +94,6 @@ def enlarged(layout: Layout) -> Layout:
     return layout._replace(
         trials=trials, cells=cells, groups=2 * layout.groups, neighbours=2 * layout.neighbours
     )
-
-
-def size_in_bytes(shapes: object) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
 def _layout(

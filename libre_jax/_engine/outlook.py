@@ -172,7 +172,7 @@ def _news(old: Front, new: Front, trials: Trials, unit: Float[Array, " m"]) -> _
     members = jnp.append(members, jnp.full(-len(members) % _POINTS, members[0])).reshape(
         -1, _POINTS
     )
-    points = (take(trials.values, members) / unit).swapaxes(1, 2)
+    points = trials.raw_value_of(members).swapaxes(0, 1) / unit[:, None]
     return _News(
-        points, size, take(trials.values, changed) / unit, take(new.member, changed), changes
+        points, size, trials.raw_value_of(changed).T / unit, take(new.member, changed), changes
     )

@@ -12,14 +12,14 @@ from libre_jax._core.front import Front, listed
 from libre_jax._core.indexing import take
 from libre_jax._engine.capacity import enlarged
 from libre_jax._engine.state import Layout, Search, Setup
-from libre_jax._engine.status import Status
+from libre_jax._engine.status import MET, SPENT, Status
 
 
 class History(eqx.Module):
     """Every trial, in order. Rows past `nfev` hold NaN."""
 
-    x: Float[Array, "*problems trials n"]
-    fun: Float[Array, "..."]
+    x: Float[Any, "*problems trials n"]
+    fun: Float[Any, "..."]
 
 
 class Result(eqx.Module):
@@ -78,8 +78,6 @@ class Result(eqx.Module):
 def summarize(setup: Setup, search: Search, history: bool) -> Result:
     trials, progress = search.trials, search.progress
     status, found = progress.status, trials.lowest[0] < jnp.inf
-    met = (status == Status.NEAR_MINIMIZER) | (status == Status.TARGET) | (status == Status.GAP)
-    spent = (status == Status.MAX_EVALS) | (status == Status.EXHAUSTED)
     if trials.objectives == 1:
         x, nfront = setup.domain.from_unit(take(trials.points, trials.best)), None
         fun = jnp.where(found, trials.lowest[0], jnp.nan)
@@ -93,7 +91,7 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
         x=x,
         fun=fun,
         nfront=nfront,
-        success=met if setup.stops else spent,
+        success=(status == np.array(MET if setup.stops else SPENT)).any(),
         status=status,
         nfev=trials.count,
         nit=progress.completed,
@@ -102,7 +100,7 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
         ncells=search.queue.count - progress.divided,
         lipschitz=_squeezed(progress.steepest),
         history=History(*_padded(setup, search, everything, trials.count)) if history else None,
-        next_capacity=_next_capacity(search),
+        next_capacity=next_capacity(search),
     )
 
 
@@ -113,7 +111,7 @@ def _padded(
     real = (indices(len(ids)) < count)[:, None]
     x, values = (
         setup.domain.from_unit(take(search.trials.points, ids)),
-        take(search.trials.values, ids),
+        search.trials.raw_value_of(ids).T,
     )
     return jnp.where(real, x, jnp.nan), _squeezed(jnp.where(real, values, jnp.nan))
 
@@ -122,7 +120,7 @@ def _squeezed(values: Float[Array, "... m"]) -> Float[Array, "..."]:
     return values[..., 0] if values.shape[-1] == 1 else values
 
 
-def _next_capacity(search: Search) -> Int[Array, " 4"]:
+def next_capacity(search: Search) -> Int[Array, " 4"]:
     """Enlarge what is full, and what would be soon."""
     layout, larger = search.layout, enlarged(search.layout)
     crowded = count_true(search.queue.least < jnp.inf) > layout.groups * 3 // 4
@@ -132,4 +130,6 @@ def _next_capacity(search: Search) -> Int[Array, " 4"]:
         search.groups.overflowed | crowded,
         search.neighbours is not None and search.neighbours.overflowed,
     ]
-    return jnp.where(jnp.stack(tight), np.int32(larger[:4]), np.int32(layout[:4]))
+    return jnp.where(
+        jnp.stack(tight), np.array(larger[:4], np.int32), np.array(layout[:4], np.int32)
+    )

@@ -39,7 +39,7 @@ class Setup(eqx.Module):
     domain: Domain
     algorithm: Algorithm
     stops: tuple[Stop, ...]
-    max_evals: Int[Array, ""]
+    max_evals: Int[Any, ""]
 
 
 class Batch(eqx.Module):

@@ -14,11 +14,19 @@ class Status(IntEnum):
     EXHAUSTED = 5
     NO_FINITE_VALUE = 6
     FULL = 7
+    MAX_TIME = 8
+    CALLBACK = 9
+    INFEASIBLE = 10
 
     @property
     def advice(self) -> str:
         return _ADVICE[self]
 
+
+MET = Status.NEAR_MINIMIZER, Status.TARGET, Status.GAP
+"""What counts as success for a run with a stop."""
+SPENT = Status.MAX_EVALS, Status.MAX_TIME, Status.EXHAUSTED
+"""What counts as success for a run without one."""
 
 _ADVICE = {
     Status.RUNNING: "The run has not ended.",
@@ -31,4 +39,10 @@ _ADVICE = {
     ),
     Status.NO_FINITE_VALUE: "No value was finite. Check the objective and the bounds.",
     Status.FULL: "The arrays filled up before the run ended.",
+    Status.MAX_TIME: "The time is used up. Raise max_time to search further.",
+    Status.CALLBACK: "The callback ended the run.",
+    Status.INFEASIBLE: (
+        "No feasible point was found; x is the one that came closest. Check the constraints, or "
+        "narrow the bounds."
+    ),
 }

@@ -53,7 +53,7 @@ class NearMinimizer(Stop):
 
     def __init__(
         self, minimizer: ArrayLike | Sequence[float] | None = None, delta: ArrayLike | None = None
-    ):
+    ) -> None:
         self.minimizer = None if minimizer is None else real("minimizer", minimizer)
         self.delta = None if delta is None else real("delta", delta, 0, 1)
 
@@ -71,7 +71,8 @@ class NearMinimizer(Stop):
     def hits(
         self, x: Float[Array, "k n"], values: Float[Array, "k m"], domain: Domain
     ) -> Bool[Array, " k"]:
-        assert self.minimizer is not None and self.delta is not None
+        assert self.minimizer is not None
+        assert self.delta is not None
         reach = self.delta ** (1 / domain.dimension) * (domain.upper - domain.lower)
         return jnp.all(jnp.abs(x - self.minimizer) <= reach, axis=1)
 
@@ -82,13 +83,13 @@ class Target(Stop):
     value: Float[Array, " *problems"]
     status: ClassVar[Status] = Status.TARGET
 
-    def __init__(self, value: ArrayLike):
+    def __init__(self, value: ArrayLike) -> None:
         self.value = real("The target value", value)
 
     def hits(
         self, x: Float[Array, "k n"], values: Float[Array, "k m"], domain: Domain
     ) -> Bool[Array, " k"]:
-        return jnp.all(jnp.isfinite(values) & (values <= self.value), axis=1)
+        return jnp.all(values <= self.value, axis=1)
 
 
 class Gap(Stop):
@@ -100,7 +101,7 @@ class Gap(Stop):
     epsilon: Float[Array, " *problems"]
     status: ClassVar[Status] = Status.GAP
 
-    def __init__(self, epsilon: ArrayLike):
+    def __init__(self, epsilon: ArrayLike) -> None:
         self.epsilon = real("epsilon", epsilon, 0)
 
     def closes(self, gap: Float[Array, ""]) -> Bool[Array, ""]:

@@ -103,7 +103,7 @@ def begin(
     )
     search = record_trials(setup, search, replace(request, count=request.count * where), values)
     cover = setup.algorithm.partition.cover(setup.domain.dimension, search.trials)
-    return file_cells(setup, search, cover, jnp.full(len(cover.count), where & ~starved))
+    return file_cells(setup, search, cover, jnp.full(len(cover.born), where & ~starved))
 
 
 def _propose(setup: Setup, search: Search) -> Search:

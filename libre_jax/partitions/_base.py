@@ -1,14 +1,14 @@
 """What the engine needs from a way of covering and dividing the unit cube."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._core.arrays import indices
 from libre_jax._core.cell import Cell
@@ -18,7 +18,7 @@ from libre_jax._core.values import precedes
 
 SIZES_PER_HALVING = 16
 
-Rows = PyTree
+Rows: TypeAlias = Any
 """Cells as a partition stores them: arrays with one leading entry for each cell."""
 
 
@@ -31,11 +31,11 @@ class Proposal(NamedTuple):
 
 
 class Offspring(NamedTuple):
-    """New cells, `c` places for each of `k` parents, of which the first `count` are filled."""
+    """New cells, `c` places for each of `k` parents, of which the first `born` are filled."""
 
     rows: Rows
     size: Float[Array, "k c"]
-    count: Int[Array, " k"]
+    born: Int[Array, " k"]
     steepest: Float[Array, "m k"]
     """The largest slope of each objective that each division revealed."""
 

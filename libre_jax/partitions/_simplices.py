@@ -86,7 +86,9 @@ class Simplices(Partition):
             )
         replaced = (code >> 4 * indices(2)[:, None]) & 15
         on_edge = [(code & 15 == v) | (code >> 4 == v) for v in range(count)]
-        middle = stored(sum(jnp.where(on_edge[v], x[:, v], 0) for v in range(count)) / 2)
+        middle = stored(
+            reduce(jnp.add, [jnp.where(on_edge[v], x[:, v], 0) for v in range(count)]) / 2
+        )
         reach = squared_distance(x, middle[:, None])
         edges = [(replaced != v, reach[v]) for v in range(count)]
         edges += [

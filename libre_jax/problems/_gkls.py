@@ -67,7 +67,9 @@ def gkls(
     functions = [generate(setting, number) for number in _numbers(numbers)]
     dents = Dents(*map(np.stack, zip(*functions, strict=True)))
     bounds = [(-1.0, 1.0)] * setting.dimension
-    return ProblemSet(_Value(kind), bounds, (dents,), minimizers=dents.centres[:, 1], delta=delta)
+    return ProblemSet(
+        _Value(kind), bounds, (dents,), minimizers=dents.centres[:, 1], delta=delta, minima=-1
+    )
 
 
 def _setting(

@@ -1,14 +1,14 @@
 """Many problems that share a function and differ in their data."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from libre_jax._core.checks import real
 from libre_jax._core.domain import as_domain
@@ -22,8 +22,10 @@ class Problem(eqx.Module):
     args: tuple[Any, ...]
     minimizer: Float[np.ndarray, " n"] | None
     delta: float | None
+    minimum: float | None
+    reference: Float[np.ndarray, " m"] | None
 
-    def __call__(self, x: Float[ArrayLike, " n"]) -> Float[Array, ""] | np.float64:
+    def __call__(self, x: Float[ArrayLike, " n"]) -> Any:
         """The value: in float64, or under a JAX transformation in the caller's precision."""
         if np.shape(x) != (len(self.bounds),):
             raise ValueError(
@@ -32,7 +34,9 @@ class Problem(eqx.Module):
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x, self.args))):
             return self.fun(jnp.asarray(x), *self.args)
         with jax.enable_x64(True):
-            return np.float64(np.reshape(self.fun(np.asarray(x, np.float64), *self.args), ()))
+            return np.array(self.fun(np.asarray(x, np.float64), *self.args), np.float64).squeeze()[
+                ()
+            ]
 
 
 class ProblemSet:
@@ -44,6 +48,8 @@ class ProblemSet:
         args: Arrays, or pytrees of arrays, with a leading axis of problems.
         minimizers: Known minimizers, a row for each problem. Only `NearMinimizer` reads them.
         delta: The accuracy that `NearMinimizer` asks for.
+        minima: Known least values, one for each problem. Only reports read them.
+        reference: With several objectives, the reference point for hypervolumes.
     """
 
     def __init__(
@@ -54,6 +60,8 @@ class ProblemSet:
         *,
         minimizers: ArrayLike | None = None,
         delta: float | None = None,
+        minima: ArrayLike | None = None,
+        reference: Sequence[float] | None = None,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function of a point, not {fun!r}.")
@@ -68,6 +76,8 @@ class ProblemSet:
         self.minimizers = (
             None if minimizers is None else np.atleast_2d(real("minimizers", minimizers))
         )
+        self.minima = None if minima is None else np.broadcast_to(real("minima", minima), count)
+        self.reference = None if reference is None else real("reference", reference)
         if self.minimizers is not None and self.minimizers.shape != self.bounds.shape[:2]:
             raise ValueError(
                 f"minimizers has shape {self.minimizers.shape}. It needs a row for each problem "
@@ -82,8 +92,12 @@ class ProblemSet:
             raise IndexError(
                 f"There is no problem {index} in a set of {len(self)}; the first is 0."
             )
-        args, minimizer = jax.tree.map(lambda a: a[index], (self.args, self.minimizers))
-        return Problem(self.fun, self.bounds[index], args, minimizer, self.delta)
+        args, minimizer, minimum = jax.tree.map(
+            lambda a: a[index], (self.args, self.minimizers, self.minima)
+        )
+        return Problem(
+            self.fun, self.bounds[index], args, minimizer, self.delta, minimum, self.reference
+        )
 
     def __iter__(self) -> Iterator[Problem]:
         return (self[index] for index in range(len(self)))

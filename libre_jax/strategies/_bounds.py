@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from libre_jax._core.cell import Cell
 from libre_jax._core.checks import real
@@ -59,7 +59,7 @@ class Edges(Bound):
             the diameter.
     """
 
-    tolerance: Float[Array, ""] = eqx.field(
+    tolerance: Float[ArrayLike, ""] = eqx.field(
         default=1e-4, converter=lambda x: real("tolerance", x, 0, 1)
     )
     needs_vertices: ClassVar[bool] = True

@@ -21,7 +21,7 @@ class _Teeth(NamedTuple):
     tips: Float[Array, "teeth 2"]
     """The edge's number, and the distance along it."""
     least: Float[Array, ""]
-    count: Int[Array, ""]
+    used: Int[Array, ""]
 
 
 def lowest_on_edges(
@@ -60,24 +60,24 @@ def lowest_on_edges(
         ),
         tips=jnp.pad(tips, [(0, _FALLBACK_STEPS), (0, 0)]),
         least=jnp.minimum(found.min(), ends.min()),
-        count=jnp.int32(len(tips)),
+        used=jnp.int32(len(tips)),
     )
     position = indices(len(teeth.depth))
 
     def is_open(teeth: _Teeth) -> Array:
-        return (lowest_of(teeth.depth) < teeth.least - tolerance) & (teeth.count < len(position))
+        return (lowest_of(teeth.depth) < teeth.least - tolerance) & (teeth.used < len(position))
 
     def split(teeth: _Teeth) -> _Teeth:
         depth, wanted = lowest_of(teeth.depth), is_open(teeth)
         deepest = jnp.min(jnp.where(teeth.depth == depth, position, len(position)))
         edge, along = take(teeth.tips, deepest)
         found = height(take(lines, edge.astype(jnp.int32)), along)
-        places, shift = jnp.stack([deepest, teeth.count]), sideways(found - depth)
+        places, shift = jnp.stack([deepest, teeth.used]), sideways(found - depth)
         tips = jnp.stack([jnp.stack([edge, along - shift]), jnp.stack([edge, along + shift])])
         return _Teeth(
             put(teeth.depth, places, (depth + found) / 2, jnp.full(2, wanted)),
             put(teeth.tips, places, tips, jnp.full(2, wanted)),
-            *choose(wanted, (jnp.minimum(teeth.least, found), teeth.count + 1), teeth[2:]),
+            *choose(wanted, (jnp.minimum(teeth.least, found), teeth.used + 1), teeth[2:]),
         )
 
     return repeat(is_open, split, teeth).least

@@ -29,7 +29,7 @@ class Known(Estimate):
     constants: tuple[Float[Array, ""], ...]
     uniform: ClassVar[bool] = True
 
-    def __init__(self, constants: ArrayLike | Sequence[ArrayLike]):
+    def __init__(self, constants: ArrayLike | Sequence[ArrayLike]) -> None:
         listed = constants if isinstance(constants, tuple) else (constants,)
         self.constants = tuple(real("The Lipschitz constant", constant, 0) for constant in listed)
 

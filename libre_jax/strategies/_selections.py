@@ -6,9 +6,9 @@ from functools import partial
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from libre_jax._core.arrays import count_true, indices, repeat, running_total, stored
+from libre_jax._core.arrays import count_true, indices, repeat_briefly, running_total, stored
 from libre_jax._core.checks import real, whole_number
 from libre_jax._core.indexing import take
 from libre_jax.strategies._base import Candidates, Selection
@@ -42,7 +42,9 @@ class PotentiallyOptimal(Selection):
         ties: Whether all of a group's equally good cells are divided, or only the oldest.
     """
 
-    epsilon: Float[Array, ""] = eqx.field(default=1e-4, converter=partial(real, "epsilon", least=0))
+    epsilon: Float[ArrayLike, ""] = eqx.field(
+        default=1e-4, converter=partial(real, "epsilon", least=0)
+    )
     ties: bool = eqx.field(default=True, static=True)
 
     @property
@@ -74,11 +76,11 @@ class TwoPhase(Selection):
     """
 
     usual: Selection = eqx.field(default_factory=PotentiallyOptimal)
-    improvement: Float[Array, ""] = eqx.field(
+    improvement: Float[ArrayLike, ""] = eqx.field(
         default=0.01, converter=partial(real, "improvement", least=0)
     )
     patience: int = eqx.field(default=10, converter=partial(whole_number, "patience", least=0))
-    share: Float[Array, ""] = eqx.field(
+    share: Float[ArrayLike, ""] = eqx.field(
         default=0.3, converter=partial(real, "share", least=0, most=1)
     )
     period: int = eqx.field(default=10, converter=partial(whole_number, "period"))
@@ -121,7 +123,9 @@ class LeastBound(Selection):
 class Covering(Selection):
     """`covering`: of the cells that could gain more than `epsilon`, all of the largest size."""
 
-    epsilon: Float[Array, ""] = eqx.field(default=0.0, converter=partial(real, "epsilon", least=0))
+    epsilon: Float[ArrayLike, ""] = eqx.field(
+        default=0.0, converter=partial(real, "epsilon", least=0)
+    )
 
     def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
         position, worthwhile = (
@@ -154,4 +158,4 @@ def hull_successors(candidates: Candidates) -> Int[Array, " groups"]:
         return following, jnp.where((position == here) & (here < last), following, successors)
 
     start = lax.argmin(bound, 0, jnp.int32), jnp.where(position == last, jnp.int32(end), -1)
-    return repeat(lambda carry: carry[0] < last, wrap, start)[1]
+    return repeat_briefly(lambda carry: carry[0] < last, wrap, start)[1]

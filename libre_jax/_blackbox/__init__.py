@@ -1,0 +1,1 @@
+"""Drivers for objectives that are evaluated outside JAX."""

@@ -1,0 +1,49 @@
+"""A pytree of many small arrays as a few larger ones. Each array costs a call microseconds."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+_SMALL = 1024
+
+
+@dataclass(frozen=True)
+class Bundling:
+    structure: Any
+    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> Self:
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    def bundled(self, tree: Any) -> list[Array]:
+        leaves = jax.tree.leaves(tree)
+        return [
+            leaves[members[0]]
+            if len(members) == 1
+            else jnp.concatenate([leaves[i].ravel() for i in members])
+            for members in self._bundles()
+        ]
+
+    def unbundled(self, arrays: list[Array]) -> Any:
+        leaves = {}
+        for members, array in zip(self._bundles(), arrays, strict=True):
+            shapes = [self.leaves[i][0] for i in members]
+            ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+            parts = jnp.split(array, ends[:-1]) if len(members) > 1 else [array]
+            leaves |= {
+                i: part.reshape(shape)
+                for i, part, shape in zip(members, parts, shapes, strict=True)
+            }
+        return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
+
+    def _bundles(self) -> list[list[int]]:
+        bundles: dict[str | int, list[int]] = {}
+        for i, (shape, dtype) in enumerate(self.leaves):
+            bundles.setdefault(dtype.name if np.prod(shape) <= _SMALL else i, []).append(i)
+        return list(bundles.values())

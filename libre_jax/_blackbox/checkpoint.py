@@ -1,0 +1,70 @@
+"""What a checkpoint says of its run, and whether it belongs to another."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from libre_jax._blackbox import journal
+from libre_jax._blackbox.description import PluginError, built, described
+from libre_jax._blackbox.journal import CheckpointError, FilePath
+from libre_jax._blackbox.run import Run
+from libre_jax._engine.algorithm import Algorithm
+
+_IDENTITY = {
+    "bounds": "other bounds",
+    "linear": "other linear constraints",
+    "nonlinear": "another number of nonlinear constraints",
+    "symmetric": "another setting of symmetric",
+    "args": "other args",
+    "algorithm": "another algorithm",
+    "normalize": "another setting of normalize",
+}
+
+
+def settings_of(run: Run, args: str | None) -> dict[str, Any]:
+    """`args` is their fingerprint, if they are known."""
+    region = run.region
+    settings = {
+        "bounds": np.column_stack([region.lower, region.upper]),
+        "linear": region.linear,
+        "nonlinear": len(region.nonlinear),
+        "symmetric": region.symmetric,
+        "args": args,
+        # The default depends on the number of objectives, which the first value tells.
+        "algorithm": run.algorithm if run.log.objectives == run.objectives else run.given,
+        "normalize": run.normalize,
+        "max_evals": run.budget,
+        "stops": run.stops,
+    }
+    return json.loads(json.dumps({name: described(value) for name, value in settings.items()}))
+
+
+def algorithm_in(path: FilePath, settings: dict[str, Any]) -> Algorithm | None:
+    try:
+        return built(settings["algorithm"])
+    except PluginError as error:
+        raise CheckpointError(
+            f"The run in {path} uses the plug-in {error}, which a checkpoint doesn't hold. Pass "
+            "the same algorithm again."
+        ) from None
+
+
+def resume(
+    run: Run, args: str | None, path: FilePath, content: tuple[dict[str, Any], list[journal.Record]]
+) -> None:
+    stored, records = content
+    ours, expected = settings_of(run, args), run.log.objectives
+    faults = [
+        fault
+        for name, fault in _IDENTITY.items()
+        if stored[name] != ours[name] and None not in (stored[name], ours[name])
+    ]
+    if expected and any(len(values) > expected for _, values in records):
+        faults.append("several objectives")
+    if faults:
+        raise CheckpointError(
+            f"The checkpoint {path} is from another problem: it has {' and '.join(faults)}. It was "
+            "left as it is. Repeat the first call's arguments, or give another path."
+        )
+    run.log.restore(records)

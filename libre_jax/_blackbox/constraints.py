@@ -1,0 +1,86 @@
+"""The user's constraints, checked and in one form."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+
+class Linear(NamedTuple):
+    """`lower <= matrix @ x <= upper`."""
+
+    matrix: Float[np.ndarray, "rows n"]
+    lower: Float[np.ndarray, " rows"]
+    upper: Float[np.ndarray, " rows"]
+
+
+class Nonlinear(NamedTuple):
+    fun: Callable[[np.ndarray], Any]
+    lower: Float[np.ndarray, "..."]
+    upper: Float[np.ndarray, "..."]
+
+
+def as_constraints(constraints: Any, variables: int) -> tuple[Linear, list[Nonlinear]]:
+    """Accept what `scipy.optimize.minimize` does: one constraint or several, objects or dicts."""
+    if not isinstance(constraints, list | tuple):
+        constraints = [] if constraints is None else [constraints]
+    linear, nonlinear = [Linear(np.empty((0, variables)), np.empty(0), np.empty(0))], []
+    for constraint in constraints:
+        if hasattr(constraint, "A"):
+            linear.append(_linear(constraint, variables))
+        else:
+            nonlinear.append(_nonlinear(constraint))
+    return Linear(*map(np.concatenate, zip(*linear, strict=True))), nonlinear
+
+
+def excess(values: Any, lower: np.ndarray, upper: np.ndarray) -> float:
+    """By how much some values leave their range, in all. NaN leaves it by any amount."""
+    values = np.asarray(values, float)
+    with np.errstate(invalid="ignore"):
+        outside = np.where(
+            values < lower, lower - values, np.where(values > upper, values - upper, 0)
+        )
+    return np.inf if np.isnan(values).any() else float(outside.sum())
+
+
+def _linear(constraint: Any, variables: int) -> Linear:
+    matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
+    matrix = np.atleast_2d(np.asarray(matrix, float))
+    if matrix.shape[1] != variables or not np.isfinite(matrix).all():
+        raise ValueError(
+            f"A LinearConstraint needs a finite matrix with a column for each of the {variables} "
+            f"variables, but this one has shape {matrix.shape}."
+        )
+    return Linear(matrix, *(np.broadcast_to(side, len(matrix)) for side in _sides(constraint)))
+
+
+def _nonlinear(constraint: Any) -> Nonlinear:
+    if (
+        isinstance(constraint, dict)
+        and constraint.get("type") in ("eq", "ineq")
+        and "fun" in constraint
+    ):
+        fun, args = constraint["fun"], constraint.get("args", ())
+        upper = np.inf if constraint["type"] == "ineq" else 0.0
+        found = Nonlinear(lambda x: fun(x, *args), np.array(0.0), np.array(upper))
+    elif hasattr(constraint, "fun") and hasattr(constraint, "lb"):
+        found = Nonlinear(constraint.fun, *_sides(constraint))
+    else:
+        raise TypeError(
+            f"{constraint!r} is no constraint. Pass scipy.optimize.LinearConstraint or "
+            "NonlinearConstraint, or a list of them."
+        )
+    if (found.lower == found.upper).any():
+        raise ValueError(
+            "A nonlinear equality can't be met by sampling. Widen it to a band, solve it for one "
+            "variable or, if it is linear, pass a LinearConstraint."
+        )
+    return found
+
+
+def _sides(constraint: Any) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = np.asarray(constraint.lb, float), np.asarray(constraint.ub, float)
+    if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+        raise ValueError(f"No value lies between a constraint's limits, {lower} and {upper}.")
+    return lower, upper

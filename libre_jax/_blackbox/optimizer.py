@@ -1,0 +1,134 @@
+"""Ask for points and tell their values."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from libre_jax._blackbox import checkpoint, journal
+from libre_jax._blackbox.description import built
+from libre_jax._blackbox.journal import FilePath
+from libre_jax._blackbox.logbook import Values, as_values, objectives_in
+from libre_jax._blackbox.region import Region
+from libre_jax._blackbox.run import Run
+from libre_jax._drivers.setup import Stops
+from libre_jax._engine.algorithm import Algorithm
+from libre_jax._engine.status import Status
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+
+class Optimizer:
+    """A run whose evaluations happen elsewhere. The arguments are those of `minimize`.
+
+    Tell one value for a point, or several for several objectives, as in `minimize_pareto`.
+    """
+
+    def __init__(
+        self,
+        bounds: Any,
+        algorithm: Algorithm | None = None,
+        max_evals: int | None = None,
+        *,
+        stop: Stops = None,
+        constraints: Any = None,
+        symmetric: bool = False,
+        normalize: bool = True,
+    ) -> None:
+        self._run = Run(Region(bounds, constraints, symmetric), algorithm, max_evals, stop)
+        self._run.normalize = bool(normalize)
+        self._args: str | None = None
+
+    @property
+    def done(self) -> bool:
+        self._run.settle()
+        return self._run.status != Status.RUNNING
+
+    def ask(self) -> Float[np.ndarray, "k n"]:
+        """The points that wait for a value. New ones come once all are told; none after the end."""
+        self._run.settle()
+        return self._run.log.points(list(self._run.log.waiting))
+
+    def tell(self, xs: Any, values: Any) -> None:
+        """Give the values of one or more of the asked points, in any order. NaN marks a failure.
+
+        After an error nothing has been taken.
+        """
+        self._run.settle()
+        log, xs = self._run.log, np.asarray(xs, float) + 0.0
+        if xs.shape == (log.variables,):
+            xs, values = xs[None], [values]
+        if xs.size and (xs.ndim != 2 or xs.shape[1] != log.variables):
+            raise ValueError(
+                f"xs has shape {xs.shape}. Give a row of {log.variables} for each point."
+            )
+        values = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
+        if len(values) != len(xs):
+            raise ValueError(
+                f"There are {len(xs)} points and {len(values)} values. Give one for each."
+            )
+        told: dict[bytes, Values] = {}
+        objectives = log.objectives
+        for x, value in zip(xs, values, strict=True):
+            if (key := x.tobytes()) in told or log.values.get(key) is not None:
+                raise ValueError(f"The point {x.tolist()} was told already. Tell each point once.")
+            if key not in log.waiting:
+                raise ValueError(
+                    f"The point {x.tolist()} was never asked for. Tell the points of ask(), with "
+                    "all their digits."
+                )
+            told[key] = as_values(value, x, objectives)
+            objectives = objectives or objectives_in(told[key])
+        for key, numbers in told.items():
+            log.tell(key, numbers)
+
+    def result(self, history: bool = False) -> "OptimizeResult":
+        """The outcome so far."""
+        self._run.settle()
+        return self._run.result(history)
+
+    def save(self, path: FilePath) -> None:
+        """Write the settings and all values told. The file is replaced in one step."""
+        journal.write(path, checkpoint.settings_of(self._run, self._args), self._run.log.records())
+
+    @classmethod
+    def load(
+        cls,
+        path: FilePath,
+        *,
+        max_evals: int | None = None,
+        algorithm: Algorithm | None = None,
+        constraints: Any = None,
+    ) -> Self:
+        """Go on from a file of `save` or `minimize`, with another budget if one is given.
+
+        A file holds no code. So pass again an algorithm that has plug-ins, and all constraints if
+        any is nonlinear.
+        """
+        from scipy.optimize import LinearConstraint
+
+        content = settings, _ = journal.read(path)
+        if constraints is None and settings["nonlinear"]:
+            raise journal.CheckpointError(
+                f"The run in {path} has nonlinear constraints, which a checkpoint doesn't hold. "
+                "Pass all its constraints again."
+            )
+        if constraints is None and settings["linear"][0]:
+            constraints = LinearConstraint(*settings["linear"])
+        optimizer = cls(
+            settings["bounds"],
+            algorithm or checkpoint.algorithm_in(path, settings),
+            settings["max_evals"] if max_evals is None else max_evals,
+            stop=built(settings["stops"]),
+            constraints=constraints,
+            symmetric=settings["symmetric"],
+            normalize=settings["normalize"],
+        )
+        optimizer._args = settings["args"]
+        checkpoint.resume(optimizer._run, None, path, content)
+        return optimizer
+
+    def __repr__(self) -> str:
+        run = self._run
+        return f"<Optimizer with {run.algorithm.name}: {len(run.log)} of {run.budget} trials told>"

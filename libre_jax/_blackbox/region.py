@@ -1,0 +1,127 @@
+"""The user's feasible region, and the box without fixed variables in which the engine searches."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from libre_jax._blackbox.constraints import as_constraints, excess
+from libre_jax._blackbox.polytope import NO_POINT, Polytope
+from libre_jax._core.domain import Domain, as_domain
+from libre_jax._engine.algorithm import Algorithm
+from libre_jax._engine.stops import NearMinimizer, Stop
+from libre_jax.partitions._cube import MOST_VARIABLES
+from libre_jax.partitions._simplices import Simplices, Triangulation
+
+
+class Region:
+    def __init__(self, bounds: Any, constraints: Any, symmetric: bool) -> None:
+        self.box = box = as_domain(bounds)
+        self.lower, self.upper = np.asarray(box.lower), np.asarray(box.upper)
+        self.linear, self.nonlinear = as_constraints(constraints, len(self.lower))
+        self.symmetric = bool(symmetric)
+        if symmetric and (np.ptp(self.lower) or np.ptp(self.upper)):
+            raise ValueError("A symmetric function needs the same bounds for all its variables.")
+        self._free = list(box.free) or [0]
+        self.domain = _domain(self.lower[self._free], self.upper[self._free])
+        self.is_constrained = bool(len(self.linear.matrix) or self.nonlinear)
+        self._equal = self.linear.lower == self.linear.upper
+        self._plane: tuple[np.ndarray, np.ndarray] | None = None
+        self._polytope = self._linear_part() if len(self.linear.matrix) else None
+
+    def to_user(self, points: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k n"]:
+        """From the engine's coordinates."""
+        if self._plane is not None:
+            origin, basis = self._plane
+            unit = origin + (points[:, None, : basis.shape[1]] * basis).sum(axis=2)
+            lower, upper = self.lower[self._free], self.upper[self._free]
+            points = np.clip(lower * (1 - unit) + upper * unit, lower, upper)
+        if len(self._free) < len(self.lower):
+            points, partial = np.tile(self.lower, (len(points), 1)), points
+            points[:, self._free] = partial
+        # Adding 0 turns -0.0 into 0.0, so that equal points have equal bytes.
+        return (np.sort(points, axis=1)[:, ::-1] if self.symmetric else points) + 0.0
+
+    def violation(self, x: Float[np.ndarray, " n"]) -> float:
+        matrix, lower, upper = self.linear
+        rounding = self._equal * 1e-11 * (np.abs(matrix) @ np.maximum(-self.lower, self.upper))
+        total = excess(matrix @ x, lower - rounding, upper + rounding)
+        # Like the objective, a nonlinear constraint is never called outside the polytope.
+        return total or sum(excess(fun(x.copy()), low, high) for fun, low, high in self.nonlinear)
+
+    def fitted(self, algorithm: Algorithm) -> Algorithm:
+        """Simplices start from a cover of the feasible part alone."""
+        dimension = self.domain.dimension
+        if type(algorithm.partition) is not Simplices:
+            return algorithm
+        if self._polytope is not None and dimension <= MOST_VARIABLES:
+            points, simplices = self._polytope.triangulation()
+            if self._plane is not None:
+                points = (points - self.domain.lower) / (self.domain.upper - self.domain.lower)
+            points = np.where(np.abs(points - points.round()) < 1e-14, points.round(), points)
+        elif (
+            self._polytope is None and self.symmetric and dimension <= Triangulation.MOST_VARIABLES
+        ):
+            points, simplices = np.tri(dimension + 1, dimension, -1), np.arange(dimension + 1)[None]
+        else:
+            return algorithm
+        return replace(algorithm, partition=Triangulation(points.clip(0, 1), simplices))  # type: ignore[arg-type]
+
+    def reduced(self, stop: Stop) -> Stop:
+        if not isinstance(stop, NearMinimizer):
+            return stop
+        if self._plane is not None:
+            raise ValueError("NearMinimizer doesn't work with equality constraints. Use Target.")
+        return NearMinimizer(np.asarray(stop.minimizer)[self._free], stop.delta)
+
+    def _linear_part(self) -> Polytope | None:
+        """The polytope in the unit cube or, under equalities, in coordinates on their plane."""
+        matrix, lower, upper = self.linear
+        rows, base = (matrix * (self.upper - self.lower))[:, self._free], matrix @ self.lower
+        lengths = np.linalg.norm(rows, axis=1)
+        lengths[lengths == 0] = 1
+        rows, lower, upper = (
+            rows / lengths[:, None],
+            (lower - base) / lengths,
+            (upper - base) / lengths,
+        )
+        # Inequalities are tightened by a hair, so that rounding takes no trial outside.
+        hair = 1e-13 * (np.abs(matrix) @ np.maximum(-self.lower, self.upper)) / lengths
+        axes, equal = np.eye(len(self._free)), self._equal
+        order = np.diff(axes, axis=0) if self.symmetric else axes[:0]
+        faces = np.vstack([rows[~equal], -rows[~equal], axes, -axes, order])
+        limits = np.r_[
+            (upper - hair)[~equal],
+            -(lower + hair)[~equal],
+            np.ones(len(axes)),
+            np.zeros(len(axes) + len(order)),
+        ]
+        faces, limits = faces[limits < np.inf], limits[limits < np.inf]
+        if equal.any():
+            origin, basis = self._plane = _plane(rows[equal], lower[equal])
+            faces, limits = faces @ basis, limits - faces @ origin
+        polytope = Polytope.of(faces, limits)
+        if not polytope.normals.size:
+            self.domain = _domain(np.zeros(1), np.zeros(1))
+            return None
+        polytope.centre()
+        if equal.any():
+            self.domain = _domain(*polytope.extent().T)
+        return polytope
+
+
+def _domain(lower: Float[np.ndarray, " d"], upper: Float[np.ndarray, " d"]) -> Domain:
+    return as_domain(np.column_stack([lower, upper]))
+
+
+def _plane(
+    rows: np.ndarray, values: np.ndarray
+) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d k"]]:
+    """A solution of some equations, and an orthonormal basis of the directions that keep it one."""
+    from scipy.linalg import null_space
+
+    origin = np.linalg.lstsq(rows, values)[0]
+    if np.abs(rows @ origin - values).max() > 1e-10:
+        raise ValueError(NO_POINT)
+    return origin, null_space(rows)

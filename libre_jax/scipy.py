@@ -1,0 +1,127 @@
+"""For code written against `scipy.optimize`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from libre_jax import _presets
+from libre_jax._blackbox.minimize import as_call, drive, minimize
+from libre_jax._blackbox.region import Region
+from libre_jax._blackbox.run import Run
+from libre_jax._core.arrays import indices
+from libre_jax._core.checks import real, whole_number
+from libre_jax._engine.state import Search
+from libre_jax._engine.status import Status
+from libre_jax._engine.stops import Target
+
+__all__ = ["direct", "method"]
+
+_MESSAGES = {
+    -1: "No value was finite.",
+    1: "The number of evaluations reached maxfun.",
+    2: "The number of iterations reached maxiter.",
+    3: "The best value is within f_min_rtol of f_min.",
+    4: "The volume of the best point's box is below vol_tol.",
+    5: "The size of the best point's box is below len_tol.",
+}
+
+
+def direct(
+    func: Callable[..., Any],
+    bounds: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    eps: float = 1e-4,
+    maxfun: int | None = None,
+    maxiter: int = 1000,
+    locally_biased: bool = True,
+    f_min: float = -np.inf,
+    f_min_rtol: float = 1e-4,
+    vol_tol: float = 1e-16,
+    len_tol: float = 1e-6,
+    callback: Callable[[np.ndarray], Any] | None = None,
+) -> OptimizeResult:
+    """DIRECT, with the arguments and the status codes of `scipy.optimize.direct`.
+
+    Unlike there, `maxfun` is never exceeded, and a variable with equal bounds is fixed.
+    """
+    for name, tolerance in (("f_min_rtol", f_min_rtol), ("vol_tol", vol_tol), ("len_tol", len_tol)):
+        real(name, tolerance, 0, 1)
+    maxiter = whole_number("maxiter", maxiter)
+    maxfun = None if maxfun is None else whole_number("maxfun", maxfun)
+    stop = (
+        None if f_min == -np.inf else Target(real("f_min", f_min) + f_min_rtol * (abs(f_min) or 1))
+    )
+    run = Run(
+        Region(bounds, None, False),
+        _presets.direct(eps, locally_biased=locally_biased),
+        maxfun,
+        stop,
+    )
+    run.log.objectives, code = 1, 0
+
+    def watch() -> bool:
+        nonlocal code
+        if callback is not None:
+            callback(run.result(False).x)
+        if run.status == Status.RUNNING and run.log.best is not None:
+            sides = 3.0 ** -run.stepper.read(_cuts_of_best_box).astype(int)
+            size = (sides.max() if locally_biased else np.linalg.norm(sides)) / 2
+            code = 4 if sides.prod() <= vol_tol else 5 if size <= len_tol else 0
+        code = code or (2 if run.status == Status.RUNNING and run.iterations >= maxiter else 0)
+        return code > 0
+
+    drive(run, as_call(func, args), watch)
+    found = run.result(False)
+    ends = {Status.TARGET: 3, Status.EXHAUSTED: 5, Status.NO_FINITE_VALUE: -1}
+    code = ends.get(found.status, code or 1)
+    return OptimizeResult(
+        message=_MESSAGES[code],
+        success=code > 2,
+        status=code,
+        fun=found.fun,
+        x=found.x,
+        nit=found.nit,
+        nfev=found.nfev,
+    )
+
+
+def _cuts_of_best_box(search: Search) -> Int[Array, " d"]:
+    rows = indices(search.layout.cells)
+    holds_best = (search.cells.centre == search.trials.best) & (rows < search.queue.count)
+    return search.cells.cuts[jnp.max(jnp.where(holds_best, rows, 0))]
+
+
+def method(
+    fun: Callable[..., Any],
+    x0: np.ndarray,
+    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    **options: Any,
+) -> OptimizeResult:
+    """Pass this as the `method` of `scipy.optimize.minimize`. Its `options` go to `minimize`.
+
+    The search is global: it needs bounds, and `x0` only tells the number of variables.
+    """
+    if bounds is None:
+        raise ValueError("A global search needs bounds. Pass bounds=[(lower, upper), ...].")
+    if hasattr(bounds, "lb"):
+        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
+    if len(bounds) != len(x0):
+        raise ValueError(f"x0 has {len(x0)} variables, but there are bounds for {len(bounds)}.")
+    for derivative in ("jac", "hess", "hessp"):
+        options.pop(derivative, None)
+    for theirs, ours in (("maxfev", "max_evals"), ("maxfun", "max_evals"), ("disp", "progress")):
+        if theirs in options:
+            options[ours] = options.pop(theirs)
+    for name in ("tol", "maxiter"):
+        if options.pop(name, None) is not None:
+            warnings.warn(
+                f"{name} has no effect here. Use max_evals or stop.", OptimizeWarning, stacklevel=3
+            )
+    return minimize(fun, bounds, args, **options)
