@@ -6,6 +6,7 @@ from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wa
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import jax
@@ -50,7 +51,7 @@ def evaluator(
     elif callable(workers):
         yield partial(_mapped, workers, call)
     elif (count := os.cpu_count() if workers == -1 else whole_number("workers", workers)) == 1:
-        yield partial(_mapped, map, call)
+        yield partial(_in_turn, call)
     else:
         threads = ThreadPoolExecutor(count)
         try:
@@ -59,17 +60,20 @@ def evaluator(
             threads.shutdown(wait=False, cancel_futures=True)
 
 
+def _in_turn(call: Call, xs: Points, deliver: Deliver) -> None:
+    for index, x in enumerate(xs):
+        if not deliver(index, call(x)):
+            return
+
+
 def _mapped(mapper: Callable[..., Any], call: Call, xs: Points, deliver: Deliver) -> None:
     count = 0
-    for count, value in enumerate(mapper(call, list(xs)), 1):
-        # Only the built-in map is sure not to have paid for the remaining values.
-        if count > len(xs) or (not deliver(count - 1, value) and mapper is map):
-            break
-    else:
-        if count < len(xs):
-            raise ValueError(
-                f"workers gave {count} values for {len(xs)} points. It must work like map."
-            )
+    for count, value in enumerate(islice(mapper(call, list(xs)), len(xs)), 1):
+        deliver(count - 1, value)
+    if count < len(xs):
+        raise ValueError(
+            f"workers gave {count} values for {len(xs)} points. It must work like map."
+        )
 
 
 def _at_once(call: Call, xs: Points, deliver: Deliver) -> None:

@@ -1,0 +1,4 @@
+from libre_jax._cli import main
+
+if __name__ == "__main__":
+    main()

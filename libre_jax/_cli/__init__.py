@@ -1,0 +1,29 @@
+"""The `libre-jax` command."""
+
+import sys
+
+import typer
+
+from libre_jax._cli.check import check
+from libre_jax._cli.sweep import sweep
+from libre_jax._studies.cache import keep_compiled_code
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (sweep, check):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _start(context: typer.Context) -> None:
+    """Deterministic global optimization in JAX. With no command, sweep GKLS classes 1 to 4."""
+    keep_compiled_code()
+    if context.invoked_subcommand is None:
+        sweep()
+
+
+def main() -> None:
+    try:
+        app(prog_name="libre-jax")
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,1 @@
+"""Experiments: described once, run anywhere, and reported."""

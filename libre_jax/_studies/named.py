@@ -1,0 +1,98 @@
+"""Algorithms, stops and ranges from the words that a command line or a file gives."""
+
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from libre_jax import partitions, strategies
+from libre_jax._core.checks import suggestion
+from libre_jax._engine.algorithm import Algorithm
+from libre_jax._engine.stops import Gap, NearMinimizer, Stop, Target
+from libre_jax._presets import PRESETS
+from libre_jax._studies import plugins
+
+Loader = Callable[[str], Any]
+_CLASSES = {
+    name: getattr(module, name) for module in (partitions, strategies) for name in module.__all__
+}
+
+
+def build_algorithm(
+    name: str, options: Mapping[str, Any], load: Loader = plugins.load
+) -> Algorithm:
+    """From a preset, or a plug-in that returns an algorithm, and its options."""
+    if not plugins.is_plugin(name) and name not in PRESETS:
+        raise ValueError(f"There is no algorithm {name!r}. {suggestion(name, PRESETS)}")
+    make = PRESETS.get(name) or load(name)
+    algorithm = (
+        make if isinstance(make, Algorithm) and not options else _call(make, name, options, load)
+    )
+    if not isinstance(algorithm, Algorithm):
+        raise ValueError(
+            f"{name} gives no algorithm. A strategy goes under bound, lipschitz or selection."
+        )
+    return algorithm
+
+
+def _call(make: Any, name: str, options: Mapping[str, Any], load: Loader) -> Any:
+    return call_with(make, name, {key: _option(value, load) for key, value in options.items()})
+
+
+def _option(value: Any, load: Loader) -> Any:
+    """A strategy is a name, a plug-in, or a table with its class under `name` and its fields."""
+    if isinstance(value, Mapping):
+        name = str(value.get("name"))
+        if not plugins.is_plugin(name) and name not in _CLASSES:
+            raise ValueError(f"There is no strategy class {name!r}. {suggestion(name, _CLASSES)}")
+        fields = {key: entry for key, entry in value.items() if key != "name"}
+        return _call(_CLASSES.get(name) or load(name), name, fields, load)
+    if plugins.is_plugin(value):
+        found = load(value)
+        return call_with(found, value, {}) if isinstance(found, type) else found
+    return tuple(value) if isinstance(value, list) else value
+
+
+def call_with(function: Any, name: str, options: Mapping[str, Any]) -> Any:
+    """Call with options that a user typed, and name the ones that are wrong."""
+    parameters = inspect.signature(function).parameters
+    takes_any = any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
+    for key in options:
+        if key not in parameters and not takes_any:
+            raise ValueError(
+                f"{name} has no option {key!r}. {suggestion(key, parameters) if parameters else ''}".strip()
+            )
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and key not in options and not takes_any:
+            raise ValueError(f"{name} needs the option {key}.")
+    return function(**options)
+
+
+def normal_stop(text: str) -> str:
+    """One spelling for each stop: "near", "budget", "gap=0.5" or "target=-1.0"."""
+    kind, _, number = (part.strip() for part in text.lower().partition("="))
+    try:
+        if kind in ("gap", "target") or (kind in ("near", "budget") and not number):
+            return f"{kind}={float(number)}" if kind in ("gap", "target") else kind
+    except ValueError:
+        pass
+    raise ValueError(f"There is no stop {text!r}. Write near, budget, gap=EPSILON or target=VALUE.")
+
+
+def build_stop(text: str) -> Stop | None:
+    kind, _, number = normal_stop(text).partition("=")
+    if number:
+        return Gap(float(number)) if kind == "gap" else Target(float(number))
+    return NearMinimizer() if kind == "near" else None
+
+
+def whole_numbers(text: str, most: int = 100_000) -> list[int]:
+    """From a text such as "1-4,7"."""
+    numbers: list[int] = []
+    for part in text.split(","):
+        found = re.fullmatch(r"\s*(\d{1,9})\s*(?:[-\u2013]\s*(\d{1,9})\s*)?", part)
+        span = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
+        if not 0 < len(span) <= most:
+            raise ValueError(f"{text!r} is no list of up to {most} numbers. Write it as in 1-4,7.")
+        numbers += span
+    return list(dict.fromkeys(numbers))

@@ -1,0 +1,65 @@
+"""Loading a user's class or function from `path.py:Name`."""
+
+import hashlib
+import sys
+import traceback
+import types
+from pathlib import Path
+from typing import Any
+
+from libre_jax._core.checks import suggestion
+
+
+def is_plugin(text: Any) -> bool:
+    return isinstance(text, str) and (".py:" in text or text.endswith(".py"))
+
+
+def split(reference: str) -> tuple[str, str]:
+    path, _, name = reference.rpartition(":")
+    if not path.endswith(".py") or not name.isidentifier():
+        raise ValueError(f"{reference!r} names no plug-in. Write it as path.py:Name.")
+    return path, name
+
+
+def read(path: Path) -> bytes:
+    if not path.is_file():
+        raise ValueError(f"There is no plug-in file {path}.")
+    return path.read_bytes()
+
+
+def load(reference: str, source: bytes | None = None) -> Any:
+    """Run the file, or `source` in its place, and return what it calls by that name."""
+    path, name = split(reference)
+    module = _module(path, read(Path(path)) if source is None else source)
+    if not hasattr(module, name):
+        own = [
+            key
+            for key, value in vars(module).items()
+            if getattr(value, "__module__", 0) == module.__name__
+        ]
+        raise ValueError(
+            f"{path} defines no {name}. {suggestion(name, own) if own else ''}".strip()
+        )
+    return getattr(module, name)
+
+
+def _module(path: str, source: bytes) -> types.ModuleType:
+    # Named by its content, so that an unchanged plug-in reuses its compiled code.
+    name = f"libre_jax_plugin_{hashlib.sha256(source).hexdigest()[:16]}"
+    if name not in sys.modules:
+        module = sys.modules[name] = types.ModuleType(name)
+        module.__file__ = path
+        try:
+            exec(compile(source, path, "exec"), vars(module))
+        except Exception as error:
+            del sys.modules[name]
+            lines = [
+                frame.lineno
+                for frame in traceback.extract_tb(error.__traceback__)
+                if frame.filename == path
+            ]
+            where = f", line {lines[-1]}" if lines else ""
+            raise ValueError(
+                f"The plug-in {path}{where} raised {type(error).__name__}: {error}"
+            ) from error
+    return sys.modules[name]

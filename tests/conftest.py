@@ -1,0 +1,56 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+# Set before JAX is imported, so that workers and subprocesses share compiled code.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "compiled"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ.setdefault("MPLBACKEND", "agg")
+
+
+@pytest.fixture
+def x64():
+    import jax
+
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows with every function that JAX compiles or loads from its cache."""
+    import jax
+
+    names = []
+
+    def note(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.fixture
+def command():
+    """Runs `libre-jax` in a process of its own."""
+
+    def run(*words, code=0, cwd=ROOT):
+        done = subprocess.run(
+            [sys.executable, "-m", "libre_jax", *map(str, words)],
+            capture_output=True,
+            text=True,
+            cwd=cwd,
+            timeout=600,
+        )
+        assert done.returncode == code, done.stderr
+        assert "Traceback" not in done.stderr
+        return done.stdout if code in (0, 1) else done.stderr
+
+    return run

@@ -1,0 +1,177 @@
+"""Ask and tell, and runs that are saved, killed and resumed."""
+
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from functions import BRANIN_BOUNDS, Recorded, branin
+from scipy import optimize
+
+import libre_jax as lj
+
+
+def run(fun=branin, bounds=BRANIN_BOUNDS, max_evals=80, **options):
+    return lj.minimize(fun, bounds, max_evals=max_evals, history=True, **options)
+
+
+def finish(optimizer, fun=branin):
+    while not optimizer.done:
+        xs = optimizer.ask()
+        optimizer.tell(xs, [fun(x) for x in xs])
+    return optimizer.result(history=True)
+
+
+def test_telling_in_any_order_and_saving_at_any_point_changes_nothing(tmp_path):
+    optimizer, random = lj.Optimizer(BRANIN_BOUNDS, max_evals=80), np.random.default_rng(0)
+    while not optimizer.done:
+        xs = random.permutation(optimizer.ask())[: random.integers(1, 4)]
+        optimizer.tell(xs, [branin(x) for x in xs])
+        optimizer.save(tmp_path / "run")
+        optimizer = lj.Optimizer.load(tmp_path / "run")
+    assert optimizer.ask().shape == (0, 2)
+    np.testing.assert_array_equal(optimizer.result(history=True).history.x, run().history.x)
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+def test_a_bad_tell_is_refused_whole():
+    optimizer = lj.Optimizer(BRANIN_BOUNDS, lj.libre(), 80)
+    first, *others = optimizer.ask()
+    optimizer.tell(first, branin(first))
+    for xs, values, message in [
+        ([others[0], first], [1, 2], "told already"),
+        ([others[0], others[0]], [1, 2], "told already"),
+        ([others[0], [0.1, 0.2]], [1, 2], "never asked"),
+        (others, [1], "3 points and 1 values"),
+        (others, [1, 2, "x"], "real number"),
+        ([[1, 2, 3]], [1], "a row of 2"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            optimizer.tell(xs, values)
+        np.testing.assert_array_equal(optimizer.ask(), others)
+    np.testing.assert_array_equal(finish(optimizer).history.x, run(algorithm=lj.libre()).history.x)
+
+
+def test_resuming_with_a_larger_budget_repeats_nothing(tmp_path):
+    fun = Recorded(branin)
+    for budget in (3, 31, 31, 80, 10):
+        result = run(fun, max_evals=budget, checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(fun.points, run().history.x)
+    assert (result.nfev, result.fun) == (80, run().fun)
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_process_loses_no_finished_evaluation(tmp_path, how):
+    script = """
+import sys, time, libre_jax as lj
+from functions import BRANIN_BOUNDS, branin
+calls = []
+def fun(x):
+    calls.append(x)
+    if len(calls) == 40:
+        print(flush=True)
+        time.sleep(200)
+    return branin(x)
+lj.minimize(fun, BRANIN_BOUNDS, max_evals=80, checkpoint=sys.argv[1])
+"""
+    words = [
+        sys.executable,
+        "-c",
+        "import signal; signal.signal(2, signal.default_int_handler)" + script,
+        tmp_path / "run",
+    ]
+    with subprocess.Popen(
+        words, cwd=Path(__file__).parent, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as process:
+        assert process.stdout.readline()
+        try:
+            with pytest.raises(lj.CheckpointError, match="Another run"):
+                run(checkpoint=tmp_path / "run")
+        finally:
+            time.sleep(0.1)
+            process.send_signal(how)
+    with open(tmp_path / "run", "ab") as file:
+        file.write(b"[[0.25, 1")
+    fun = Recorded(branin)
+    np.testing.assert_array_equal(run(fun, checkpoint=tmp_path / "run").history.x, run().history.x)
+    assert len(fun.points) == 80 - 39
+
+
+def flipped(content):
+    middle = len(content) // 2
+    return content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
+
+
+@pytest.mark.parametrize(
+    ("damage", "options", "message"),
+    [
+        (lambda content: content[:-30], {}, "cut short"),
+        (flipped, {}, "checksum"),
+        (lambda content: b"", {}, "no libre-jax checkpoint"),
+        (lambda content: content.replace(b"checkpoint 1", b"checkpoint 2"), {}, "newer format 2"),
+        (bytes, {"bounds": [(-5, 10), (0, 16)]}, "other bounds"),
+        (bytes, {"bounds": [(0, 1)] * 3}, "other bounds"),
+        (bytes, {"algorithm": lj.libre()}, "another algorithm"),
+        (bytes, {"args": (np.ones(3),)}, "other args"),
+        (
+            bytes,
+            {"constraints": optimize.LinearConstraint([1, 1], ub=9)},
+            "other linear constraints",
+        ),
+    ],
+)
+def test_a_damaged_or_foreign_file_is_refused_and_left_alone(tmp_path, damage, options, message):
+    run(checkpoint=(path := tmp_path / "run"))
+    path.write_bytes(content := damage(path.read_bytes()))
+    with pytest.raises(lj.CheckpointError, match=message):
+        run(checkpoint=path, **options)
+    assert path.read_bytes() == content
+
+
+class Mine(lj.strategies.LowestVertex):
+    pass
+
+
+def test_code_is_not_stored_and_must_be_passed_again(tmp_path):
+    given = {
+        "algorithm": lj.libre(bound=Mine()),
+        "constraints": optimize.NonlinearConstraint(np.sum, -9, 9),
+    }
+    lj.Optimizer(BRANIN_BOUNDS, **given).save(tmp_path / "run")
+    for name, message in [("algorithm", "nonlinear constraints"), ("constraints", "plug-in Mine")]:
+        with pytest.raises(lj.CheckpointError, match=message):
+            lj.Optimizer.load(tmp_path / "run", **{name: given[name]})
+    assert len(lj.Optimizer.load(tmp_path / "run", **given).ask()) == 2
+
+
+@pytest.mark.parametrize(
+    "algorithm",
+    [
+        lj.gb_disimpl_v(patience=3),
+        lj.libre_local(),
+        lj.direct(locally_biased=True),
+        lj.libre(0.2, "edges", 3.0),
+        lj.nuc((1, 2), 0.1),
+    ],
+    ids=lambda algorithm: algorithm.name,
+)
+def test_every_built_in_setting_survives_a_file(tmp_path, algorithm):
+    stops = [lj.Gap(0.1), lj.Target(0), lj.NearMinimizer([1, 2], 1e-3)]
+    lj.Optimizer(BRANIN_BOUNDS, algorithm, stop=stops).save(tmp_path / "first")
+    lj.Optimizer.load(tmp_path / "first").save(tmp_path / "second")
+    assert (tmp_path / "first").read_text() == (tmp_path / "second").read_text()
+
+
+def test_format_1_opens_whole(tmp_path):
+    path, fun = (
+        shutil.copy(Path(__file__).parent / "data/checkpoint_1.txt", tmp_path),
+        Recorded(branin),
+    )
+    stored = lj.Optimizer.load(path).result(history=True).history
+    np.testing.assert_allclose(stored.fun, [branin(x) for x in stored.x], rtol=1e-12)
+    result = run(fun, max_evals=40, checkpoint=path)
+    assert (len(stored.x), len(fun.points), result.nfev) == (30, 10, 40)

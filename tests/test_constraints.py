@@ -1,0 +1,112 @@
+import math
+
+import numpy as np
+import pytest
+from functions import Recorded
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.spatial import ConvexHull
+
+import libre_jax as lj
+from libre_jax._blackbox.region import Region
+
+SQUARE = [(0, 1)] * 2
+
+
+def to_corner(x):
+    return float(np.sum((x - 1) ** 2))
+
+
+@pytest.mark.parametrize("dimension", [2, 3, 4, 5])
+def test_a_triangulation_covers_its_polytope_once(dimension):
+    random = np.random.default_rng(dimension)
+    for rows in (np.ones((1, dimension)), random.normal(size=(4, dimension))):
+        limits = rows.sum(axis=1) / 2 + 0.5
+        cover = (
+            Region([(0, 1)] * dimension, LinearConstraint(rows, ub=limits), False)
+            .fitted(lj.libre())
+            .partition
+        )
+        corners = cover.points[cover.simplices]
+        edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+        assert np.abs(np.linalg.det(edges)).sum() / math.factorial(dimension) == pytest.approx(
+            ConvexHull(cover.points).volume
+        )
+        for x in random.random((50, dimension)):
+            weights = np.linalg.solve(edges, (x - corners[:, 0])[..., None])[..., 0]
+            assert ((weights >= 0).all(axis=1) & (weights.sum(axis=1) <= 1)).sum() == (
+                rows @ x <= limits
+            ).all()
+
+
+def test_only_feasible_points_are_evaluated():
+    fun, rows = Recorded(to_corner), np.array([[0.1, 0.3], [1, -1]])
+    result = lj.minimize(
+        fun, SQUARE, max_evals=400, constraints=LinearConstraint(rows, [-np.inf, -0.1], [0.2, 0.7])
+    )
+    assert all((rows @ x <= [0.2, 0.7]).all() and x[0] - x[1] >= -0.1 for x in fun.points)
+    np.testing.assert_allclose(result.x, [0.8, 0.4], atol=5e-3)
+    assert (result.nfev, result.maxcv) == (len(fun.points), 0)
+
+
+def test_a_linear_equality_is_searched_on_its_plane():
+    fun = Recorded(lambda x: np.sum((x - [0.5, 0.5, 0.3]) ** 2))
+    result = lj.minimize(
+        fun, [(0, 1)] * 3, max_evals=400, constraints=LinearConstraint([1, 1, 1], 1, 1)
+    )
+    np.testing.assert_allclose(np.sum(fun.points, axis=1), 1, atol=1e-12)
+    np.testing.assert_allclose(result.x, [0.4, 0.4, 0.2], atol=5e-3)
+    point = lj.minimize(
+        to_corner, SQUARE, constraints=LinearConstraint([[1, 1], [1, -1]], [1, 0], [1, 0])
+    )
+    assert (point.nfev, point.fun) == (1, pytest.approx(0.5))
+
+
+def test_a_symmetric_function_starts_from_one_simplex():
+    fun = Recorded(lambda x: (x.sum() - 1) ** 2 + (x.prod() - 0.16) ** 2)
+    result = lj.minimize(fun, SQUARE, max_evals=400, symmetric=True)
+    assert np.array(fun.points[:3]).tolist() == [[0, 0], [1, 0], [1, 1]]
+    assert all(x[0] >= x[1] for x in fun.points)
+    np.testing.assert_allclose(result.x, [0.8, 0.2], atol=0.02)
+
+
+@pytest.mark.parametrize("radius", [0.4, 0.004])
+def test_a_nonlinear_constraint_is_met_however_small_its_region(radius):
+    fun, distance = Recorded(to_corner), lambda x: np.linalg.norm(x - 0.41)
+    result = lj.minimize(
+        fun, SQUARE, max_evals=300, constraints=NonlinearConstraint(distance, 0, radius)
+    )
+    assert max(map(distance, fun.points)) <= radius
+    assert result.fun == pytest.approx((0.59 * 2**0.5 - radius) ** 2, abs=radius / 20)
+
+
+def test_it_says_when_no_point_is_feasible():
+    fun = Recorded(to_corner)
+    result = lj.minimize(
+        fun, SQUARE, max_evals=50, constraints={"type": "ineq", "fun": lambda x: -1 - x[0]}
+    )
+    assert (result.success, result.status, result.maxcv, fun.points) == (
+        False,
+        lj.Status.INFEASIBLE,
+        1,
+        [],
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"constraints": LinearConstraint([1, 1], 3)}, "No point"),
+        ({"constraints": LinearConstraint([1, 1], 3, 3)}, "No point"),
+        (
+            {"constraints": [LinearConstraint([1, 1], 1), LinearConstraint([1, 1], ub=1)]},
+            "no volume",
+        ),
+        ({"constraints": LinearConstraint([1, 1, 1], 1)}, "2 variables"),
+        ({"constraints": NonlinearConstraint(np.sum, 1, 1)}, "equality"),
+        ({"constraints": np.sum}, "is no constraint"),
+        ({"symmetric": True, "bounds": [(0, 1), (0, 2)]}, "same bounds"),
+    ],
+)
+def test_bad_constraints_are_explained(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        lj.minimize(to_corner, **{"bounds": SQUARE, **options})

@@ -1,0 +1,122 @@
+"""The engine beside the plain reference, and its arrays."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from functions import bowl_args, bumpy, random_args
+
+import libre_jax as lj
+from libre_jax._drivers import solve as driver
+
+pytestmark = pytest.mark.usefixtures("x64")
+TRIALS = {1: 60, 2: 200, 3: 200, 4: 200, 5: 250}
+
+
+def stepped(dimension, args):
+    states = [lj.init(bumpy, [(0, 1)] * dimension, args, lj.libre(), 4 * TRIALS[dimension])]
+    counts = []
+    while not counts or counts[-1] < TRIALS[dimension]:
+        states = [lj.step(states[-1])]
+        counts.append(int(states[-1].nfev))
+    return states[-1], counts
+
+
+@pytest.mark.parametrize("kind", ["random", "another", "symmetric", "constant"])
+@pytest.mark.parametrize("dimension", TRIALS)
+def test_every_iteration_makes_the_trials_of_the_reference(dimension, kind):
+    args = {
+        "random": random_args(dimension, 0),
+        "another": random_args(dimension, 1),
+        "symmetric": bowl_args(dimension),
+        "constant": bowl_args(dimension, bowl=0.0),
+    }[kind]
+    state, counts = stepped(dimension, args)
+    history = state.result(history=True).history
+    points = np.asarray(history.x)
+    for count, trials in zip(
+        counts, reference.libre(reference.lookup(history), dimension), strict=False
+    ):
+        assert count == len(trials)
+        assert set(map(tuple, points[:count])) == trials
+
+    corners = state.cells().corners
+    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(dimension)
+    assert volumes.sum() == pytest.approx(1, abs=1e-12)
+    assert len(volumes) == state.result().ncells
+    if (dimension, kind) == (5, "constant"):
+        assert len(volumes) > 3000
+
+
+RULES = {
+    "local": (
+        3,
+        lj.libre(lipschitz="local"),
+        lambda f: reference.libre(f, 3, estimate=reference.local),
+    ),
+    "mixed": (
+        2,
+        lj.libre(lipschitz="mixed"),
+        lambda f: reference.libre(f, 2, estimate=reference.mixed),
+    ),
+    "gradient": (
+        3,
+        lj.libre(lipschitz="gradient"),
+        lambda f: reference.libre(f, 3, estimate=reference.gradient),
+    ),
+    "v_max, pareto": (
+        2,
+        lj.libre(bound="v_max", selection="pareto"),
+        lambda f: reference.libre(f, 2, vertex=max, selection=reference.pareto),
+    ),
+    "direct": (3, lj.direct(), lambda f: reference.direct(f, 3, False)),
+    "direct-l": (3, lj.direct(locally_biased=True), lambda f: reference.direct(f, 3, True)),
+    "disimpl_c": (3, lj.disimpl_c(), lambda f: reference.disimpl_c(f, 3)),
+}
+
+
+def large_copies_in_loops(compiled):
+    text = compiled.as_text()
+    shapes = re.findall(r"= \w+\[([\d,]+)\]\S* copy\(", text[: text.index("\nENTRY")])
+    return [shape for shape in shapes if math.prod(map(int, shape.split(","))) >= 1 << 14]
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_strategies_make_the_trials_of_the_reference_and_copy_nothing(rule):
+    dimension, algorithm, plain = RULES[rule]
+    capacity = lj.Capacity(1 << 14, 1 << 16, 64)
+    for seed in range(2):
+        arguments = bumpy, [(0, 1)] * dimension, random_args(dimension, seed), algorithm, 300
+        result = lj.solve(*arguments, history=True, capacity=capacity)
+        reference.assert_same_trials(result.history, plain(reference.lookup(result.history)), 120)
+        assert result.nfev == 300
+    assert not large_copies_in_loops(
+        driver._solve.lower(*driver._prepare(*arguments, None, capacity), True).compile()
+    )
+
+
+def test_the_search_for_copies_finds_one():
+    def swap(index, pair):
+        return pair[1].at[index].set(pair[0][index + 1]), pair[0]
+
+    loop = jax.jit(lambda a, n: jax.lax.fori_loop(0, n, swap, (a, a + 1)))
+    assert large_copies_in_loops(loop.lower(jnp.zeros(1 << 14), 9).compile())
+
+
+def test_no_step_of_a_sweep_copies_the_partition(monkeypatch):
+    from libre_jax._drivers import crew
+
+    advance, found = crew.advance, []
+
+    def inspected(*arguments):
+        found.append(large_copies_in_loops(advance.lower(*arguments).compile()))
+        return advance(*arguments)
+
+    monkeypatch.setattr(crew, "advance", inspected)
+    lj.sweep(lj.problems.gkls(3), stop=lj.NearMinimizer())
+    assert found
+    assert not any(found)

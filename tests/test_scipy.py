@@ -1,0 +1,50 @@
+import inspect
+
+import numpy as np
+import pytest
+from functions import BRANIN_BOUNDS, BRANIN_MINIMUM, branin
+from scipy import optimize
+
+from libre_jax.scipy import direct, method
+
+
+def test_direct_has_scipys_arguments():
+    ours, theirs = (
+        {p.name: (p.kind, p.default) for p in inspect.signature(f).parameters.values()}
+        for f in (direct, optimize.direct)
+    )
+    assert ours == theirs
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"maxfun": 100},
+        {"maxiter": 7},
+        {"f_min": BRANIN_MINIMUM, "f_min_rtol": 1e-3},
+        {"vol_tol": 1e-5},
+        {"len_tol": 1e-3},
+        {"len_tol": 1e-3, "locally_biased": False},
+    ],
+    ids=str,
+)
+def test_direct_stops_where_scipys_does(options):
+    points = []
+    ours = direct(branin, BRANIN_BOUNDS, callback=points.append, **options)
+    theirs = optimize.direct(branin, BRANIN_BOUNDS, **options)
+    assert (ours.status, ours.success) == (theirs.status, theirs.success)
+    assert ours.nfev == pytest.approx(theirs.nfev, rel=0.3)
+    assert ours.fun == pytest.approx(theirs.fun, abs=0.1)
+    assert len(points) == ours.nit
+
+
+def test_minimize_serves_as_a_method():
+    def shifted(x, shift):
+        return branin(x) + shift
+
+    result = optimize.minimize(
+        shifted, [0, 0], (1,), method, bounds=BRANIN_BOUNDS, options={"maxfev": 400}
+    )
+    assert (result.nfev, result.fun) == (400, pytest.approx(BRANIN_MINIMUM + 1, abs=1e-3))
+    with pytest.raises(ValueError, match="needs bounds"):
+        optimize.minimize(branin, np.zeros(2), method=method)

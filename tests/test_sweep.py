@@ -1,0 +1,121 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from functions import bowl_args, bumpy, random_args, stacked
+
+import libre_jax as lj
+from libre_jax._studies.published import published
+
+COUNTS = np.loadtxt(Path(__file__).parent / "data/libre_counts.csv", int, delimiter=",", skiprows=1)
+ALPHAS = [0.01, 0.2, 0.4, 0.6, 0.8, 1.0]
+NEAR = lj.NearMinimizer()
+
+
+def counts(result):
+    return np.column_stack([result.nfev, result.nit, result.ncells])
+
+
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
+def test_libre_is_exact_on_each_function_and_gives_table_3_2(number):
+    result = lj.sweep(lj.problems.gkls(number), lj.libre(ALPHAS), stop=NEAR)
+    assert result.success.all()
+    assert ((result.first_hit > 0) & (result.first_hit <= result.nfev)).all()
+    found = np.stack([result.nfev[2], result.nit[2], result.ncells[2]], axis=1)
+    np.testing.assert_array_equal(found, COUNTS[COUNTS[:, 0] == number, 2:])
+    for alpha, trials in zip(ALPHAS, result.nfev, strict=True):
+        row = published("libre", {"alpha": alpha}, "near", number)
+        assert (round(trials.mean(), 2), trials.max()) == (row.mean, row.most)
+
+
+def test_a_result_is_the_same_alone_and_after_growing_from_tiny_arrays():
+    whole = lj.sweep(lj.problems.gkls(1), stop=NEAR)
+    alone = lj.sweep(lj.problems.gkls(1, numbers=[7]), stop=NEAR)
+    grown = lj.sweep(lj.problems.gkls(1), stop=NEAR, capacity=lj.Capacity(256, 1024))
+    assert whole.nfev.max() > 256
+    for field in ("x", "fun", "nfev", "nit", "first_hit"):
+        np.testing.assert_array_equal(getattr(grown, field), getattr(whole, field))
+        np.testing.assert_array_equal(getattr(alone, field)[0], getattr(whole, field)[6])
+
+
+def test_a_run_that_outgrows_the_memory_says_so_and_spoils_no_other():
+    options = {"stop": NEAR, "capacity": lj.Capacity(256, 1024)}
+    with pytest.warns(RuntimeWarning, match="raise memory"):
+        result = lj.sweep(lj.problems.gkls(1), memory=70_000, **options)
+    full = result.status == lj.Status.FULL
+    assert 0 < full.sum() < 50
+    np.testing.assert_array_equal(counts(result)[~full], COUNTS[:100, 2:][~full])
+
+
+def test_nan_and_inf_in_one_problem_touch_no_other():
+    healthy = [random_args(2, seed) for seed in range(4)]
+    sick = [bowl_args(2, np.nan), bowl_args(2, np.inf), *healthy[2:]]
+    clean, mixed = (
+        lj.sweep(
+            lj.ProblemSet(bumpy, [(0, 1)] * 2, stacked(*problems)), max_evals=200, history=True
+        )
+        for problems in (healthy, sick)
+    )
+    np.testing.assert_array_equal(mixed.history.x[2:], clean.history.x[2:])
+    assert mixed.status[:2].tolist() == [lj.Status.NO_FINITE_VALUE] * 2
+    assert mixed.nfail.tolist() == [200, 200, 0, 0]
+    np.testing.assert_array_equal(clean.fun, clean.history.fun.min(axis=1))
+
+
+def test_several_devices_share_the_work():
+    script = """
+import jax, libre_jax as lj
+from libre_jax._drivers import crew
+advance, used = crew.advance, set()
+def watched(*arguments):
+    used.update(arguments[2].number.devices())
+    return advance(*arguments)
+crew.advance = watched
+print([lj.sweep(lj.problems.gkls(1), stop=lj.NearMinimizer()).nfev.tolist(), len(used)])
+"""
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], env={**os.environ, "JAX_NUM_CPU_DEVICES": "3"}, timeout=300
+    )
+    assert json.loads(output) == [COUNTS[:100, 2].tolist(), 3]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((bumpy, [(0, 1)], (np.zeros(3), np.zeros(4))), "same leading axis"),
+        ((bumpy, [(0, 1)], (1.0,)), "same leading axis"),
+        ((bumpy, [[(0, 1)], [(1, 0)]]), "variable 0 in problem 1"),
+    ],
+)
+def test_bad_problem_sets_are_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        lj.ProblemSet(*arguments)
+
+
+def test_the_command_prints_computed_figures_beside_the_published(command):
+    table = command("sweep", "--classes", "1", "--alpha", "0.4")
+    assert table.count("151.92") == 2
+    (row,) = json.loads(command("sweep", "--classes", "1", "--alpha", "0.3", "--format", "json"))
+    assert row["mean"] == lj.sweep(lj.problems.gkls(1), lj.libre(0.3), stop=NEAR).nfev.mean()
+    assert row["published_for"] == "libre, alpha=0.4"
+    rows = csv.DictReader(command("sweep", "--classes", "1-2", "--format", "csv").splitlines())
+    assert [row["mean"] for row in rows] == ["151.92", "431.53"]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--classes", "0-9"], "classes are 1 to 8"),
+        (["--alpha", "-1"], "alpha must be"),
+        (["--bound", "vmax"], "Did you mean 'v_max'"),
+        (["--algorithm", "direct", "--alpha", "1"], "direct has no option 'alpha'"),
+        (["--bound", "missing.py:Bound"], "no plug-in file missing.py"),
+    ],
+)
+def test_the_command_explains_a_mistake(command, words, message):
+    assert message in command("sweep", *words, code=2)
