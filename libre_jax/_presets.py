@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 from libre_jax import partitions, strategies
 from libre_jax._core.checks import real, suggestion
 from libre_jax._engine.algorithm import Algorithm
+from libre_jax.partitions._auto import SimplicesOrBoxes
 from libre_jax.partitions._base import Partition
 from libre_jax.strategies import Bound, Estimate, Selection
 from libre_jax.strategies._tightness import Tightness
@@ -18,6 +19,7 @@ STRATEGIES: Mapping[str, tuple[type, Mapping[str, Callable[[], Any]]]] = {
     "partition": (
         Partition,
         {
+            "auto": SimplicesOrBoxes,
             "simplices": partitions.Simplices,
             "centroids": partitions.Centroids,
             "boxes": partitions.Boxes,
@@ -29,6 +31,7 @@ STRATEGIES: Mapping[str, tuple[type, Mapping[str, Callable[[], Any]]]] = {
         Estimate,
         {
             "global": strategies.GlobalSlope,
+            "capped": strategies.CappedSlope,
             "local": strategies.LocalSlope,
             "mixed": strategies.MixedSlope,
             "gradient": strategies.SimplexGradient,
@@ -95,9 +98,9 @@ def libre(
     Args:
         alpha: The weight on the global slope. A larger one searches more globally.
         bound: "v_min", "v_max", "all_verts" or "edges".
-        lipschitz: "global", "local", "mixed", "gradient", or a known constant.
+        lipschitz: "global", "local", "mixed", "gradient", "capped", or a known constant.
         selection: "supported", "pareto", "direct", "two_phase", "least" or "covering".
-        partition: "simplices", "centroids", "boxes", "halved_boxes" or "intervals".
+        partition: "simplices", "centroids", "boxes", "halved_boxes", "intervals" or "auto".
         tightness: For several objectives: "improvement", "signed_distance", "front_distance",
             "vertex_distance" or "worst_case".
         normalize: For several objectives: whether to divide each by its range.
@@ -176,10 +179,32 @@ def worst_case(lipschitz: Any) -> Algorithm:
     return libre(1.0, "v_min", lipschitz, "least", tightness="worst_case")
 
 
-def default_algorithm(dimension: int, objectives: int) -> Algorithm:
-    if objectives > 1:
-        return libre(0.1, partition="simplices" if dimension <= 5 else "boxes")
-    return disimpl_v() if dimension <= 4 else direct(locally_biased=True)
+@_preset
+def hybrid(
+    alpha: ArrayLike = 0.4,
+    *,
+    lipschitz: Any = "capped",
+    descents: strategies.Descents | bool = True,
+    partition: str | Partition = "auto",
+) -> Algorithm:
+    """LIBRE with local descents from records and dips: the default for one objective.
+
+    Args:
+        alpha: As in `libre`.
+        lipschitz: As in `libre`. "capped" keeps a few huge values from flattening the search.
+        descents: Their rules, or False for none.
+        partition: As in `libre`. "auto" is simplices in up to 5 variables, and boxes in more.
+    """
+    if not isinstance(descents, strategies.Descents | bool):
+        raise TypeError(
+            f"descents must be True, False or strategies.Descents(...), not {descents!r}."
+        )
+    rules = strategies.Descents() if descents is True else descents or None
+    return replace(libre(alpha, lipschitz=lipschitz, partition=partition), descents=rules)
+
+
+def default_algorithm(objectives: int) -> Algorithm:
+    return hybrid() if objectives == 1 else libre(0.1, partition="auto")
 
 
 def _strategy(role: str, given: Any) -> Any:

@@ -71,7 +71,8 @@ def direct(
             callback(run.result(False).x)
         if run.status == Status.RUNNING and run.log.best is not None:
             sides = 3.0 ** -run.stepper.read(_cuts_of_best_box).astype(int)
-            size = (sides.max() if locally_biased else np.linalg.norm(sides)) / 2
+            # As scipy does, though its manual speaks of half the longest side.
+            size = sides.max() if locally_biased else np.linalg.norm(sides) / 2
             code = 4 if sides.prod() <= vol_tol else 5 if size <= len_tol else 0
         code = code or (2 if run.status == Status.RUNNING and run.iterations >= maxiter else 0)
         return code > 0

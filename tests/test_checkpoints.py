@@ -145,7 +145,7 @@ def test_code_is_not_stored_and_must_be_passed_again(tmp_path):
     for name, message in [("algorithm", "nonlinear constraints"), ("constraints", "plug-in Mine")]:
         with pytest.raises(lj.CheckpointError, match=message):
             lj.Optimizer.load(tmp_path / "run", **{name: given[name]})
-    assert len(lj.Optimizer.load(tmp_path / "run", **given).ask()) == 2
+    assert len(lj.Optimizer.load(tmp_path / "run", **given).ask()) == 1
 
 
 @pytest.mark.parametrize(

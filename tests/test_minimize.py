@@ -225,9 +225,10 @@ def test_the_trials_do_not_depend_on_who_evaluates_or_when(capsys):
 
 
 def test_an_exception_on_a_worker_loses_no_other_value():
-    finished = []
+    finished, all_started = [], threading.Barrier(4)
 
     def fun(x):
+        all_started.wait(60)
         time.sleep(0.01 if x.sum() == 0 else 0.1)
         finished.append(1 / float(x.sum()))
         return 0

@@ -125,7 +125,9 @@ def test_selections_agree_with_their_definitions(selection, plain):
 
 def test_two_phases_see_only_the_largest_groups_in_a_stall():
     selection = strategies.TwoPhase(patience=2, share=0.5, period=5)
-    candidates, least = random_candidates(3)
+    diameter = np.arange(1.0, 9)
+    candidates = Candidates(diameter, diameter**2 - 31, np.full(8, True), -30.0, 2)
+    least = dict(zip(diameter, candidates.bound, strict=True))
     largest = dict(sorted(least.items())[len(least) // 2 :])
     usual, stalled = (reference.potentially_optimal(seen, -30.0) for seen in (least, largest))
     assert usual != stalled

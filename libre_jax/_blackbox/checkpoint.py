@@ -32,7 +32,7 @@ def settings_of(run: Run, args: str | None) -> dict[str, Any]:
         "symmetric": region.symmetric,
         "args": args,
         # The default depends on the number of objectives, which the first value tells.
-        "algorithm": run.algorithm if run.log.objectives == run.objectives else run.given,
+        "algorithm": run.algorithm if run.given or run.log.objectives == run.objectives else None,
         "normalize": run.normalize,
         "max_evals": run.budget,
         "stops": run.stops,

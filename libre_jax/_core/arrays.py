@@ -1,7 +1,7 @@
 """Small array operations, in the forms that XLA compiles well inside a loop."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -87,16 +87,6 @@ def _any_lane_batched(size: int, batched: Any, flag: Bool[Array, " lanes"]) -> t
 def repeat(running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T) -> T:
     """Apply `body` for as long as any lane is running."""
     return lax.while_loop(lambda carry: any_lane(running(carry)), body, start)
-
-
-def repeat_briefly(running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T) -> T:
-    """`repeat` for a loop of a few small reads and no writes, which runs best as one kernel."""
-    loop = partial(repeat, running, body)
-    if jax.__version_info__[:2] != (0, 10):
-        return loop(start)  # Later compilers see that by themselves.
-    from jax.experimental.scheduling_groups import xla_metadata_call
-
-    return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")(start)
 
 
 class Matches(NamedTuple):

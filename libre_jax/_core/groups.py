@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import count_true, indices, repeat_briefly, source_after_move
+from libre_jax._core.arrays import count_true, indices, repeat, source_after_move
 from libre_jax._core.indexing import take
 
 NO_GROUP = -1
@@ -59,5 +59,5 @@ class Groups(eqx.Module):
             )
             return groups, jnp.where(opens & (sizes == size), slot, found)
 
-        groups, found = repeat_briefly(lambda carry: homeless(carry).any(), open_one, (self, found))
+        groups, found = repeat(lambda carry: homeless(carry).any(), open_one, (self, found))
         return groups, jnp.where(valid, found, NO_GROUP)

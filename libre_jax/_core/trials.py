@@ -13,7 +13,7 @@ from libre_jax._core.arrays import (
     count_true,
     fold,
     indices,
-    repeat_briefly,
+    repeat,
     running_total,
 )
 from libre_jax._core.indexing import put, take
@@ -107,13 +107,14 @@ class Trials(eqx.Module):
         return Request(points, slots, count)
 
     def request(
-        self, points: Float[Array, "k c d"], needed: Bool[Array, "k c"], width: int, budget: Array
-    ) -> tuple[Request, Int[Array, "k c"], Int[Array, ""]]:
-        """Number the points that `k` cells need, and ask for the new ones, in order.
+        self, points: Float[Array, "n d"], needed: Bool[Array, " n"], limits: tuple[int, int, Array]
+    ) -> tuple[Request, Int[Array, " n"], Int[Array, ""]]:
+        """Number the needed points, and ask for the new ones, in order.
 
-        Returns the request, each point's trial id, and how many leading cells have all of theirs.
+        The limits are the points of a cell, the request's width and the budget. Returns the
+        request, each point's trial id, and how many leading points have one.
         """
-        shape, points, needed = needed.shape, lax.collapse(points, 0, 2), needed.reshape(-1)
+        per_cell, width, budget = limits
         position = indices(len(points))
         if self.table is None:
             slots, known, twin = position, jnp.full_like(position, _VACANT), position
@@ -128,14 +129,14 @@ class Trials(eqx.Module):
         new = missing & (twin == position)
         rank = running_total(new.astype(jnp.int32))
         # Only the end of the budget may leave a cell half served.
-        cell_start = position - position % shape[1] if self.table is None else position
+        cell_start = position - position % per_cell if self.table is None else position
         served = jnp.where(new & (rank > budget), position, len(points))
         served = jnp.min(jnp.where(clash | (new & (rank > width)), cell_start, served))
         new &= position < served
         source = put(jnp.zeros(width, jnp.int32), rank - 1, position, new)
         ids = jnp.where(missing, self.count + take(rank, twin) - 1, known)
         request = Request(take(points, source), take(slots, source), count_true(new))
-        return request, ids.reshape(shape), served // shape[1]
+        return request, ids, served
 
     def record(self, request: Request, values: Float[Array, "width m"]) -> Self:
         valid = request.valid
@@ -179,7 +180,7 @@ class Trials(eqx.Module):
             return slots, searching & (ids != _VACANT) & differs
 
         start = _hash(points, len(table)) - 1, needed
-        slots, _ = repeat_briefly(lambda carry: carry[1].any(), advance, start)
+        slots, _ = repeat(lambda carry: carry[1].any(), advance, start)
         return slots, content(slots)
 
 

@@ -6,9 +6,11 @@ which grows with the violation. Both sort after every true value, and neither ha
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 MOST_OBJECTIVES = 16
+FAILED = 3.5
+"""Over the ceiling, violations are coded below this, and the keys of failed cells from it on."""
 
 
 def ceiling(dtype: np.dtype) -> float:
@@ -26,9 +28,15 @@ def as_key(bound: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(bound < largest, jnp.maximum(bound, -largest), largest)
 
 
+def failure_key(rows: Int[Array, " k"], dtype: np.dtype) -> Float[Array, " k"]:
+    """For cells where all trials failed. They take turns by age, a few at a time."""
+    turn = (rows >> 2).astype(dtype) * 2.0 ** max(2 - jnp.finfo(dtype).nmant, -30)
+    return ceiling(dtype) * (FAILED + jnp.minimum(turn, 0.25))
+
+
 def violation_code(violation: float) -> float:
     """What stands for the value where a constraint is broken by this much, in float64."""
-    return ceiling(np.dtype(float)) * (2 + float(np.log(violation)) / 1000)
+    return ceiling(np.dtype(float)) * (2 + min(float(np.log(violation)), 1000) / 1000)
 
 
 def slope(a: Float[Array, "..."], b: Float[Array, "..."], distance: Float[Array, "..."]) -> Array:

@@ -1,6 +1,7 @@
 """From the user's arguments to the engine's `Setup`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -33,10 +34,13 @@ def make_setup(
 
 def as_algorithm(algorithm: Algorithm | None, dimension: int, objectives: int) -> Algorithm:
     if algorithm is None:
-        return default_algorithm(dimension, objectives)
+        algorithm = default_algorithm(objectives)
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"algorithm must be built by a call such as libre(), not {algorithm!r}.")
-    return algorithm
+    partition = algorithm.partition.for_dimension(dimension)
+    return (
+        algorithm if partition is algorithm.partition else replace(algorithm, partition=partition)
+    )
 
 
 def as_budget(max_evals: int | None, domain: Domain) -> int:

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from libre_jax._core.arrays import indices, running_total
-from libre_jax._core.indexing import put
+from libre_jax._core.arrays import indices, running_total, stored
+from libre_jax._core.indexing import put, take
 from libre_jax._core.trials import Request
-from libre_jax._core.values import as_key, is_usable
+from libre_jax._core.values import as_key, failure_key, is_usable
+from libre_jax._engine.scout import Places
 from libre_jax._engine.state import Batch, Search, Setup
 from libre_jax.partitions._base import Offspring, halvings
 
@@ -53,7 +54,7 @@ def file_cells(
     groups, slots = search.groups.assign(size, divisible, queue.least < jnp.inf)
     views = algorithm.partition.describe(cells, search.trials)
     first = replace(jax.tree.map(lambda a: a[0], views), diameter=size)
-    keys = first.lowest
+    keys = jnp.where(first.lowest < jnp.inf, first.lowest, failure_key(rows, size.dtype))
     if search.ratings is None:
         bounds = jax.vmap(lambda cell: algorithm.bound(cell, jnp.zeros((), size.dtype)))(first)
         keys = jnp.where(is_usable(keys), bounds.astype(keys.dtype), keys)
@@ -74,3 +75,33 @@ def file_cells(
         neighbours=neighbours,
         progress=replace(search.progress, steepest=jnp.maximum(search.progress.steepest, steepest)),
     )
+
+
+def observe(setup: Setup, search: Search, offspring: Offspring) -> Search:
+    """Show each new sample once to those that collect slopes, or look for a place to descend."""
+    algorithm, progress, batch, trials = (
+        setup.algorithm,
+        search.progress,
+        search.batch,
+        search.trials,
+    )
+    scout, per_cell = progress.scout, batch.ids.shape[1]
+    if scout is None and not progress.slopes:
+        return search
+    ids, new = batch.ids.reshape(-1), (batch.needed & batch.taken[:, None]).reshape(-1)
+    if algorithm.partition.samples_vertices:
+        earlier = new & (indices(len(ids)) < indices(len(ids))[:, None])
+        new &= ids > jnp.maximum(jnp.max(jnp.where(earlier, ids, 0), axis=1), progress.newest)
+    if scout is not None and algorithm.descents is not None:
+        dips, reach = algorithm.partition.dips(batch.cells, batch.plan, batch.ids, trials)
+        samples = Places(
+            take(trials.points, ids), trials.value_of(ids)[0], jnp.repeat(reach, per_cell)
+        )
+        scout = scout.shown(algorithm.descents, samples, stored(dips.reshape(-1)), new)
+    steepest = jnp.repeat(offspring.steepest, per_cell, axis=1)
+    slopes = tuple(
+        old.extended(each, new & (each > 0))
+        for old, each in zip(progress.slopes, steepest, strict=False)
+    )
+    newest = jnp.maximum(jnp.max(jnp.where(new, ids, 0)), progress.newest)
+    return replace(search, progress=replace(progress, scout=scout, slopes=slopes, newest=newest))

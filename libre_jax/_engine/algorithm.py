@@ -5,7 +5,14 @@ from jaxtyping import Array, Float
 
 from libre_jax.partitions import Intervals
 from libre_jax.partitions._base import Partition
-from libre_jax.strategies import Bound, Estimate, Improvement, NeighbourEstimate, Selection
+from libre_jax.strategies import (
+    Bound,
+    Descents,
+    Estimate,
+    Improvement,
+    NeighbourEstimate,
+    Selection,
+)
 from libre_jax.strategies._tightness import Tightness
 
 
@@ -18,6 +25,8 @@ class Algorithm(eqx.Module):
     selection: Selection
     alpha: Float[Array, ""]
     tightness: Tightness = eqx.field(default_factory=Improvement)
+    descents: Descents | None = None
+    """They apply to one objective only."""
     normalize: bool = eqx.field(default=False, static=True)
     name: str = eqx.field(default="custom", static=True)
     """Of the preset."""

@@ -119,7 +119,9 @@ def _layout(
         groups=_whole_words(asked.groups or groups),
         neighbours=neighbours,
         cells_per_turn=demand.cells_per_turn,
-        points_per_turn=demand.points_per_turn,
+        points_per_turn=max(
+            demand.points_per_turn, (2 * dimension + 1) * (setup.algorithm.descents is not None)
+        ),
         objectives=objectives,
     )
 

@@ -11,7 +11,7 @@ from libre_jax.strategies import Context, Estimate
 
 def contexts(setup: Setup, search: Search) -> Context:
     """With a leading axis of objectives."""
-    steepest = search.progress.steepest
+    steepest, slopes = search.progress.steepest, search.progress.slopes
     largest = jnp.max(jnp.where(search.queue.least < jnp.inf, search.groups.size, 0))
     return Context(
         alpha=jnp.full_like(steepest, setup.algorithm.alpha),
@@ -20,6 +20,7 @@ def contexts(setup: Setup, search: Search) -> Context:
         widest=jnp.full_like(steepest, jnp.max(setup.domain.upper - setup.domain.lower)),
         objective=indices(len(steepest)),
         nearby=jnp.zeros_like(steepest),
+        typical=jnp.stack([each.median() for each in slopes]) if slopes else steepest,
     )
 
 

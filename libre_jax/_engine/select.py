@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from libre_jax._core.arrays import choose
 from libre_jax._core.indexing import take
 from libre_jax._core.queue import Agenda
-from libre_jax._core.values import ceiling, is_usable
+from libre_jax._core.values import FAILED, ceiling, is_usable
 from libre_jax._engine.context import contexts, shared_constants
 from libre_jax._engine.rate import rate
 from libre_jax._engine.state import Search, Setup
@@ -19,6 +19,8 @@ from libre_jax.strategies import Candidates
 def select(setup: Setup, search: Search) -> Search:
     algorithm, progress = setup.algorithm, search.progress
     between = search.running & ~progress.agenda.wanted.any() & ~search.batch.starved
+    if progress.scout is not None:
+        between &= ~progress.scout.waiting
     search = rate(setup, search, between)
     key, size = (take(a, search.groups.order) for a in (search.queue.least, search.groups.size))
     valid, largest = between & (key < jnp.inf), jnp.finfo(key.dtype).max
@@ -28,7 +30,7 @@ def select(setup: Setup, search: Search) -> Search:
         shared_constants(algorithm.lipschitz, each)[0]
         for each in (context, replace(context, alpha=jnp.ones_like(context.alpha)))
     )
-    drop = constant * size if search.ratings is None else 0
+    drop = jnp.where(is_usable(key), constant * size, 0) if search.ratings is None else 0
     level, best = _levels(search, key)
     bound = jnp.where(valid, jnp.maximum(level - drop, -largest), jnp.inf)
     candidates = Candidates(size, bound, valid, best, progress.iterations + 1, progress.memory)
@@ -36,23 +38,30 @@ def select(setup: Setup, search: Search) -> Search:
 
     everything = (progress.iterations == 0) & algorithm.selection.divides_ties
     chosen = valid & (algorithm.selection(candidates) | everything)
+    scout, has_work = progress.scout, chosen.any()
+    if scout is not None and algorithm.descents is not None:
+        planned, alone = scout.planning(algorithm.descents, search.trials)
+        scout = choose(between & (progress.iterations > 0), planned, scout)
+        chosen, has_work = chosen & ~(alone & scout.waiting), has_work | scout.waiting
     threshold = algorithm.selection.threshold(candidates)
     bar = (
         key
         if threshold is bound
         else jnp.maximum(key, jnp.where(threshold > bound, threshold + drop, key))
     )
-    bar = jnp.where(chosen, jnp.where(everything, largest, bar), -jnp.inf)
+    blind = (search.trials.lowest[0] == jnp.inf) & (level == FAILED)
+    bar = jnp.where(chosen, jnp.where(everything | blind, largest, bar), -jnp.inf)
     agenda = Agenda.of(take(bar, search.groups.rank), search.queue.count)
 
     slack = (full_constant - constant) * size if search.layout.objectives == 1 else 0
     gap = best - jnp.min(jnp.where(valid, bound - slack, jnp.inf))
     measurable = valid.any() & (search.trials.lowest[0] < jnp.inf)
-    status = _status(setup, search, between, jnp.where(measurable, gap, jnp.inf), chosen.any())
+    status = _status(setup, search, between, jnp.where(measurable, gap, jnp.inf), has_work)
     starts = between & (status == Status.RUNNING)
     progress = replace(
         progress,
         status=status,
+        scout=scout,
         completed=jnp.where(between, progress.iterations, progress.completed),
         iterations=progress.iterations + starts,
         constant=jnp.where(starts, constant, progress.constant),
@@ -67,11 +76,11 @@ def _levels(
 ) -> tuple[Float[Array, " groups"], Float[Array, ""]]:
     """The groups' keys as numbers that compare, and the best value.
 
-    A cell without a usable value competes as the worst one. Until there is any such value, cells
+    A cell without a usable value has the worst value as its bound. Until there is any such value, cells
     compete by how far they are from feasible.
     """
     trials, usable = search.trials, is_usable(key)
-    found, violation = trials.lowest[0] < jnp.inf, key / ceiling(key.dtype)
+    found, violation = trials.lowest[0] < jnp.inf, jnp.minimum(key / ceiling(key.dtype), FAILED)
     best = trials.lowest[0] if search.layout.objectives == 1 else jnp.zeros((), key.dtype)
     worst = trials.highest[0] if search.ratings is None else jnp.max(jnp.where(usable, key, best))
     level = jnp.where(usable, key, jnp.where(found, worst, violation))

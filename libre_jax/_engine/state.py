@@ -13,9 +13,11 @@ from libre_jax._core.domain import Domain
 from libre_jax._core.groups import Groups
 from libre_jax._core.neighbours import Neighbours
 from libre_jax._core.queue import Agenda, Nodes, Queue
+from libre_jax._core.recent import Recent
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.outlook import Outlook
+from libre_jax._engine.scout import Scout
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Stop
 from libre_jax.partitions._base import Rows
@@ -52,6 +54,7 @@ class Batch(eqx.Module):
     cells: Rows
     plan: Any
     ids: Int[Array, "k points"]
+    needed: Bool[Array, "k points"]
     starved: Bool[Array, ""]
     """The budget can't pay for the next cell."""
 
@@ -71,11 +74,23 @@ class Progress(eqx.Module):
     divided: Int[Array, ""]
     agenda: Agenda
     memory: PyTree
+    slopes: tuple[Recent, ...]
+    """For each objective, if the estimate wants them."""
+    newest: Int[Array, ""]
+    """The last trial that a division sampled, if slopes or dips are collected."""
+    scout: Scout | None
 
     @classmethod
     def fresh(cls, setup: Setup, layout: Layout) -> "Progress":
         zero, dtype = jnp.int32(0), setup.domain.lower.dtype
+        algorithm, descends = (
+            setup.algorithm,
+            setup.algorithm.descents is not None and layout.objectives == 1,
+        )
         return cls(
+            slopes=(Recent.empty(dtype),) * layout.objectives * algorithm.lipschitz.needs_typical,
+            newest=zero,
+            scout=Scout.empty(setup.domain.dimension, dtype) if descends else None,
             status=jnp.int32(Status.RUNNING),
             iterations=zero,
             completed=zero,

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from libre_jax._core.arrays import choose, count_true, indices
@@ -16,7 +17,7 @@ from libre_jax._core.indexing import take
 from libre_jax._core.neighbours import Neighbours
 from libre_jax._core.queue import Queue
 from libre_jax._core.trials import Request, Trials
-from libre_jax._engine.absorb import file_cells, record_trials
+from libre_jax._engine.absorb import file_cells, observe, record_trials
 from libre_jax._engine.outlook import Outlook
 from libre_jax._engine.select import select
 from libre_jax._engine.state import Batch, Layout, Progress, Ratings, Search, Setup
@@ -28,7 +29,7 @@ def turn(setup: Setup, search: Search, values: Float[Array, "width m"]) -> Searc
     batch = search.batch
     search = record_trials(setup, search, batch.request, values)
     offspring = setup.algorithm.partition.divide(batch.cells, batch.plan, batch.ids, search.trials)
-    search = file_cells(setup, search, offspring, batch.taken, batch)
+    search = observe(setup, file_cells(setup, search, offspring, batch.taken, batch), offspring)
     search = replace(
         search,
         queue=search.queue.remove(batch.rows, batch.taken, batch.path),
@@ -44,7 +45,11 @@ def allocate(setup: Setup, layout: Layout) -> Search:
     partition, dimension = setup.algorithm.partition, setup.domain.dimension
     dtype = setup.domain.lower.dtype
     trials = Trials.empty(
-        layout.trials, dimension, layout.objectives, dtype, indexed=partition.samples_vertices
+        layout.trials,
+        dimension,
+        layout.objectives,
+        dtype,
+        indexed=partition.samples_vertices or setup.algorithm.descents is not None,
     )
     cover = jax.eval_shape(lambda: partition.cover(dimension, trials).rows)
     cells = jax.tree.map(lambda a: jnp.zeros((layout.cells, *a.shape[2:]), a.dtype), cover)
@@ -116,9 +121,31 @@ def _propose(setup: Setup, search: Search) -> Search:
     cells = jax.tree.map(lambda a: take(a, found.rows), search.cells)
     proposal = setup.algorithm.partition.propose(cells, trials, search.progress.constant)
     needed, budget = proposal.needed & found.valid[:, None], setup.max_evals - trials.count
-    request, ids, served = trials.request(proposal.points, needed, layout.points_per_turn, budget)
-    taken = found.valid & (indices(width) < served)
-    starved = (served < width) & (request.count == budget)
+    points, wanted, scout, ahead = (
+        lax.collapse(proposal.points, 0, 2),
+        needed.reshape(-1),
+        search.progress.scout,
+        0,
+    )
+    if scout is not None:
+        points, ahead = jnp.concatenate([scout.round.points, points]), len(scout.ids)
+        wanted = jnp.concatenate([scout.round.needed & scout.waiting & search.running, wanted])
+    request, ids, served = trials.request(
+        points, wanted, (needed.shape[1], layout.points_per_turn, budget)
+    )
+    if scout is not None:
+        scout = replace(
+            scout,
+            ids=jnp.where(scout.waiting, ids[:ahead], scout.ids),
+            waiting=scout.waiting & (served < ahead),
+        )
+    taken = found.valid & (indices(width) < (served - ahead) // needed.shape[1])
+    starved = (served < len(points)) & (request.count == budget)
     agenda = agenda.without(search.groups.rank < found.first_unfinished(count_true(taken)))
-    batch = Batch(request, found.rows, taken, found.path, cells, proposal.plan, ids, starved)
-    return replace(search, batch=batch, progress=replace(search.progress, agenda=agenda))
+    ids = ids[ahead:].reshape(needed.shape)
+    batch = Batch(
+        request, found.rows, taken, found.path, cells, proposal.plan, ids, needed, starved
+    )
+    return replace(
+        search, batch=batch, progress=replace(search.progress, agenda=agenda, scout=scout)
+    )

@@ -63,6 +63,9 @@ class Partition(eqx.Module):
     samples_vertices: ClassVar[bool] = False
     """Whether cells are sampled at their vertices, which neighbours share."""
 
+    def for_dimension(self, dimension: int) -> "Partition":
+        return self
+
     @abstractmethod
     def demand(self, dimension: int) -> Demand: ...
 
@@ -85,6 +88,16 @@ class Partition(eqx.Module):
 
     @abstractmethod
     def shapes(self, rows: Rows, trials: Trials) -> Shapes: ...
+
+    def dips(
+        self, rows: Rows, plan: Any, ids: Int[Array, "k points"], trials: Trials
+    ) -> tuple[Float[Array, "k points"], Float[Array, " k"]]:
+        """How far each new sample lies below its line of three, as a second difference, or NaN.
+
+        Also the distance between the samples of each division.
+        """
+        diameter = self.shapes(rows, trials).diameter
+        return jnp.full(ids.shape, jnp.nan, diameter.dtype), diameter / 2
 
     def describe(self, rows: Rows, trials: Trials) -> Cell:
         """The strategies' view of some cells, with leading axes of objectives and of cells."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from libre_jax._core.arrays import count_true, indices, stored
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
-from libre_jax._core.values import precedes, slope
+from libre_jax._core.values import is_usable, precedes, slope
 from libre_jax.partitions._base import Demand, Offspring, Partition, Proposal, Shapes
 
 
@@ -107,6 +107,17 @@ class Boxes(_CentredBoxes):
         steepest = jnp.max(jnp.where(long[..., None], slopes, 0), axis=(2, 3))
         size = self._size(cuts, step.dtype)
         return Offspring(BoxRows(centres, cuts), size, 2 * count_true(long, axis=1) + 1, steepest)
+
+    def dips(
+        self, rows: BoxRows, plan: tuple[Array, Array], ids: Int[Array, "k 2*d"], trials: Trials
+    ) -> tuple[Array, Array]:
+        values, centre = (
+            trials.value_of(ids.reshape(len(ids), -1, 2))[0],
+            trials.value_of(rows.centre)[0, :, None, None],
+        )
+        falls = jnp.where(is_usable(jnp.maximum(values, centre)), centre - values, jnp.nan)
+        lower = jnp.where(values <= values[..., ::-1], falls.sum(axis=2, keepdims=True), jnp.nan)
+        return lower.reshape(ids.shape) / plan[1][:, None] ** 2, plan[1]
 
     def _size(self, cuts: Int[Array, "... d"], dtype: DTypeLike) -> Float[Array, "..."]:
         return (

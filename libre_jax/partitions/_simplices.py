@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from libre_jax._core.arrays import fold, indices, stored
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
-from libre_jax._core.values import precedes, slope
+from libre_jax._core.values import is_usable, precedes, slope
 from libre_jax.partitions._base import (
     SIZES_PER_HALVING,
     Demand,
@@ -122,6 +122,19 @@ class Simplices(Partition):
             fold(jnp.maximum, slope(values, middle, jnp.sqrt(plan.reach)).swapaxes(0, 1))
         )
         return Offspring(children, plan.size.T, jnp.full(len(rows), 2, jnp.int32), steepest)
+
+    def dips(
+        self,
+        rows: Int[Array, "k vertices"],
+        plan: Bisection,
+        ids: Int[Array, "k 1"],
+        trials: Trials,
+    ) -> tuple[Array, Array]:
+        is_end = (indices(rows.shape[1])[:, None, None] == plan.replaced).any(axis=1)
+        values, middle = trials.value_of(rows.T)[0], trials.value_of(ids.T)[0]
+        rises = jnp.where(is_usable(jnp.maximum(values, middle)), values - middle, jnp.nan)
+        squared = fold(jnp.maximum, jnp.where(is_end, plan.reach, 0))
+        return (fold(jnp.add, jnp.where(is_end, rises, 0)) / squared)[:, None], jnp.sqrt(squared)
 
     def shapes(self, rows: Int[Array, "k vertices"], trials: Trials) -> Shapes:
         points = take(trials.points, rows)

@@ -11,7 +11,9 @@ from libre_jax.strategies._base import (
 )
 from libre_jax.strategies._bounds import AllVertices, Edges, HighestVertex, LowestVertex
 from libre_jax.strategies._conformance import check
+from libre_jax.strategies._descents import Descents
 from libre_jax.strategies._estimates import (
+    CappedSlope,
     GlobalSlope,
     Known,
     LocalSlope,
@@ -40,9 +42,11 @@ __all__ = [
     "Bisections",
     "Bound",
     "Candidates",
+    "CappedSlope",
     "Cell",
     "Context",
     "Covering",
+    "Descents",
     "Edges",
     "Estimate",
     "FrontDistance",

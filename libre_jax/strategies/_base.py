@@ -20,6 +20,7 @@ class Context(eqx.Module):
             one in the unit cube.
         objective: Which objective this is, from 0.
         nearby: For a `NeighbourEstimate`, the largest measure among the cell and its neighbours.
+        typical: For an estimate with `needs_typical`, the median slope of the last 16 samples.
     """
 
     alpha: Float[Array, ""]
@@ -28,6 +29,7 @@ class Context(eqx.Module):
     widest: Float[Array, ""]
     objective: Int[Array, ""]
     nearby: Float[Array, ""]
+    typical: Float[Array, ""]
 
 
 class Estimate(eqx.Module):
@@ -38,6 +40,8 @@ class Estimate(eqx.Module):
 
     uniform: ClassVar[bool] = False
     """Declares that all cells get the same constant, which is faster. `cell` is then None."""
+    needs_typical: ClassVar[bool] = False
+    """Declares that it reads `context.typical`."""
 
     @abstractmethod
     def __call__(self, cell: Cell, context: Context) -> Float[Array, ""]:

@@ -107,8 +107,8 @@ def _bound_faults(bound: Bound) -> Iterator[str]:
 
 
 def _estimate_faults(estimate: Estimate) -> Iterator[str]:
-    def context(scale: float = 1) -> Context:
-        fields = 0.4, 2 * scale, 2.0, 1.0, 0, scale
+    def context(scale: float = 1.0) -> Context:
+        fields = 0.4, 2 * scale, 2.0, 1.0, 0, scale, scale
         return Context(*(jnp.full(_CASES, field) for field in fields))
 
     for dimension in (1, 3):

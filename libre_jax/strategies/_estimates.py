@@ -1,8 +1,10 @@
 """Estimates of the Lipschitz constant. Equation numbers are those of the thesis."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -18,6 +20,17 @@ class GlobalSlope(Estimate):
 
     def __call__(self, cell: Cell, context: Context) -> Float[Array, ""]:
         return context.alpha * context.steepest
+
+
+class CappedSlope(Estimate):
+    """`capped`: as `global`, but at most `cap` times the typical slope, which no outlier moves."""
+
+    cap: Float[ArrayLike, ""] = eqx.field(default=16.0, converter=partial(real, "cap", least=0))
+    uniform: ClassVar[bool] = True
+    needs_typical: ClassVar[bool] = True
+
+    def __call__(self, cell: Cell, context: Context) -> Float[Array, ""]:
+        return context.alpha * jnp.fmin(context.steepest, self.cap * context.typical)
 
 
 class Known(Estimate):

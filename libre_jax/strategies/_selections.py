@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from libre_jax._core.arrays import count_true, indices, repeat_briefly, running_total, stored
+from libre_jax._core.arrays import count_true, indices, repeat, running_total, stored
 from libre_jax._core.checks import real, whole_number
 from libre_jax._core.indexing import take
 from libre_jax.strategies._base import Candidates, Selection
@@ -158,4 +158,4 @@ def hull_successors(candidates: Candidates) -> Int[Array, " groups"]:
         return following, jnp.where((position == here) & (here < last), following, successors)
 
     start = lax.argmin(bound, 0, jnp.int32), jnp.where(position == last, jnp.int32(end), -1)
-    return repeat_briefly(lambda carry: carry[0] < last, wrap, start)[1]
+    return repeat(lambda carry: carry[0] < last, wrap, start)[1]
