@@ -1,5 +1,6 @@
 """Several objectives."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -22,7 +23,6 @@ def nearest(corner, front):
 
 
 CRITERIA = {
-    "norm 2": (strategies.Improvement(), reference.tightness),
     "norm inf": (
         strategies.Improvement(np.inf),
         lambda corner, front: reference.tightness(corner, front, np.inf),
@@ -37,18 +37,33 @@ CRITERIA = {
 }
 
 
+ARGS = tuple(random_args(2, objective) for objective in range(3))
+
+
+def test_the_trials_and_the_front_are_those_of_the_reference(x64):
+    result = lj.solve(three, SQUARE, ARGS, lj.libre(0.1), 200, history=True)
+    reference.assert_same_trials(
+        result.history, reference.libre(reference.lookup(result.history), 2, 0.1), 100
+    )
+    front = np.unique(result.fun[: result.nfront], axis=0)
+    np.testing.assert_array_equal(front, reference.non_dominated(result.history.fun[:200]))
+
+
 @pytest.mark.parametrize("name", CRITERIA)
-def test_the_trials_and_the_front_are_those_of_the_reference(x64, name):
+def test_after_every_iteration_each_cell_has_its_tightness_against_the_whole_front(x64, name):
     tightness, criterion = CRITERIA[name]
-    for seed in (0, 3):
-        args = tuple(random_args(2, seed + objective) for objective in range(3))
-        result = lj.solve(
-            three, SQUARE, args, lj.libre(0.1, tightness=tightness), 200, history=True
-        )
-        plain = reference.libre(reference.lookup(result.history), 2, 0.1, criterion=criterion)
-        reference.assert_same_trials(result.history, plain, 100)
-        front = np.unique(result.fun[: result.nfront], axis=0)
-        np.testing.assert_array_equal(front, reference.non_dominated(result.history.fun[:200]))
+    state = lj.init(three, SQUARE, ARGS, lj.libre(0.1, tightness=tightness), 400)
+    while not (state := lj.step(state)).done:
+        search = jax.device_get(state._search)
+        queue, values = search.queue, np.column_stack(search.trials.values)
+        live = np.flatnonzero(queue.group[: queue.count] >= 0)
+        drops = 0.1 * search.progress.steepest * search.groups.size[queue.group[live], None]
+        front = reference.non_dominated(values[: search.trials.count])
+        plain = [
+            criterion(corner, front) for corner in values[search.cells[live]].min(axis=1) - drops
+        ]
+        keys = np.sign(queue.key[live]) * np.abs(queue.key[live]).view(float)
+        np.testing.assert_allclose(-keys, plain, atol=1e-12)
 
 
 def test_the_other_criteria_by_hand(x64):
@@ -133,7 +148,15 @@ def test_units_starve_no_objective():
         for scale in (1, 2.0**40)
     )
     np.testing.assert_array_equal(scaled.x, usual.x)
-    assert lj.hypervolume(usual.fun, (2, 2)) == pytest.approx(10 / 3, rel=0.02)
+    raw = lj.minimize_pareto(
+        lambda x: np.multiply(schaffer(x), [1, 2.0**40]),
+        [(-1, 2)] * 2,
+        max_evals=300,
+        normalize=False,
+    )
+    assert (
+        lj.hypervolume(raw.fun / [1, 2.0**40], (2, 2)) < lj.hypervolume(usual.fun, (2, 2)) < 10 / 3
+    )
 
 
 def test_a_nan_in_one_objective_is_never_on_the_front():

@@ -22,14 +22,13 @@ ALGORITHMS = {
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", default=list(ALGORITHMS)[1:])
-parser.add_argument("--gkls-class", type=int, default=5)
-parser.add_argument("--functions", type=int, default=24)
 options = parser.parse_args()
-problems = lj.problems.gkls(options.gkls_class, numbers=range(1, options.functions + 1))
 
 
 def microseconds(name: str) -> float:
-    stop = lj.NearMinimizer()
+    """On class 5: on its first 10 functions for the strategies that rate cells, else on all."""
+    count = 100 if ALGORITHMS[name].has_fixed_keys(1) else 10
+    problems, stop = lj.problems.gkls(5, numbers=range(1, count + 1)), lj.NearMinimizer()
     seconds, result = timed(
         partial(lj.sweep, problems, ALGORITHMS[name], stop=stop, progress=False)
     )

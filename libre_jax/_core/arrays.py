@@ -53,8 +53,27 @@ def from_ordered_bits(bits: Int[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(bits < 0, -size, size)
 
 
+def reduced(combine: Any, array: Shaped[Array, "... n"]) -> Shaped[Array, "..."]:
+    """Reduce the last axis. XLA is slow on more than a word, so first fold it to that width."""
+    width = array.shape[-1]
+    if WORD < width <= 16 * WORD and width % WORD == 0:
+        array = reduce(
+            combine, [array[..., start : start + WORD] for start in range(0, width, WORD)]
+        )
+    return combine.reduce(array, axis=-1)
+
+
 def lowest_of(numbers: Float[Array, "... n"]) -> Float[Array, "..."]:
-    return from_ordered_bits(jnp.min(ordered_bits(numbers), axis=-1))
+    return from_ordered_bits(reduced(jnp.minimum, ordered_bits(numbers)))
+
+
+def first_lowest(numbers: Float[Array, " n"]) -> Int[Array, ""]:
+    if len(numbers) <= 2 * WORD:
+        return lax.argmin(numbers, 0, jnp.int32)
+    bits = stored(ordered_bits(numbers))
+    return reduced(
+        jnp.minimum, jnp.where(bits == reduced(jnp.minimum, bits), indices(len(bits)), len(bits))
+    )
 
 
 def running_total(counts: Int[Array, " n"]) -> Int[Array, " n"]:

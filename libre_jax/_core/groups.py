@@ -1,5 +1,6 @@
 """The sizes that cells have. Cells of one size form a group, which has a slot in the queue."""
 
+from functools import reduce
 from typing import Self
 
 import equinox as eqx
@@ -7,8 +8,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import count_true, indices, repeat, source_after_move
-from libre_jax._core.indexing import take
+from libre_jax._core.arrays import WORD, count_true, indices, repeat, source_after_move
+from libre_jax._core.indexing import put, take
 
 NO_GROUP = -1
 
@@ -36,7 +37,9 @@ class Groups(eqx.Module):
     ) -> tuple["Groups", Int[Array, " n"]]:
         """Find each size's slot. A new size takes over the slot of the largest empty group."""
         slots = indices(len(self.size))
-        found = jnp.max(jnp.where(sizes[:, None] == self.size, slots, NO_GROUP), axis=1)
+        words = zip(self.size.reshape(-1, WORD), slots.reshape(-1, WORD), strict=True)
+        matches = (jnp.where(sizes[:, None] == size, slot, NO_GROUP) for size, slot in words)
+        found = reduce(jnp.maximum, matches).max(axis=1)
 
         def homeless(carry: tuple[Groups, Array]) -> Bool[Array, " n"]:
             groups, found = carry
@@ -45,7 +48,7 @@ class Groups(eqx.Module):
         def open_one(carry: tuple[Groups, Array]) -> tuple[Groups, Array]:
             groups, found = carry
             size = jnp.max(jnp.where(homeless(carry), sizes, -jnp.inf))
-            free = ~occupied & ~jnp.any(valid & (found == slots[:, None]), axis=1)
+            free = ~occupied & put(jnp.ones_like(occupied), found, False, valid & (found >= 0))
             slot = jnp.argmax(jnp.where(free, groups.size, -jnp.inf)).astype(jnp.int32)
             wanted = size > -jnp.inf
             opens = wanted & free.any()

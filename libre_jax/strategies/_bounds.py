@@ -56,7 +56,7 @@ class Edges(Bound):
 
     Attributes:
         tolerance: How far above that height the result may be, as a share of the constant times
-            the diameter.
+            the diameter. The search for it ends after 32 steps in any case.
     """
 
     tolerance: Float[ArrayLike, ""] = eqx.field(

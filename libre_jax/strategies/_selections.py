@@ -5,10 +5,9 @@ from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from libre_jax._core.arrays import count_true, indices, repeat, running_total, stored
+from libre_jax._core.arrays import count_true, first_lowest, indices, repeat, running_total, stored
 from libre_jax._core.checks import real, whole_number
 from libre_jax._core.indexing import take
 from libre_jax.strategies._base import Candidates, Selection
@@ -154,8 +153,8 @@ def hull_successors(candidates: Candidates) -> Int[Array, " groups"]:
         here, successors = carry
         rise = (bound - take(bound, here)) / (diameter - take(diameter, here))
         rise = jnp.where(valid & (position > here), jnp.minimum(rise, largest), jnp.inf)
-        following = jnp.where(here < last, lax.argmin(rise, 0, jnp.int32), last)
+        following = jnp.where(here < last, first_lowest(rise), last)
         return following, jnp.where((position == here) & (here < last), following, successors)
 
-    start = lax.argmin(bound, 0, jnp.int32), jnp.where(position == last, jnp.int32(end), -1)
+    start = first_lowest(bound), jnp.where(position == last, jnp.int32(end), -1)
     return repeat(lambda carry: carry[0] < last, wrap, start)[1]
