@@ -1,4 +1,4 @@
-"""How good a Pareto front is. All objectives are minimized, and rows with NaN or inf are left out."""
+"""How good a Pareto front is. Objectives are minimized, and rows with NaN or inf left out."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ def hypervolume(values: Any, reference: Any) -> float:
 
 
 def hypervolume_history(values: Any, reference: Any, at: Any = None) -> Float[np.ndarray, " k"]:
-    """The hypervolume after each trial of a history or, with `at`, after those numbers of trials."""
+    """The hypervolume after each trial of a history, or after the numbers of trials in `at`."""
     points = _rows(values)
     counts = np.arange(1, len(points) + 1) if at is None else np.atleast_1d(at)
     if counts.dtype.kind not in "iu" or (np.diff(counts, prepend=0) < 0).any():

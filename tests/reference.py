@@ -1,4 +1,4 @@
-"""Slow, plain versions of the algorithms. Each yields the set of its trials after every iteration."""
+"""Slow, plain versions of the algorithms. Each yields its trials after every iteration."""
 
 import itertools
 import math
@@ -109,7 +109,7 @@ def tightness(corner, front, norm=2):
 def libre(
     fun, dimension, alpha=0.4, vertex=min, selection=supported, estimate=None, criterion=tightness
 ):
-    """`fun` returns a tuple. A local estimate is taken for new simplices, and for all when L grows."""
+    """`fun` returns a tuple. An estimate is taken for new simplices, and for all when L grows."""
     f = {corner: fun(corner) for corner in itertools.product((0.0, 1.0), repeat=dimension)}
     objectives = range(len(next(iter(f.values()))))
     simplices = new = [tuple(sorted(simplex, key=f.get)) for simplex in cover(dimension)]

@@ -1,5 +1,6 @@
 """Time 15,000 trials on each ZDT and DTLZ problem in 4 variables, beside pymoo's NSGA-II."""
 
+import subprocess
 import sys
 from functools import partial
 
@@ -13,7 +14,12 @@ import libre_jax as lj
 TRIALS = 15_000
 NAMES = [f"zdt{n}" for n in (1, 2, 3, 4, 6)] + [f"dtlz{n}" for n in range(1, 8)]
 
-for name in sys.argv[1:] or NAMES:
+if len(sys.argv) == 1:
+    # A process for each, so that each has its own peak.
+    for name in NAMES:
+        subprocess.run([sys.executable, __file__, name], check=True)
+
+for name in sys.argv[1:]:
     problems = getattr(lj.problems, name[:-1])(int(name[-1]))
     COMPILE_SECONDS.clear()
     seconds, result = timed(partial(lj.sweep, problems, lj.libre(0.1), max_evals=TRIALS))

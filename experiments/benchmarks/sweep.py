@@ -20,7 +20,8 @@ options = parser.parse_args()
 for number in options.classes:
     run = partial(lj.sweep, lj.problems.gkls(number), stop=lj.NearMinimizer(), progress=False)
     seconds, result = timed(run, repeats=9 if number < 5 else 1)
-    line = f"class {number}: {result.nfev.mean():.2f} trials, {seconds:.3f} s, peak {peak_gib():.1f} GiB"
+    line = f"class {number}: {result.nfev.mean():.2f} trials, {seconds:.3f} s"
+    line += f", peak {peak_gib():.1f} GiB"
     if options.yardstick:
         command = [options.yardstick, str(number)]
         runs = range(3 if number < 5 else 1)

@@ -82,7 +82,8 @@ def _at_once(call: Call, xs: Points, deliver: Deliver) -> None:
         values = [values]
     if not np.iterable(values) or len(values) != len(xs):
         raise ValueError(
-            f"With vectorized=True the objective gets a row for each point, here the shape {xs.shape}, "
+            "With vectorized=True the objective gets a row for each point, here the "
+            f"shape {xs.shape}, "
             f"and must return a value or a row of values for each. It returned {values!r}."
         )
     for index, value in enumerate(np.asarray(values) if isinstance(values, jax.Array) else values):

@@ -88,7 +88,8 @@ class Appender:
         if self._file.write(line) != len(line):
             raise OSError(f"The disk is too full to extend the checkpoint {self._file.name}.")
         self._length, self._checksum = self._length + len(line), zlib.crc32(line, self._checksum)
-        # A write outlives the process at once. Outliving the machine costs too much to do each time.
+        # A write outlives the process at once. Outliving the machine costs too much to do
+        # each time.
         if time.monotonic() > self._synced + 1:
             self._sync()
 

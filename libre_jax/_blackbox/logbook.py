@@ -14,7 +14,7 @@ _CEILING = ceiling(np.dtype(float))
 
 
 class Logbook:
-    """Points are known by their bytes, and kept in the order of asking, whatever that of telling."""
+    """Points are known by their bytes, and kept in the order of asking, not of telling."""
 
     def __init__(self, variables: int) -> None:
         self.variables = variables
@@ -110,7 +110,8 @@ def as_values(value: Any, x: Float[np.ndarray, " n"], objectives: int | None) ->
     except (TypeError, ValueError, OverflowError):
         raise TypeError(
             f"At x = {x.tolist()} the objective's value is {value!r}. It must be a real number, or "
-            f"one for each of up to {MOST_OBJECTIVES} objectives. For a failed evaluation, give NaN."
+            f"one for each of up to {MOST_OBJECTIVES} objectives. For a failed "
+            "evaluation, give NaN."
         ) from None
     if objectives and objectives_in(values) not in (None, objectives):
         hint = " For several objectives, call minimize_pareto." if objectives == 1 else ""

@@ -131,7 +131,8 @@ def as_call(fun: Callable[..., Any], args: Any, catch: Catch = ()) -> Call:
     kinds = catch if isinstance(catch, tuple) else (catch,)
     if not all(isinstance(kind, type) and issubclass(kind, BaseException) for kind in kinds):
         raise TypeError(
-            f"catch must be an exception class, such as Exception, or a tuple of them, not {catch!r}."
+            "catch must be an exception class, such as Exception, or a tuple of them, "
+            f"not {catch!r}."
         )
     return Call(fun, args if isinstance(args, tuple) else (args,), kinds)
 
@@ -214,7 +215,8 @@ def _run(
             with suppress(AttributeError):
                 error.partial_result = run.result(True)  # type: ignore[attr-defined]
                 error.add_note(
-                    f"The {len(run.log)} finished evaluations are in this exception's partial_result."
+                    f"The {len(run.log)} finished evaluations are in this exception's "
+                    "partial_result."
                 )
         raise
     finally:

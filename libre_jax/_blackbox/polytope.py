@@ -50,7 +50,8 @@ class Polytope(NamedTuple):
         count, dimension = vertices.shape
         if count == dimension + 1:
             return vertices, np.arange(count)[None]
-        # The lower hull of lifted vertices. Uneven heights settle the ties of a Delaunay triangulation.
+        # The lower hull of lifted vertices. Uneven heights settle the ties of a Delaunay
+        # triangulation.
         spread = (vertices - vertices.mean(axis=0)) / np.ptp(vertices, axis=0)
         heights = (spread**2).sum(axis=1) + 1e-2 * np.random.default_rng(0).random(count)
         hull = ConvexHull(np.column_stack([spread, heights]), qhull_options="Qt Q12")

@@ -5,11 +5,12 @@ import sys
 import typer
 
 from libre_jax._cli.check import check
+from libre_jax._cli.study import report, run, serve
 from libre_jax._cli.sweep import sweep
 from libre_jax._studies.cache import keep_compiled_code
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (sweep, check):
+for command in (sweep, check, run, report, serve):
     app.command()(command)
 
 

@@ -125,7 +125,7 @@ def first_matches(
     one: bool = False,
     skip: Int[Array, ""] | int = 0,
 ) -> Matches:
-    """Find `width` set flags after `skip` of them; with `one`, at most one a line. Lines fit in a word."""
+    """Find `width` set flags after `skip` of them; with `one`, one a line. A line fits a word."""
     bits = jnp.uint32(1) << jnp.arange(flags.shape[1], dtype=jnp.uint32)
     words = jnp.sum(jnp.where(flags, bits, 0), axis=1, dtype=jnp.uint32)
     if one:

@@ -39,6 +39,8 @@ def real(name: str, value: Any, least: float = -np.inf, most: float = np.inf) ->
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence or two that name the nearest choice, and all of them."""
     choices = list(choices)
+    if not choices:
+        return "There are none."
     nearest = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
     return (
         f"Did you mean {nearest[0]!r}? " if nearest else ""

@@ -78,7 +78,8 @@ def _values_at(
     if array is None or not array.size or array.squeeze().ndim > 1 or jnp.iscomplexobj(array):
         shown = repr(value) if array is None else f"a {array.dtype} array of shape {array.shape}"
         raise ValueError(
-            f"The objective must return a real number, or a vector of them, but it returned {shown}."
+            "The objective must return a real number, or a vector of them, but it "
+            f"returned {shown}."
         )
     if array.size > MOST_OBJECTIVES:
         raise ValueError(

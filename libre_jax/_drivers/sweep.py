@@ -98,7 +98,7 @@ _Rows = tuple[Int[np.ndarray, " k"], Result]
 
 
 class _Ledger:
-    """Collects results. A run that filled its arrays is kept apart, to be run again in larger ones."""
+    """Collects results. A run that filled its arrays is kept apart, to run in larger ones."""
 
     def __init__(self, advance_bar: Callable[[int], None]) -> None:
         self._advance_bar = advance_bar

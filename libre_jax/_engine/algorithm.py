@@ -44,7 +44,8 @@ class Algorithm(eqx.Module):
             )
         if isinstance(self.partition, Intervals) and not self.lipschitz.uniform:
             raise ValueError(
-                f"Intervals are divided by one constant for all, and {type(self.lipschitz).__name__} "
+                "Intervals are divided by one constant for all, and "
+                f"{type(self.lipschitz).__name__} "
                 'gives none. Take lipschitz="global", or a number.'
             )
 

@@ -44,7 +44,8 @@ def demand_of(setup: Setup) -> Demand:
     dimension = setup.domain.dimension
     if setup.algorithm.has_neighbours and dimension > _MOST_VARIABLES_WITH_NEIGHBOURS:
         raise ValueError(
-            f"An estimate that looks at neighbours works in up to {_MOST_VARIABLES_WITH_NEIGHBOURS} "
+            "An estimate that looks at neighbours works in up to "
+            f"{_MOST_VARIABLES_WITH_NEIGHBOURS} "
             f'variables, not {dimension}. Take lipschitz="global", or direct().'
         )
     return setup.algorithm.partition.demand(dimension)

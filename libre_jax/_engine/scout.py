@@ -21,7 +21,7 @@ _STARTS, _MINIMA = 8, 16
 
 
 class Places(NamedTuple):
-    """Points with a value each, and the spacing of the samples there. An unused place has the value inf."""
+    """Points with their values, inf if unused, and the spacing of the samples there."""
 
     x: Float[Array, "*k d"]
     value: Float[Array, " *k"]

@@ -76,8 +76,8 @@ def _levels(
 ) -> tuple[Float[Array, " groups"], Float[Array, ""]]:
     """The groups' keys as numbers that compare, and the best value.
 
-    A cell without a usable value has the worst value as its bound. Until there is any such value, cells
-    compete by how far they are from feasible.
+    A cell without a usable value has the worst value as its bound. Until there is any such value,
+    cells compete by how far they are from feasible.
     """
     trials, usable = search.trials, is_usable(key)
     found, violation = trials.lowest[0] < jnp.inf, jnp.minimum(key / ceiling(key.dtype), FAILED)

@@ -14,7 +14,10 @@ from libre_jax._studies import plugins
 
 Loader = Callable[[str], Any]
 _CLASSES = {
-    name: getattr(module, name) for module in (partitions, strategies) for name in module.__all__
+    name: getattr(module, name)
+    for module in (partitions, strategies)
+    for name in module.__all__
+    if name[0].isupper()
 }
 
 
@@ -43,6 +46,7 @@ def _option(value: Any, load: Loader) -> Any:
     """A strategy is a name, a plug-in, or a table with its class under `name` and its fields."""
     if isinstance(value, Mapping):
         name = str(value.get("name"))
+        name = next((known for known in _CLASSES if known.lower() == name.lower()), name)
         if not plugins.is_plugin(name) and name not in _CLASSES:
             raise ValueError(f"There is no strategy class {name!r}. {suggestion(name, _CLASSES)}")
         fields = {key: entry for key, entry in value.items() if key != "name"}
@@ -57,11 +61,14 @@ def call_with(function: Any, name: str, options: Mapping[str, Any]) -> Any:
     """Call with options that a user typed, and name the ones that are wrong."""
     parameters = inspect.signature(function).parameters
     takes_any = any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
+    spelling = {name.lower(): name for name in parameters}
+    options = {
+        key if key in parameters else spelling.get(key.lower(), key): value
+        for key, value in options.items()
+    }
     for key in options:
         if key not in parameters and not takes_any:
-            raise ValueError(
-                f"{name} has no option {key!r}. {suggestion(key, parameters) if parameters else ''}".strip()
-            )
+            raise ValueError(f"{name} has no option {key!r}. {suggestion(key, parameters)}")
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in options and not takes_any:
             raise ValueError(f"{name} needs the option {key}.")

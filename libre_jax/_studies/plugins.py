@@ -37,9 +37,7 @@ def load(reference: str, source: bytes | None = None) -> Any:
             for key, value in vars(module).items()
             if getattr(value, "__module__", 0) == module.__name__
         ]
-        raise ValueError(
-            f"{path} defines no {name}. {suggestion(name, own) if own else ''}".strip()
-        )
+        raise ValueError(f"{path} defines no {name}. {suggestion(name, own)}")
     return getattr(module, name)
 
 

@@ -39,3 +39,20 @@ def _rows() -> dict[tuple[str, str, str, int], Published]:
         (preset, option, stop, int(number)): Published(table, float(mean), float(median), int(most))
         for preset, option, stop, number, table, mean, median, most in rows
     }
+
+
+def published_front(
+    problem: str, preset: str, options: Mapping[str, Any]
+) -> dict[str, float | None]:
+    """The row of table 3.10 for LIBRE, or of table 3.9 for NUC; empty if there is none."""
+    alpha = (
+        str(float(options.get("alpha", 0.4)))
+        if preset == "libre" and set(options) <= {"alpha"}
+        else ""
+    )
+    for row in csv.DictReader(
+        files(__package__).joinpath("published_fronts.csv").read_text().splitlines()
+    ):
+        if (row.pop("problem"), row.pop("algorithm"), row.pop("alpha")) == (problem, preset, alpha):
+            return {name: float(figure) if figure else None for name, figure in row.items()}
+    return {}

@@ -1,4 +1,4 @@
-"""Boxes sampled at their centres. A row holds the centre's trial and how often each side was cut."""
+"""Boxes sampled at their centres. A row holds the centre's trial and each side's cuts."""
 
 import math
 from typing import NamedTuple

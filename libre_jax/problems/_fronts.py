@@ -36,7 +36,7 @@ def zdt(number: int, dimension: int = 4) -> ProblemSet:
 
 
 def dtlz(number: int, dimension: int = 4, objectives: int = 3) -> ProblemSet:
-    """Deb, Thiele, Laumanns and Zitzler's problem 1 to 7, in at least as many variables as objectives."""
+    """Deb, Thiele, Laumanns and Zitzler's problem 1 to 7. It needs `dimension >= objectives`."""
     if number not in range(1, 8):
         raise ValueError(f"There is no DTLZ problem {number!r}. They are 1 to 7.")
     objectives = whole_number("objectives", objectives, 2, MOST_OBJECTIVES)

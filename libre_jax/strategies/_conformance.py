@@ -54,7 +54,8 @@ def _run(
         result = np.asarray(jax.jit(jax.vmap(lambda *case: jnp.asarray(function(*case))))(*cases))
     except Exception as error:
         raise _UnusableError(
-            f"It fails under jit and vmap, with {type(error).__name__}: {str(error).partition(chr(10))[0]} "
+            f"It fails under jit and vmap, with {type(error).__name__}: "
+            f"{str(error).partition(chr(10))[0]} "
             "Use jax.numpy, and jnp.where in place of `if` and of indexing by a mask."
         ) from error
     if result.shape[1:] != shape or result.dtype.kind != kind:
@@ -95,11 +96,11 @@ def _bound_faults(bound: Bound) -> Iterator[str]:
         yield from _finite_faults(bound, dimension, one * (np.arange(_CASES) % 2))
         flat, steep = _run(bound, cells, 0 * one), _run(bound, cells, one)
         if (steep > cells.lowest + 1e-9).any():
-            yield "With a true Lipschitz constant, it lies above a value of the cell: it is no lower bound."
+            yield "It is no lower bound: with a true constant, it lies above a value of the cell."
         if (steep > flat + 1e-9).any():
             yield "It rises with the Lipschitz constant. A larger constant must give a lower bound."
         if bound.linear and not np.allclose(steep, flat - cells.diameter):
-            yield "It declares `linear`, but isn't its value at 0 less the constant times the diameter."
+            yield "It declares `linear`, but doesn't fall by the constant times the diameter."
         if not np.allclose(
             _run(bound, _cells(dimension, _SCALE), _SCALE * one) / _SCALE, steep, equal_nan=True
         ):

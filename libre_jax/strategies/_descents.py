@@ -10,11 +10,15 @@ from libre_jax._core.checks import real
 
 
 def _optional(name: str, default: float) -> Any:
-    return eqx.field(default=default, converter=lambda x: None if x is None else real(name, x, 0))
+    return eqx.field(
+        default=default, converter=lambda x: None if x is None or x is False else real(name, x, 0)
+    )
 
 
 class Descents(eqx.Module):
-    """Local descents between the divisions. Each new record starts one. None switches a rule off.
+    """Local descents between the divisions. Each new record starts one.
+
+    None or False switches a rule off.
 
     Attributes:
         share: The most of all trials that descents may take. One that holds the record may

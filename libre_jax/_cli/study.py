@@ -1,0 +1,94 @@
+"""`libre-jax run`, `report` and `serve`."""
+
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from libre_jax import studies
+from libre_jax._core.extras import needed
+from libre_jax._studies import experiment, runner, tables
+from libre_jax._studies import report as documents
+from libre_jax._studies.analysis import Analysis
+from libre_jax._studies.store import DEFAULT_PATH, Store
+
+File = Annotated[Path, Argument(help="The experiment, a TOML file.")]
+Database = Annotated[Path, Option(help="The SQLite file of results.")]
+
+
+class Format(StrEnum):
+    TERMINAL = "terminal"
+    MARKDOWN = "markdown"
+    LATEX = "latex"
+    CSV = "csv"
+    HTML = "html"
+
+
+class Table(StrEnum):
+    SUMMARY = "summary"
+    PAIRED = "paired"
+    CURVES = "curves"
+    RUNS = "runs"
+
+
+def run(
+    file: File,
+    db: Database = DEFAULT_PATH,
+    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+) -> None:
+    """Run the tasks of an experiment that the database lacks."""
+    errors = studies.run(file, db, scheduler=scheduler)
+    failed = {name: error for name, error in errors.items() if error}
+    for name, error in failed.items():
+        print(f"Failed: {tables.shown(name)}\n{error}", file=sys.stderr)
+    print(f"Tasks run: {len(errors)}. Failed: {len(failed)}. The results are in {db}.")
+    raise Exit(bool(failed))
+
+
+def report(
+    file: File,
+    db: Database = DEFAULT_PATH,
+    style: Annotated[Format, Option("--format", case_sensitive=False)] = Format.TERMINAL,
+    table: Annotated[
+        Table, Option(help="Which one goes into a CSV file.", case_sensitive=False)
+    ] = Table.SUMMARY,
+    output: Annotated[
+        Path | None, Option(help="A file to write, in place of standard output.")
+    ] = None,
+) -> None:
+    """Aggregate an experiment's results."""
+    plan, store = experiment.read(file), Store(db, create=False)
+    analysis = Analysis(plan, store)
+    if not analysis.groups:
+        raise ValueError(f"{db} has no results for {file}. Get them with libre-jax run.")
+    if lacking := runner.missing(plan, store):
+        print(f"Left out: {len(lacking)} tasks that failed or haven't run.", file=sys.stderr)
+    if style == Format.TERMINAL:
+        if output:
+            raise ValueError("--output needs a --format: markdown, latex, csv or html.")
+        for caption, rows in documents.sections(analysis):
+            tables.print_table(rows, f"{plan.title}. {caption}")
+        return
+    text = (
+        tables.as_csv(getattr(analysis, table)())
+        if style == Format.CSV
+        else getattr(documents, style)(analysis)
+    )
+    if output:
+        output.write_text(text, encoding="utf-8")
+    else:
+        sys.stdout.buffer.write(text.encode())
+
+
+def serve(
+    db: Database = DEFAULT_PATH,
+    port: Annotated[int, Option(min=0, max=65535, help="0 takes a free one.")] = 8642,
+) -> None:
+    """Create, run and read experiments in a browser, on this machine only."""
+    for module in ("flask", "waitress", "tomli_w", "distributed", "matplotlib"):
+        needed(module, "web")
+    from libre_jax._web.server import serve_forever
+
+    serve_forever(Store(db), port)

@@ -1,0 +1,15 @@
+"""Optional dependencies."""
+
+import importlib
+from typing import Any
+
+
+def needed(module: str, extra: str) -> Any:
+    """Import a module, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which comes with the extra {extra!r}. In the "
+            f'libre-jax checkout, run: pip install ".[{extra}]"'
+        ) from error

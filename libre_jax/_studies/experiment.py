@@ -1,0 +1,300 @@
+"""From an experiment's text to its tasks."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from libre_jax._core.checks import suggestion, whole_number
+from libre_jax._presets import PRESETS, STRATEGIES
+from libre_jax._studies import named, plugins, suites
+from libre_jax._studies.git import Checkout
+from libre_jax._studies.peers import PEERS
+from libre_jax._studies.task import Task
+from libre_jax._studies.text import (
+    ExperimentError,
+    at,
+    choice_at,
+    decoded,
+    parsed,
+    refuse_unknown,
+    tables_at,
+    text_at,
+)
+
+FORMAT = 1
+MOST_TASKS = 10_000
+MEASURES = "trials", "first_hit", "value", "targets", "hypervolume"
+_KEYS = (
+    "format",
+    "title",
+    "description",
+    "stop",
+    "max_evals",
+    "max_evals_per_variable",
+    "problems",
+    "algorithms",
+    "report",
+)
+_NO_OPTIONS = "name", "label", "git", "revision", "only"
+_RANGES = "class", "function", "number", "dimension", "seed"
+_NUMBERS_PER_TASK = 100
+
+
+class Entry(NamedTuple):
+    problems: str
+    algorithm: str
+    task: Task
+    keys: tuple[str, str]
+    """Where its problems and its algorithm stand in the file."""
+
+
+@dataclass(frozen=True)
+class Experiment:
+    text: str
+    base: Path
+    title: str
+    description: str
+    entries: list[Entry]
+    measure: str
+    baseline: str
+    budgets: list[int]
+    """For the measure `targets`: trials for each variable."""
+
+
+class _Setting(NamedTuple):
+    label: str
+    name: str
+    options: dict[str, Any]
+    sources: dict[str, bytes]
+    commit: str | None
+    only: str
+
+
+def read(path: str | Path, fetch: bool = False) -> Experiment:
+    path = Path(path)
+    if not path.is_file():
+        raise ExperimentError(f"There is no experiment file {path}.")
+    return parse(decoded(path.read_bytes()), path.resolve().parent, path.stem, fetch)
+
+
+def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False) -> Experiment:
+    """This runs no plug-in. Their paths are relative to `base`."""
+    top = parsed(text)
+    with at("format"):
+        if whole_number("It", top.get("format", FORMAT)) > FORMAT:
+            raise ValueError(f"this release reads format {FORMAT}. Upgrade libre-jax.")
+    refuse_unknown(top, _KEYS)
+    problems, algorithms = _axes_of(top, "problems"), _axes_of(top, "algorithms")
+    size = math.prod(
+        sum(math.prod(map(len, axes.values())) for axes in part.values())
+        for part in (problems, algorithms)
+    )
+    _refuse_size(size)
+
+    sets: list[tuple[str, dict[str, Any]]] = []
+    settings: list[tuple[str, _Setting]] = []
+    for key, axes in problems.items():
+        with at(key):
+            sets += [(key, suite) for point in _grid(axes) for suite in _suites(point)]
+        _refuse_size(len(sets))
+    for key, axes in algorithms.items():
+        with at(key):
+            settings += [(key, setting) for setting in _settings(axes, base, fetch)]
+    _refuse_size(len(sets) * len(settings))
+
+    fronts = {suite["family"] in suites.WITH_FRONTS for _, suite in sets}
+    if len(fronts) > 1:
+        raise ExperimentError(
+            "problems: keep those with one objective and with several in separate files."
+        )
+    all_gkls = all(suite["family"] == "gkls" for _, suite in sets)
+    stop = text_at(top, "stop", "near" if all_gkls else "budget")
+    with at("stop"):
+        stop = named.normal_stop(stop)
+    usual = "first_hit" if any(setting.name in PEERS for _, setting in settings) else "trials"
+    measures = MEASURES[-1:] if True in fronts else MEASURES[:-1]
+    report = top.get("report", {})
+    with at("report"):
+        if not isinstance(report, dict):
+            raise ValueError("it must be a table that starts with [report].")
+        refuse_unknown(report, ("measure", "baseline", "budgets"))
+        measure = choice_at(
+            report, "measure", measures, measures[-1] if stop == "budget" else usual
+        )
+        labels = {setting.label.lower(): setting.label for _, setting in settings}
+        baseline = labels[choice_at(report, "baseline", labels, settings[0][1].label)]
+        with at("budgets"):
+            budgets = [
+                whole_number("Each", budget) for budget in _listed(report.get("budgets", []))
+            ]
+
+    common = stop, *_budget(top, stop), measure in ("targets", "hypervolume")
+    entries = [
+        Entry(
+            label,
+            s.label,
+            Task(suite, s.name, s.options, *common, s.sources, s.commit),
+            (where, key),
+        )
+        for where, suite in sets
+        for label in [suites.label_of(suite)]
+        for key, s in settings
+        if s.only.lower() in label.lower()
+    ]
+    _refuse_clashes(entries, settings)
+    entries = list({(e.problems, e.algorithm, e.task.key): e for e in entries}.values())
+    return Experiment(
+        text,
+        base,
+        text_at(top, "title", title),
+        text_at(top, "description", ""),
+        entries,
+        measure,
+        baseline,
+        budgets,
+    )
+
+
+def _refuse_size(size: int) -> None:
+    if size > MOST_TASKS:
+        raise ExperimentError(
+            f"The grids of problems and algorithms make {size:,} tasks or more, and the limit is "
+            f"{MOST_TASKS:,}. Thin them out, or split the file."
+        )
+
+
+def _refuse_clashes(entries: list[Entry], settings: list[tuple[str, _Setting]]) -> None:
+    used, seen = {entry.keys[1] for entry in entries}, dict[tuple[str, str], Any]()
+    for key, setting in settings:
+        if key not in used:
+            raise ExperimentError(f"{key}.only: no problems have {setting.only!r} in their name.")
+    for entry in entries:
+        task = entry.task
+        rule = task.algorithm, {k: v for k, v in task.options.items() if k != "seed"}, task.sources
+        if seen.setdefault((entry.problems, entry.algorithm), rule) != rule:
+            raise ExperimentError(
+                f"{entry.keys[1]}.label: two algorithms are called {entry.algorithm!r}. Rename one."
+            )
+
+
+def _budget(top: dict[str, Any], stop: str) -> tuple[int, bool]:
+    given = [key for key in ("max_evals", "max_evals_per_variable") if key in top]
+    if not given:
+        return (1000, True) if stop == "budget" else (10**6, False)
+    with at(given[-1]):
+        if len(given) > 1:
+            raise ValueError("give this or max_evals, not both.")
+        return whole_number("It", top[given[0]]), given[0] != "max_evals"
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _axes_of(top: dict[str, Any], part: str) -> dict[str, dict[str, list[Any]]]:
+    """For each table of a part, the values that each of its keys takes."""
+    found: dict[str, dict[str, list[Any]]] = {}
+    for index, table in enumerate(tables_at(top, part), 1):
+        axes = found[f"{part}[{index}]"] = {}
+        for key, value in table.items():
+            with at(f"{part}[{index}].{key}"):
+                json.dumps(value)
+                if isinstance(value, str) and key in (*_RANGES, "numbers"):
+                    value = named.whole_numbers(value)
+                if value == []:
+                    raise ValueError("the list is empty.")
+                axes[key] = [_listed(value)] if key == "numbers" else _listed(value)
+    return found
+
+
+def _grid(axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
+    return (dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values()))
+
+
+def _suites(point: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    refuse_unknown(point, {"family"}.union(*suites.OPTIONS.values()))
+    family = choice_at(point, "family", suites.OPTIONS)
+    refuse_unknown(point, ("family", *suites.OPTIONS[family]))
+    suite = {
+        key: value.strip().lower() if isinstance(value, str) else value
+        for key, value in point.items()
+    }
+    if family == "gkls" and (kind := str(suite.pop("kind", "D")).upper()) != "D":
+        suite["kind"] = kind
+    numbers = suite.pop("numbers", None)
+    if numbers in (None, suites.numbers_in(suite)):
+        yield suite
+        return
+    for start in range(0, len(numbers), _NUMBERS_PER_TASK):
+        yield suite | {"numbers": numbers[start : start + _NUMBERS_PER_TASK]}
+
+
+def _settings(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator[_Setting]:
+    checkouts: dict[tuple[str, str], Checkout] = {}
+    if "name" not in axes:
+        raise ExperimentError(f"name: it is missing, and the keys are {', '.join(axes)}.")
+    for point in _grid(axes):
+        name, checkout = text_at(point, "name"), None
+        if not plugins.is_plugin(name) and (name := name.lower()) not in (
+            known := [*PRESETS, *PEERS]
+        ):
+            raise ExperimentError(f"name: there is no {name!r}. {suggestion(name, known)}")
+        options = {
+            key: _normal(key, value) for key, value in point.items() if key not in _NO_OPTIONS
+        }
+        if "git" in point or "revision" in point:
+            where = text_at(point, "git"), text_at(point, "revision", "HEAD")
+            with at("git"):
+                checkout = checkouts[where] = checkouts.get(where) or Checkout(*where, base, fetch)
+        sources = {}
+        for key, value in {"name": name, **options}.items():
+            with at(key):
+                for path in _plugin_paths(value):
+                    sources[path] = (
+                        checkout.read(path)
+                        if checkout
+                        else plugins.read(base / path.replace("\\", "/"))
+                    )
+        shown = {
+            key: value
+            for key, value in (options | {"revision": point.get("revision")}).items()
+            if key != "seed" and value is not None
+        }
+        if "label" in point:
+            shown = {key: value for key, value in shown.items() if len(axes[key]) > 1}
+        words = [
+            text_at(point, "label", _word(name)),
+            *(f"{key}={_word(value)}" for key, value in shown.items()),
+        ]
+        yield _Setting(
+            " ".join(words),
+            name,
+            options,
+            sources,
+            checkout and checkout.commit,
+            text_at(point, "only", ""),
+        )
+
+
+def _normal(key: str, value: Any) -> Any:
+    is_name = key in STRATEGIES and isinstance(value, str) and not plugins.is_plugin(value)
+    return value.strip().lower() if is_name else value
+
+
+def _plugin_paths(value: Any) -> Iterator[str]:
+    if isinstance(value, dict):
+        for entry in value.values():
+            yield from _plugin_paths(entry)
+    elif plugins.is_plugin(value):
+        yield plugins.split(value)[0]
+
+
+def _word(value: Any) -> str:
+    if isinstance(value, dict):
+        fields = ", ".join(f"{key}={_word(entry)}" for key, entry in value.items() if key != "name")
+        return f"{_word(value.get('name'))}({fields})"
+    return value.rpartition(":")[2] if plugins.is_plugin(value) else str(value)

@@ -1,0 +1,125 @@
+"""An analysis as a document."""
+
+import base64
+import io
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from libre_jax._core.extras import needed
+from libre_jax._studies import tables
+from libre_jax._studies.analysis import Analysis, Table
+
+PAGES = Path(__file__).parent / "pages"
+MOST_LINES = 12
+_MEASURES = {
+    "trials": "Trials",
+    "first_hit": "Trials up to the first hit",
+    "value": "Best value",
+    "targets": "Percentage of the 51 targets reached",
+    "hypervolume": "Hypervolume",
+}
+
+
+class Section(NamedTuple):
+    caption: str
+    rows: Table
+
+
+def sections(analysis: Analysis) -> list[Section]:
+    measure, counts = _MEASURES[analysis.measure], analysis.measure in ("trials", "first_hit")
+    found = [
+        Section(measure, analysis.summary()),
+        Section(
+            f"Difference from {analysis.experiment.baseline}, with its 95% interval",
+            analysis.paired(),
+        ),
+        Section(
+            "Operating characteristics: trials that solve a share of the runs"
+            if counts
+            else f"{measure} over the trials",
+            analysis.curves(),
+        ),
+    ]
+    return [section for section in found if section.rows]
+
+
+def markdown(analysis: Analysis) -> str:
+    experiment = analysis.experiment
+    parts = [
+        f"# {tables.markdown_text(experiment.title)}\n",
+        *filter(str.strip, [tables.markdown_text(experiment.description) + "\n"]),
+    ]
+    parts += [
+        f"## {tables.markdown_text(caption)}\n\n{tables.as_markdown(rows)}"
+        for caption, rows in sections(analysis)
+    ]
+    return "\n".join(parts)
+
+
+def latex(analysis: Analysis) -> str:
+    title = tables.latex_text(analysis.experiment.title)
+    return "\n".join(
+        f"\\begin{{table}}\n\\centering\n\\caption{{{title}. {tables.latex_text(caption)}}}\n"
+        f"{tables.as_latex(rows)}\\end{{table}}\n"
+        for caption, rows in sections(analysis)
+    )
+
+
+def html(analysis: Analysis) -> str:
+    """One page that needs no other file."""
+    figures = [
+        (group, "data:image/svg+xml;base64," + base64.b64encode(figure(analysis, group)).decode())
+        for group in figure_groups(analysis)
+    ]
+    jinja2 = needed("jinja2", "studies")
+    pages = jinja2.Environment(loader=jinja2.FileSystemLoader(PAGES), autoescape=True)
+    pages.globals.update(page_helpers())
+    style = (PAGES / "static/style.css").read_text()
+    return pages.get_template("standalone.html").render(
+        experiment=analysis.experiment, sections=sections(analysis), figures=figures, style=style
+    )
+
+
+def page_helpers() -> dict[str, Any]:
+    return {
+        "shown": tables.shown,
+        "heading": tables.heading,
+        "is_numeric": tables.is_numeric,
+        "most_lines": MOST_LINES,
+    }
+
+
+def figure_groups(analysis: Analysis) -> list[str]:
+    return [] if analysis.measure == "value" else list(analysis.groups)
+
+
+def figure(analysis: Analysis, group: str) -> bytes:
+    """A group's curves, as SVG."""
+    from libre_jax import plot
+
+    canvas = needed("matplotlib.figure", "plot").Figure(figsize=(5.6, 4), layout="constrained")
+    ax, samples = canvas.subplots(), dict(list(analysis.groups[group].items())[:MOST_LINES])
+    if analysis.measure in ("trials", "first_hit"):
+        plot.operating_characteristics(
+            {name: analysis.trials_to_solve(s) for name, s in samples.items()}, ax=ax
+        )
+    else:
+        task, targets = next(iter(samples.values())).task, analysis.measure == "targets"
+        at = np.unique(np.geomspace(max(task.max_evals / 100, 1), task.max_evals, 150).round())
+        curves = {
+            name: s.curves(at, task.per_variable) * (100 if targets else 1)
+            for name, s in samples.items()
+        }
+        plot.curves(
+            at,
+            {name: runs.mean(axis=0) if targets else runs for name, runs in curves.items()},
+            ax=ax,
+        )
+        ax.set(
+            xlabel="Trials for each variable" if task.per_variable else "Trials",
+            ylabel=_MEASURES[analysis.measure],
+        )
+    canvas.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
+    return svg.getvalue()

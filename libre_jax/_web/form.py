@@ -1,0 +1,77 @@
+"""From the form's fields to an experiment file."""
+
+from typing import Any
+
+import tomli_w
+from werkzeug.datastructures import MultiDict
+
+from libre_jax._studies.experiment import FORMAT
+
+ALGORITHMS = (
+    "libre",
+    "hybrid",
+    "libre_local",
+    "disimpl_v",
+    "gb_disimpl_v",
+    "disimpl_c",
+    "direct",
+    "scipy.direct",
+    "scipy.dual_annealing",
+    "scipy.differential_evolution",
+    "nlopt.direct_l",
+)
+DEFAULTS = MultiDict(
+    {
+        "title": "My study",
+        "classes": "1-2",
+        "numbers": "1-100",
+        "algorithms": "libre",
+        "alpha": "0.2, 0.4",
+        "stop": "near",
+    }
+)
+
+
+def as_text(form: MultiDict[str, str]) -> str:
+    """What is wrong in a field is passed on, for the reader of files to explain."""
+    fields = {name: value.strip() for name, value in form.items() if value.strip()}
+    if "text" in form:
+        return form["text"]
+    alphas = (
+        {"alpha": [_number(word) for word in fields["alpha"].split(",")]}
+        if "alpha" in fields
+        else {}
+    )
+    algorithms: list[dict[str, Any]] = [
+        {"name": name} | (alphas if name in ("libre", "hybrid") else {})
+        for name in form.getlist("algorithms")
+    ]
+    if "plugin" in fields:
+        role = fields.get("role", "bound")
+        source = {key: fields[key] for key in ("git", "revision") if key in fields}
+        algorithms.append(
+            {"name": "libre", role: fields["plugin"]} | source | (alphas if role != "name" else {})
+        )
+    experiment: dict[str, Any] = {"format": FORMAT} | {
+        key: fields[key] for key in ("title", "stop") if key in fields
+    }
+    if "max_evals" in fields:
+        experiment["max_evals"] = _number(fields["max_evals"])
+    experiment["problems"] = [
+        {
+            "family": "gkls",
+            "class": fields.get("classes", ""),
+            "numbers": fields.get("numbers", "1-100"),
+        }
+    ]
+    experiment["algorithms"] = algorithms
+    if "measure" in fields:
+        experiment["report"] = {"measure": fields["measure"]}
+    return tomli_w.dumps(experiment)
+
+
+def _number(word: str) -> int | float | str:
+    try:
+        return int(word) if word.isdecimal() else float(word)
+    except ValueError:
+        return word

@@ -1,0 +1,51 @@
+"""Experiment files from Python: what `libre-jax run` and `libre-jax report` do."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from libre_jax._core.extras import needed
+from libre_jax._drivers.progress import progress_bar
+from libre_jax._studies import experiment, runner
+from libre_jax._studies.analysis import Analysis
+from libre_jax._studies.store import DEFAULT_PATH, Store
+from libre_jax._studies.text import ExperimentError
+
+__all__ = ["ExperimentError", "frame", "run"]
+
+_TABLES = "runs", "summary", "paired", "curves"
+
+
+def run(
+    file: str | Path, db: str | Path = DEFAULT_PATH, *, scheduler: str | None = None
+) -> dict[str, str | None]:
+    """Do the tasks of an experiment that the database lacks, here or on a Dask scheduler.
+
+    Returns the name of each task that was run, with its error if it failed.
+    """
+    plan = experiment.read(file, fetch=True)
+    runner.validate(plan)
+    store = Store(db)
+    store.add_experiment(plan.title, plan.text, plan.base)
+    tasks, errors = runner.missing(plan, store), {}
+    names = {e.task.key: f"{e.algorithm} on {e.problems} ({e.task.key[:6]})" for e in plan.entries}
+    with ExitStack() as stack:
+        outcomes = (
+            runner.run_on(stack.enter_context(runner.connected(scheduler)), tasks)
+            if scheduler
+            else runner.run_here(tasks)
+        )
+        advance = stack.enter_context(progress_bar(None, "Tasks", len(tasks)))
+        for task, outcome in outcomes:
+            store.save(task, outcome)
+            errors[names[task.key]] = outcome.error
+            advance(1)
+    return errors
+
+
+def frame(file: str | Path, db: str | Path = DEFAULT_PATH, *, table: str = "runs") -> Any:
+    """A pandas data frame of an experiment's "runs", "summary", "paired" or "curves"."""
+    if table not in _TABLES:
+        raise ValueError(f"There is no table {table!r}. The tables are {', '.join(_TABLES)}.")
+    analysis = Analysis(experiment.read(file), Store(db, create=False))
+    return needed("pandas", "studies").DataFrame(getattr(analysis, table)())

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+import libre_jax as lj
+from libre_jax._studies.published import published
+
+
+def test_it_solves_gkls_in_fewer_trials_than_libre():
+    for number in (1, 2):
+        result = lj.sweep(lj.problems.gkls(number), lj.hybrid(), stop=lj.NearMinimizer())
+        assert result.success.all()
+        assert result.first_hit.mean() < published("libre", {}, "near", number).mean
+
+
+@pytest.mark.parametrize(
+    ("name", "dimension"),
+    [
+        *(
+            (name, None)
+            for name in (
+                "branin",
+                "goldstein_price",
+                "six_hump_camel",
+                "shubert",
+                "hartmann3",
+                "rosenbrock",
+            )
+        ),
+        ("rosenbrock", 15),
+    ],
+)
+def test_it_reaches_1e_8_on_smooth_problems(name, dimension):
+    problem = lj.problems.classic(name, dimension)[0]
+    result = lj.minimize(
+        problem,
+        problem.bounds,
+        max_evals=2000 if dimension is None else 20_000,
+        stop=lj.Target(problem.minimum + 1e-8),
+    )
+    assert (result.algorithm, result.success) == ("hybrid", True)
+
+
+def test_a_minimum_on_a_face_is_reached_from_inside():
+    result = lj.minimize(
+        lambda x: x[0] + (x[1] - 0.3 + x[0]) ** 2, [(0, 1)] * 2, max_evals=200, history=True
+    )
+    assert result.fun < 1e-8
+    assert np.abs(result.history.x - 0.5).max() <= 0.5
+
+
+def test_descents_keep_to_their_share_and_the_division_goes_on():
+    problem = lj.problems.classic("rastrigin")[0]
+    result = lj.minimize(
+        lambda u: problem(10.24 * u - 5.12), [(0, 1)] * 2, max_evals=2000, history=True
+    )
+    vertices = (result.history.x * 2**20 % 1 == 0).all(axis=1)
+    assert 0.39 < vertices.mean() < 1
+    assert len(np.unique(np.minimum(result.history.x // 0.125, 7), axis=0)) == 64

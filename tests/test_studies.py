@@ -1,0 +1,240 @@
+"""Experiment files, their runs and their reports."""
+
+import csv
+import os
+import shutil
+import sqlite3
+import subprocess
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import libre_jax as lj
+from libre_jax import studies
+from libre_jax._studies import experiment, runner
+from libre_jax._studies.peers import PEERS, Counter, run_peer
+
+ROOT = Path(__file__).parent.parent
+STUDY = """title = "Étude"
+[[problems]]
+family = "gkls"
+class = 1
+[[algorithms]]
+name = "libre"
+alpha = [0.2, 0.4]
+"""
+PLUGIN = "import libre_jax as lj\ndef mine():\n    return lj.libre({})\n"
+HOSTILE = "=1+1 <b>&\\'\";--$x_{|"
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    return tmp_path
+
+
+def written(text, encoding="utf-8"):
+    Path("study.toml").write_bytes(text.encode(encoding))
+    return "study.toml"
+
+
+def means(file):
+    return studies.frame(file, table="summary")["mean"].tolist()
+
+
+def test_a_second_run_does_only_what_is_missing(folder):
+    assert len(studies.run(written(STUDY))) == 2
+    file = written(STUDY.replace("0.4", "0.4, 1"))
+    assert len(studies.run(file)) == 1
+    assert not studies.run(file)
+    assert (
+        means(file)
+        == studies.frame(file, table="summary")["published_mean"].tolist()
+        == [136.18, 151.92, 330.93]
+    )
+    runs = studies.frame(file).pivot(index="problem", columns="algorithm", values="trials")
+    interval = stats.ttest_rel(
+        runs["libre alpha=0.4"], runs["libre alpha=0.2"]
+    ).confidence_interval()
+    paired = studies.frame(file, table="paired").iloc[0]
+    assert (paired.interval_from, paired.interval_to) == pytest.approx(interval)
+    assert studies.frame(file, table="curves")["100%_solved"].tolist() == [428, 371, 616]
+
+
+def test_a_changed_plugin_runs_again_from_a_path_and_from_git(folder):
+    def git(*words):
+        identity = "-c", "user.name=test", "-c", "user.email=test@example.org"
+        return subprocess.check_output(
+            ["git", *identity, *words], cwd=repository, text=True
+        ).strip()
+
+    (repository := folder / "a repo; $(x)").mkdir()
+    git("init", "-q")
+    head = STUDY.partition("name =")[0]
+    file = written(
+        f'{head}name = "a repo; $(x)/p.py:mine"\n[[algorithms]]\nname = '
+        '"p.py:mine"\nlabel = "git"\ngit = "a repo; $(x)"'
+    )
+    for alpha, mean in ((0.2, 136.18), (0.4, 151.92)):
+        (repository / "p.py").write_text(PLUGIN.format(alpha))
+        git("add", ".")
+        git("commit", "-qm", "Change alpha")
+        assert len(studies.run(file)) == 2
+        assert means(file) == [mean, mean]
+    with closing(sqlite3.connect("libre-jax.sqlite")) as connection:
+        assert git("rev-parse", "HEAD") in str(
+            connection.execute("SELECT environment FROM tasks").fetchall()
+        )
+
+
+def test_a_failed_task_keeps_its_error_and_stops_no_other(folder, command):
+    Path("p.py").write_text(
+        "import libre_jax as lj\nclass Bad(lj.strategies.Bound):\n    def "
+        "__call__(self, *given):\n        1 / 0"
+    )
+    file = written(
+        STUDY.replace(
+            "[[algorithms]]", '[[algorithms]]\nname = "libre"\nbound = "p.py:Bad"\n[[algorithms]]'
+        )
+    )
+    first, *others = studies.run(file).values()
+    assert "ZeroDivisionError" in first
+    assert others == [None, None]
+    assert "Tasks run: 1. Failed: 1." in command("run", file, cwd=folder, code=1)
+
+
+def test_names_stay_text_in_every_format(folder, command):
+    label = HOSTILE.replace("\\", "\\\\").replace('"', '\\"')
+    studies.run(file := written(STUDY.replace("Étude", label) + f'label = "{label}"'))
+    reports = {
+        style: command("report", file, "--format", style, cwd=folder)
+        for style in ("csv", "latex", "markdown", "html", "terminal")
+    }
+    assert next(csv.DictReader(reports["csv"].splitlines()))["algorithm"] == f"'{HOSTILE} alpha=0.2"
+    assert r"\textless{}b\textgreater{}\&\textbackslash{}" in reports["latex"]
+    assert r"\$x\_\{" in reports["latex"]
+    assert r"\<b\>\&" in reports["markdown"]
+    assert "<b>" not in reports["html"]
+    assert reports["html"].count('src="') == reports["html"].count('src="data:') == 1
+    assert HOSTILE in reports["terminal"]
+    assert all("151.92" in text for text in reports.values())
+
+
+@pytest.mark.filterwarnings("ignore:The file isn't UTF-8")
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_a_file_is_read_as_people_save_it(folder, encoding):
+    usual = experiment.read(written(STUDY))
+    shouted = STUDY.upper().replace("ÉTUDE", "Étude").replace("\n", "\r\n")
+    saved = experiment.read(written(shouted, encoding))
+    assert (saved.title, saved.entries) == ("Étude", usual.entries)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("title", "titel", "titel: .*Did you mean 'title'"),
+        ("class", "clas", r"problems\[1\].clas: .*Did you mean 'class'"),
+        ("class = 1", "class = 9", r"problems\[1\]: .*1 to 8"),
+        ("class = 1", 'class = "1-"', r"problems\[1\].class: "),
+        ('"libre"', '"liber"', r"algorithms\[1\].name: .*Did you mean 'libre'"),
+        ("alpha", "alfa", r"algorithms\[1\].alfa: .*Did you mean 'alpha'"),
+        ("0.2", "-1", r"algorithms\[1\].alpha: .*at least 0"),
+        ("0.2", "2026-01-01", r"algorithms\[1\].alpha: "),
+        ("alpha = [0.2, 0.4]", 'bound = "none.py:X"', r"algorithms\[1\].bound: .*no plug-in file"),
+        (
+            "alpha = [0.2, 0.4]",
+            'git = "--upload-pack=touch x"',
+            r"algorithms\[1\].git: .*no address",
+        ),
+        ('"libre"', '"scipy.direct"', "no option 'alpha'"),
+        ("title", "format = 2\ntitle", "format: .*Upgrade"),
+        ("title", 'stop = "never"\ntitle', "stop: "),
+        ("class = 1", 'dimension = "2-9999"\nminima = [5, 6, 7]', "limit is 10,000"),
+        ("]]\nname", "]\nname", "line 5"),
+    ],
+)
+def test_a_mistake_is_reported_with_its_key_before_anything_runs(folder, old, new, message):
+    with pytest.raises(studies.ExperimentError, match=message):
+        studies.run(written(STUDY.replace(old, new)))
+    assert not Path("libre-jax.sqlite").exists()
+
+
+@pytest.mark.parametrize(
+    "file", sorted((ROOT / "experiments").glob("*.toml")), ids=lambda path: path.stem
+)
+def test_the_projects_experiments_are_valid(file):
+    runner.validate(plan := experiment.read(file))
+    assert len(plan.entries) > 1
+
+
+def test_table_3_9_with_the_published_fronts_of_nuc(folder):
+    studies.run(file := ROOT / "experiments/table_3_9.toml")
+    summary = studies.frame(file, table="summary")
+    np.testing.assert_allclose(
+        summary.mean_at_published_trials, summary.published_hypervolume, rtol=0.003
+    )
+    assert summary.front[summary.algorithm == "nuc"].tolist() == [36, 29]
+
+
+@pytest.mark.parametrize("name", PEERS)
+def test_each_peer_is_held_to_the_budget_and_stopped_at_the_first_hit(name):
+    problem = (lj.problems.pe2() if name == "nsga2" else lj.problems.classic("branin"))[0]
+    run_peer(name, {}, counter := Counter(problem, 150, lambda x, value: False))
+    assert len(counter.values) == 150
+    best = min(map(np.sum, counter.values.values()))
+    run_peer(name, {}, again := Counter(problem, 150, lambda x, value: np.sum(value) == best))
+    assert (
+        again.first_hit
+        == len(again.values)
+        == 1 + np.argmin([np.sum(value) for value in counter.values.values()])
+    )
+
+
+def test_bbob_targets(folder):
+    text = """max_evals_per_variable = 100
+problems = { family = "bbob", function = 1, dimension = 2 }
+algorithms = { name = ["hybrid", "scipy.direct"] }"""
+    studies.run(file := written(text))
+    ours, theirs, *_ = means(file)
+    assert 0 < theirs < ours == 100
+
+
+def test_database_format_1_opens_whole(folder):
+    shutil.copy(ROOT / "tests/data/results_1.sqlite", "libre-jax.sqlite")
+    file = ROOT / "tests/data/experiment_1.toml"
+    assert not studies.run(file)
+    assert means(file) == [136.18, 151.92]
+
+
+def test_a_foreign_database_is_left_alone(folder):
+    with closing(sqlite3.connect("libre-jax.sqlite")) as connection:
+        connection.execute("CREATE TABLE notes (text)")
+    with pytest.raises(ValueError, match="another program's"):
+        studies.run(written(STUDY))
+
+
+def test_on_a_cluster_that_loses_a_worker_the_results_are_the_local_ones(folder):
+    from distributed import LocalCluster
+
+    # The first worker to load the plug-in is killed.
+    Path("p.py").write_text(f"""import os, signal, libre_jax as lj
+def mine(alpha):
+    if os.getpid() != {os.getpid()} and not os.path.exists({str(folder / "killed")!r}):
+        open({str(folder / "killed")!r}, "w").close()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return lj.libre(alpha)
+""")
+    file = written(STUDY.replace('"libre"', '"p.py:mine"').replace("0.4", "0.4, 0.6, 0.8"))
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, **options) as cluster:
+        assert (
+            list(studies.run(file, "cluster.sqlite", scheduler=cluster.scheduler_address).values())
+            == [None] * 4
+        )
+    assert (folder / "killed").exists()
+    studies.run(file)
+    assert studies.frame(file, "cluster.sqlite").equals(studies.frame(file))
