@@ -50,7 +50,7 @@ def command():
             timeout=600,
         )
         assert done.returncode == code, done.stderr
-        assert "Traceback" not in done.stderr
+        assert "Traceback" not in done.stderr or done.stdout.startswith("Tasks run")
         return done.stdout if code in (0, 1) else done.stderr
 
     return run

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -56,3 +57,12 @@ def test_descents_keep_to_their_share_and_the_division_goes_on():
     vertices = (result.history.x * 2**20 % 1 == 0).all(axis=1)
     assert 0.39 < vertices.mean() < 1
     assert len(np.unique(np.minimum(result.history.x // 0.125, 7), axis=0)) == 64
+
+
+def test_it_is_the_default_of_solve_under_vmap_in_float32():
+    problems = lj.problems.classic("rosenbrock", numbers=range(1, 9))
+    result = jax.vmap(
+        lambda shift: lj.solve(problems.fun, problems.bounds[0], (shift,), max_evals=600)
+    )(*problems.args)
+    assert result.x.dtype == np.float32
+    np.testing.assert_allclose(result.x, problems.minimizers, atol=0.01)

@@ -1,8 +1,10 @@
 """The engine, driven from the host one batch of points at a time."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,10 @@ from libre_jax._engine.state import Layout, Search, Setup
 from libre_jax._engine.status import Status
 from libre_jax._engine.turn import allocate, begin, opening, turn
 from libre_jax.partitions._simplices import Triangulation
+
+_TURNS: dict[Bundling, Any] = {}
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+"""The older code generator compiles a third faster, and calls from the host don't notice."""
 
 
 class Stepper:
@@ -46,7 +52,7 @@ class Stepper:
                 padded[: len(values)] = values
             else:
                 self._state = self._begin(values)
-            self._state, packed = self._turns(self._state, padded)
+            self._state, packed = _TURNS[self._bundling](self._state, padded)
         report = np.asarray(packed)
         count, status, hit_status, self.iterations, self.first_hit = report[:5].astype(int).tolist()
         self.status, self.hit_status = Status(status), Status(hit_status)
@@ -66,8 +72,17 @@ class Stepper:
     def _begin(self, values: Float[np.ndarray, "k m"]) -> list[Array]:
         packed = Packed.of(self._setup)
         self._bundling = Bundling.of(_begin.eval_shape(packed, values, self._layout))
-        self._turns = _compiled_turns(self._bundling)
-        return _begin_bundled(packed, values, self._layout, self._bundling)
+        start = partial(_begin_bundled, packed, values, self._layout, self._bundling)
+        if self._bundling in _TURNS:
+            return start()
+        # Compile the start beside the turns, whose tracing keeps only one core busy.
+        with ThreadPoolExecutor(1) as helper:
+            shapes = _begin_bundled.eval_shape(*start.args)
+            helper.submit(_begin_bundled.lower(*start.args).compile)
+            turns = _compiled_turns(self._bundling)
+            turns.lower(shapes, np.zeros((self._layout.points_per_turn, values.shape[1]))).compile()
+        _TURNS[self._bundling] = turns
+        return start()
 
 
 def _without_cover(setup: Setup) -> Setup:
@@ -93,15 +108,14 @@ def _begin(
     return Packed.of(_without_cover(setup)), search
 
 
-@jax.jit(static_argnames=("layout", "bundling"))
+@jax.jit(static_argnames=("layout", "bundling"), compiler_options=_QUICK)
 def _begin_bundled(
     packed: Packed[Setup], values: Float[Array, "k m"], layout: Layout, bundling: Bundling
 ) -> list[Array]:
     return bundling.bundled(_begin(packed, values, layout))
 
 
-@cache
-def _compiled_turns(bundling: Bundling) -> Callable[..., tuple[list[Array], Array]]:
+def _compiled_turns(bundling: Bundling) -> Any:
     """Turn until there are points to evaluate, and report in one array."""
 
     def turns(state: list[Array], values: Array) -> tuple[list[Array], Array]:
@@ -123,7 +137,7 @@ def _compiled_turns(bundling: Bundling) -> Callable[..., tuple[list[Array], Arra
         report = jnp.append(jnp.stack(numbers), setup.domain.from_unit(request.points))
         return bundling.bundled((packed, search)), report
 
-    return jax.jit(turns, donate_argnames="state")
+    return jax.jit(turns, donate_argnames="state", compiler_options=_QUICK)
 
 
 @cache

@@ -1,12 +1,12 @@
 """`libre-jax sweep`."""
 
 import json
+import statistics
 import time
 import tomllib
 from enum import StrEnum
 from typing import Annotated, Any
 
-import numpy as np
 from typer import Option
 
 from libre_jax._drivers.sweep import sweep as run_sweep
@@ -71,7 +71,7 @@ def sweep(
                     "class": number,
                     "alpha": float(built.alpha),
                     "mean": float(result.nfev.mean()),
-                    "median": float(np.median(result.nfev)),
+                    "median": statistics.median_low(result.nfev.tolist()),
                     "most": int(result.nfev.max()),
                     "first_hit": float(result.first_hit.mean()) if result.first_hit.all() else None,
                     "unsolved": int((~result.success).sum()),

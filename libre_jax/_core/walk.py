@@ -78,7 +78,9 @@ class Walk(eqx.Module):
         move = stored(-self.trust * _along(self.slope, self.basis))
         shortening = _LONGEST_STEP / jnp.maximum(jnp.linalg.norm(move), _LONGEST_STEP)
         u = -self.trust * shortening * self.slope
+        # A difference must outweigh the rounding of the values, and that of the points.
         noise = 7 * jnp.sqrt(tiny * jnp.abs(self.value) / self.scale)
+        noise = jnp.maximum(noise, 256 * tiny / jnp.abs(self.basis).max(axis=1).min())
         beside = jnp.minimum(jnp.maximum(_BESIDE * jnp.linalg.norm(u), noise), self._longest_factor)
         step = Step(u, self.x + shortening * move, beside)
         first = jnp.where(self.surveying, self.x + self.basis, step.x + beside * self.basis)

@@ -88,7 +88,7 @@ class Analysis:
             row = names | {
                 "runs": len(values),
                 "mean": values.mean(),
-                "median": np.median(values),
+                "median": np.quantile(values, 0.5, method="lower"),
                 "most": values.max(),
             }
             row["unsolved"] = int((sample.column("solved") == 0).sum())

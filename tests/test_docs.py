@@ -1,0 +1,45 @@
+"""The examples of the README and the manual, run in order."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from libre_jax._studies import experiment, runner
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_the_examples_run_and_print(page, tmp_path, monkeypatch, capsys, command):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        if file := re.match(r"# (\w+\.py)\n", block):
+            Path(file[1]).write_text(block)
+            for line in blocks(page, "sh")[0].splitlines():
+                print(command(*shlex.split(line)[1:], cwd=tmp_path))
+        else:
+            exec(block, names)
+    printed = capsys.readouterr().out
+    assert re.search(r"\d", printed)
+    assert "nan" not in printed
+
+
+def test_the_experiment_of_the_manual_is_valid(tmp_path):
+    runner.validate(plan := experiment.parse(*blocks(ROOT / "docs/studies.md", "toml"), tmp_path))
+    assert len(plan.entries) == 6
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
