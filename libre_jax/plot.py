@@ -53,6 +53,10 @@ def _styles() -> Any:
 
 
 def _finished(ax: Any, lines: list[Any], names: Mapping[str, Any]) -> Any:
+    ticker, (low, high) = needed("matplotlib.ticker", "plot"), ax.get_xlim()
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     ax.grid(alpha=0.3)
     ax.spines[["top", "right"]].set_visible(False)
     # The names are set afterwards, or a leading underscore would hide one.

@@ -31,7 +31,7 @@ class Bundling:
         ]
 
     def unbundled(self, arrays: list[Array]) -> Any:
-        leaves = {}
+        leaves: dict[int, Array] = {}
         for members, array in zip(self._bundles(), arrays, strict=True):
             shapes = [self.leaves[i][0] for i in members]
             ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])

@@ -80,7 +80,7 @@ def _at_once(call: Call, xs: Points, deliver: Deliver) -> None:
     values = call(xs)
     if len(xs) == 1 and not np.iterable(values):
         values = [values]
-    if not np.iterable(values) or len(values) != len(xs):
+    if not np.iterable(values) or len(list(values)) != len(xs):
         raise ValueError(
             "With vectorized=True the objective gets a row for each point, here the "
             f"shape {xs.shape}, "

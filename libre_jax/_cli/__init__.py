@@ -1,5 +1,6 @@
 """The `libre-jax` command."""
 
+import gc
 import sys
 
 import typer
@@ -23,6 +24,9 @@ def _start(context: typer.Context) -> None:
 
 
 def main() -> None:
+    # Tracing makes millions of small objects, and spends much of its time in the collector.
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 20)
     try:
         app(prog_name="libre-jax")
     except (ValueError, TypeError, OSError, ImportError) as error:

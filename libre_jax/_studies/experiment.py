@@ -275,7 +275,7 @@ def _settings(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator[_
             name,
             options,
             sources,
-            checkout and checkout.commit,
+            checkout.commit if checkout else None,
             text_at(point, "only", ""),
         )
 

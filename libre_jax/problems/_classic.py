@@ -77,7 +77,7 @@ def _rastrigin(x: Point, shift: Point) -> Value:
 
 def _ackley(x: Point, shift: Point) -> Value:
     cone, ripple = jnp.sqrt(jnp.mean((x - shift) ** 2)), jnp.mean(jnp.cos(2 * np.pi * (x - shift)))
-    return -20 * jnp.expm1(-0.2 * cone) + np.e - jnp.exp(ripple)
+    return -20 * jnp.expm1(-0.2 * cone) + jnp.exp(1.0) - jnp.exp(ripple)
 
 
 def _griewank(x: Point, shift: Point) -> Value:

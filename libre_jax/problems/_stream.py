@@ -3,6 +3,8 @@
 The seeding is the one from before 2002. Published trial counts hold only for this exact stream.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from jaxtyping import UInt64
 
@@ -34,6 +36,7 @@ class Stream:
         return self._block.pop()
 
 
+@lru_cache(maxsize=1024)
 def _seeded(seed: int) -> UInt64[np.ndarray, " 100"]:
     u = np.zeros(199, np.uint64)
     s = 2 * (seed + 2)
