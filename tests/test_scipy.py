@@ -23,7 +23,6 @@ def test_direct_has_scipys_arguments():
         {"maxiter": 7},
         {"f_min": BRANIN_MINIMUM, "f_min_rtol": 1e-3},
         {"vol_tol": 1e-5},
-        {"len_tol": 1e-3},
         {"len_tol": 1e-3, "locally_biased": False},
     ],
     ids=str,
@@ -36,6 +35,14 @@ def test_direct_stops_where_scipys_does(options):
     assert ours.nfev == pytest.approx(theirs.nfev, rel=0.3)
     assert ours.fun == pytest.approx(theirs.fun, abs=0.1)
     assert len(points) == ours.nit
+
+
+@pytest.mark.parametrize("len_tol", [3e-2, 1e-2, 3e-3])
+def test_len_tol_ends_the_locally_biased_form_in_scipys_iteration(len_tol):
+    """Up to here both follow the same boxes. Later their paths part, and so do their counts."""
+    ours, theirs = (f(branin, BRANIN_BOUNDS, len_tol=len_tol) for f in (direct, optimize.direct))
+    assert (ours.status, ours.nit) == (theirs.status, theirs.nit)
+    np.testing.assert_allclose(ours.x, theirs.x)
 
 
 def test_minimize_serves_as_a_method():

@@ -83,9 +83,11 @@ class Walk(eqx.Module):
         noise = jnp.maximum(noise, 256 * tiny / jnp.abs(self.basis).max(axis=1).min())
         beside = jnp.minimum(jnp.maximum(_BESIDE * jnp.linalg.norm(u), noise), self._longest_factor)
         step = Step(u, self.x + shortening * move, beside)
-        first = jnp.where(self.surveying, self.x + self.basis, step.x + beside * self.basis)
-        points = jnp.vstack([jnp.where(self.surveying, self.x, step.x), first, self.x - self.basis])
-        return folded(points), self.surveying | (indices(len(points)) <= dimension), step
+        centre = jnp.where(self.surveying, self.x, step.x)
+        offsets = jnp.where(self.surveying, 1, beside) * self.basis
+        points = jnp.vstack([centre, centre + offsets, centre - offsets])
+        both_ways = self.surveying | (self._is_coarse & (self.surveys > 0))
+        return folded(points), both_ways | (indices(len(points)) <= dimension), step
 
     def advanced(self, step: "Step", values: Float[Array, " 2*d+1"]) -> "Walk":
         walk = choose(
@@ -97,6 +99,11 @@ class Walk(eqx.Module):
         sound &= jnp.abs(walk.basis).max() > 4 * jnp.finfo(values.dtype).eps
         sound &= is_usable(walk.value)
         return choose(sound, walk, replace(self, x=walk.x, value=walk.value).given_up())
+
+    @property
+    def _is_coarse(self) -> bool:
+        """In float32 differences are so wide that forward ones mislead, and need a fallback."""
+        return self.x.dtype != jnp.float64
 
     @property
     def _longest_factor(self) -> Float[Array, ""]:
@@ -136,6 +143,8 @@ class Walk(eqx.Module):
         value, sides = values[0], values[1 : dimension + 1]
         gained, squared, expected = value < self.value, jnp.sum(u**2), jnp.sum(self.slope * u)
         slope = (sides - value) / self.scale / step.beside - step.beside / 2
+        behind = values[dimension + 1 :]
+        slope = jnp.where(is_usable(behind), (sides - behind) / self.scale / step.beside / 2, slope)
         slope = stored(jnp.where(is_usable(sides), slope, 0))
 
         change = slope - self.slope
@@ -172,8 +181,11 @@ class Walk(eqx.Module):
 
         tiny = jnp.finfo(values.dtype).eps
         exhausted = ~(walk.promise > tiny * jnp.abs(walk.value) / 4)
-        exhausted |= jnp.abs(_along(walk.slope, walk.basis)).max() < tiny**0.7
-        size = jnp.minimum(jnp.where(squared > 0, jnp.sqrt(squared), 0.1), walk._longest_factor)
+        exhausted |= jnp.abs(_along(walk.slope, walk.basis)).max() < (
+            tiny if self._is_coarse else tiny**0.7
+        )
+        least = step.beside if self._is_coarse else jnp.where(squared > 0, 0, 0.1)
+        size = jnp.minimum(jnp.maximum(jnp.sqrt(squared), least), walk._longest_factor)
         anew = replace(
             walk,
             basis=size * walk.basis,
