@@ -21,7 +21,6 @@ if len(sys.argv) == 1:
 
 for name in sys.argv[1:]:
     problems = getattr(lj.problems, name[:-1])(int(name[-1]))
-    COMPILE_SECONDS.clear()
     seconds, result = timed(partial(lj.sweep, problems, lj.libre(0.1), max_evals=TRIALS))
     peer = partial(minimize, get_problem(name, n_var=4), NSGA2(20), ("n_eval", TRIALS), seed=1)
     print(

@@ -19,7 +19,7 @@ from libre_jax._blackbox.journal import FilePath
 from libre_jax._blackbox.logbook import as_values
 from libre_jax._blackbox.region import Region
 from libre_jax._blackbox.run import Run
-from libre_jax._core.checks import real
+from libre_jax._core.checks import as_args, real
 from libre_jax._drivers.progress import progress_bar
 from libre_jax._drivers.setup import Stops, as_algorithm
 from libre_jax._engine.algorithm import Algorithm
@@ -134,7 +134,7 @@ def as_call(fun: Callable[..., Any], args: Any, catch: Catch = ()) -> Call:
             "catch must be an exception class, such as Exception, or a tuple of them, "
             f"not {catch!r}."
         )
-    return Call(fun, args if isinstance(args, tuple) else (args,), kinds)
+    return Call(fun, as_args(args), kinds)
 
 
 def drive(
@@ -203,7 +203,7 @@ def _run(
     run.normalize, run.as_front = normalize is not False, normalize is not None
     run.log.objectives = None if run.as_front else 1
     if path is not None:
-        digest = fingerprint(args if isinstance(args, tuple) else (args,))
+        digest = fingerprint(as_args(args))
         if content is not None:
             checkpoints.resume(run, digest, path, content)
         journal.write(path, checkpoints.settings_of(run, digest), run.log.records())

@@ -36,6 +36,11 @@ def real(name: str, value: Any, least: float = -np.inf, most: float = np.inf) ->
     return array.astype(np.float64) if array.ndim else float(array)
 
 
+def as_args(args: Any) -> tuple[Any, ...]:
+    """As in scipy, anything but a tuple is one argument."""
+    return args if isinstance(args, tuple) else (args,)
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence or two that name the nearest choice, and all of them."""
     choices = list(choices)

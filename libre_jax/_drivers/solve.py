@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Int
 
 from libre_jax._core.arrays import repeat
 from libre_jax._core.cell import Cell
+from libre_jax._core.checks import as_args
 from libre_jax._core.domain import as_domain
 from libre_jax._core.packed import Packed
 from libre_jax._core.queue import DIVIDED
@@ -125,7 +126,7 @@ def _prepare(
         raise TypeError(f"fun must be a function of a point, not {fun!r}.")
     dtype = jnp.float32 if getattr(bounds, "dtype", None) == jnp.float32 else jnp.result_type(float)
     objective, domain = Packed.of(fun), as_domain(bounds)
-    packed_args = Packed.of(args if isinstance(args, tuple) else (args,))
+    packed_args = Packed.of(as_args(args))
     objectives = count_objectives(objective, packed_args, domain.lower.shape[-1], dtype)
     algorithm = as_algorithm(algorithm, domain.dimension, objectives)
     refuse_batches(algorithm)

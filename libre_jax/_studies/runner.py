@@ -11,7 +11,7 @@ from typing import Any
 from libre_jax._core.domain import as_domain
 from libre_jax._core.extras import needed
 from libre_jax._drivers.setup import as_algorithm, make_setup
-from libre_jax._studies import named, suites
+from libre_jax._studies import suites
 from libre_jax._studies.cache import keep_compiled_code
 from libre_jax._studies.experiment import Experiment
 from libre_jax._studies.peers import PEERS, check_peer
@@ -69,7 +69,7 @@ def _check_peer(task: Task, several: bool) -> None:
     check_peer(task.algorithm, task.options)
     if several and task.algorithm != "nsga2":
         raise ValueError(f"{task.algorithm} takes one objective. For several, take nsga2.")
-    if named.normal_stop(task.stop).startswith("gap"):
+    if task.stop.startswith("gap"):
         raise ValueError(f"{task.algorithm} has no lower bounds, so it can't stop by the gap.")
 
 

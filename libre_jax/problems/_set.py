@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from libre_jax._core.checks import real
+from libre_jax._core.checks import as_args, real
 from libre_jax._core.domain import as_domain
 
 
@@ -66,7 +66,7 @@ class ProblemSet:
         if not callable(fun):
             raise TypeError(f"fun must be a function of a point, not {fun!r}.")
         domain = as_domain(bounds, batched=True)
-        args = args if isinstance(args, tuple) else (args,)
+        args = as_args(args)
         self.fun = fun
         self.args = jax.tree.map(np.asarray, args, is_leaf=_is_list_of_numbers)
         self.delta = None if delta is None else real("delta", delta, 0, 1)
