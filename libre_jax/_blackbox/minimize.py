@@ -71,7 +71,8 @@ def minimize(
             x1 >= ... >= xd are then tried.
         catch: Exceptions that count as a failed evaluation. Any other reaches the caller, with
             the result so far as its attribute `partial_result`.
-        max_time: Seconds after which no further evaluation starts.
+        max_time: Seconds after which no further evaluation starts. A map function finishes its
+            batch.
         checkpoint: A file that takes each value as it comes. If it is there, the run resumes.
         history: Whether the result holds every trial.
         progress: Whether to show a progress bar.
