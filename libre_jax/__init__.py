@@ -1,10 +1,11 @@
 """Deterministic global optimization of black-box functions, in JAX."""
 
-from libre_jax import measures, partitions, problems, strategies
+from libre_jax import measures, partitions, plot, problems, strategies
 from libre_jax._blackbox.journal import CheckpointError
 from libre_jax._blackbox.minimize import minimize, minimize_pareto
 from libre_jax._blackbox.optimizer import Optimizer
-from libre_jax._drivers.solve import State, init, solve, step
+from libre_jax._drivers.solve import init, solve
+from libre_jax._drivers.state import State, step
 from libre_jax._drivers.sweep import sweep
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity
@@ -53,6 +54,7 @@ __all__ = [
     "nuc",
     "partitions",
     "pijavskij_shubert",
+    "plot",
     "problems",
     "solve",
     "step",

@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from libre_jax import _presets
 from libre_jax._blackbox.minimize import as_call, drive, minimize
 from libre_jax._blackbox.region import Region
-from libre_jax._blackbox.run import Run
+from libre_jax._blackbox.run import Goal, Run
 from libre_jax._core.arrays import indices
 from libre_jax._core.checks import real, whole_number
 from libre_jax._engine.state import Search
@@ -59,11 +59,12 @@ def direct(
     )
     run = Run(
         Region(bounds, None, False),
+        Goal(front=False),
         _presets.direct(eps, locally_biased=locally_biased),
         maxfun,
         stop,
     )
-    run.log.objectives, code = 1, 0
+    code = 0
 
     def watch() -> bool:
         nonlocal code

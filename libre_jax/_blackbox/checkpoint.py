@@ -1,13 +1,17 @@
 """What a checkpoint says of its run, and whether it belongs to another."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from libre_jax._blackbox import journal
-from libre_jax._blackbox.description import PluginError, built, described
-from libre_jax._blackbox.journal import CheckpointError, FilePath
+from libre_jax._blackbox.description import PluginError, built, described, fingerprint
+from libre_jax._blackbox.journal import CheckpointError, Content, FilePath
+from libre_jax._blackbox.region import Region
 from libre_jax._blackbox.run import Run
 from libre_jax._engine.algorithm import Algorithm
 
@@ -22,6 +26,40 @@ _IDENTITY = {
 }
 
 
+class Checkpoint:
+    """The file, if any, that `minimize` resumes from and appends to."""
+
+    def __init__(self, path: FilePath | None) -> None:
+        self._path = path
+        self._content: Content | None = None
+        if path is not None and Path(path).exists():
+            journal.refuse_if_in_use(path)
+            self._content = journal.read(path)
+
+    def algorithm(self, region: Region, given: Algorithm | None) -> Algorithm | None:
+        """Without a given one, a run goes on with its own, whatever the default has become."""
+        if given is not None or self._path is None or self._content is None:
+            return given
+        settings = self._content[0]
+        fits = len(settings["bounds"]) == len(region.lower)
+        return algorithm_in(self._path, settings) if fits else None
+
+    @contextmanager
+    def keeping(self, run: Run, args: tuple[Any, ...]) -> Iterator[None]:
+        if self._path is None:
+            yield
+            return
+        digest = fingerprint(args)
+        if self._content is not None:
+            resume(run, digest, self._path, self._content)
+        journal.write(self._path, settings_of(run, digest), run.log.records())
+        run.log.appender = journal.Appender(self._path)
+        try:
+            yield
+        finally:
+            run.log.appender.close()
+
+
 def settings_of(run: Run, args: str | None) -> dict[str, Any]:
     """`args` is their fingerprint, if they are known."""
     region = run.region
@@ -33,7 +71,7 @@ def settings_of(run: Run, args: str | None) -> dict[str, Any]:
         "args": args,
         # The default depends on the number of objectives, which the first value tells.
         "algorithm": run.algorithm if run.given or run.log.objectives == run.objectives else None,
-        "normalize": run.normalize,
+        "normalize": run.goal.normalize,
         "max_evals": run.budget,
         "stops": run.stops,
     }
@@ -50,9 +88,7 @@ def algorithm_in(path: FilePath, settings: dict[str, Any]) -> Algorithm | None:
         ) from None
 
 
-def resume(
-    run: Run, args: str | None, path: FilePath, content: tuple[dict[str, Any], list[journal.Record]]
-) -> None:
+def resume(run: Run, args: str | None, path: FilePath, content: Content) -> None:
     stored, records = content
     ours, expected = settings_of(run, args), run.log.objectives
     faults = [

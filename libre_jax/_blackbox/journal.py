@@ -19,6 +19,8 @@ VERSION = 1
 _TITLE = b"libre-jax checkpoint "
 
 Record = tuple[list[float], list[float]]
+Content = tuple[dict[str, Any], list[Record]]
+"""The settings and the evaluations."""
 FilePath = str | os.PathLike[str]
 
 
@@ -26,7 +28,7 @@ class CheckpointError(ValueError):
     """A checkpoint can't be used. The file is left as it is."""
 
 
-def read(path: FilePath) -> tuple[dict[str, Any], list[Record]]:
+def read(path: FilePath) -> Content:
     first, _, body = Path(path).read_bytes().partition(b"\n")
     way_out = "It was left as it is. To start afresh, give another path or delete it."
     if not first.startswith(_TITLE):

@@ -16,9 +16,9 @@ _CEILING = ceiling(np.dtype(float))
 class Logbook:
     """Points are known by their bytes, and kept in the order of asking, not of telling."""
 
-    def __init__(self, variables: int) -> None:
+    def __init__(self, variables: int, objectives: int | None) -> None:
         self.variables = variables
-        self.objectives: int | None = None
+        self.objectives = objectives
         """Unknown until a trial has given more than a lone NaN or inf."""
         self.values: dict[bytes, Values | None] = {}
         self.waiting: dict[bytes, int] = {}

@@ -5,23 +5,20 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from libre_jax._blackbox import checkpoint as checkpoints
-from libre_jax._blackbox import journal
-from libre_jax._blackbox.description import fingerprint
+from libre_jax._blackbox.checkpoint import Checkpoint
 from libre_jax._blackbox.evaluation import Call, evaluator
 from libre_jax._blackbox.journal import FilePath
 from libre_jax._blackbox.logbook import as_values
 from libre_jax._blackbox.region import Region
-from libre_jax._blackbox.run import Run
-from libre_jax._core.checks import as_args, real
+from libre_jax._blackbox.run import Goal, Run
+from libre_jax._core.checks import as_args, as_function, real
 from libre_jax._drivers.progress import progress_bar
-from libre_jax._drivers.setup import Stops, as_algorithm
+from libre_jax._drivers.setup import Stops
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.status import Status
 
@@ -56,7 +53,7 @@ def minimize(
         fun: Maps a point and `args` to a number. NaN or inf marks a failed evaluation.
         bounds: A (lower, upper) pair for each variable, or a `scipy.optimize.Bounds`.
         args: Further arguments for `fun`.
-        algorithm: By default one that suits the dimension, which `result.algorithm` names.
+        algorithm: `hybrid()` by default. `result.algorithm` names it.
         max_evals: The most calls of `fun`; 1000 for each variable by default.
         stop: A stop, or a list of which any ends the run.
         callback: Called after each iteration with the best point or, if its one parameter is
@@ -77,11 +74,11 @@ def minimize(
         history: Whether the result holds every trial.
         progress: Whether to show a progress bar.
     """
-    with _run(
-        fun, bounds, args, algorithm, max_evals, stop, constraints, symmetric, checkpoint
-    ) as run:
-        watch = _watcher(callback, partial(run.result, False))
-        drive(run, as_call(fun, args, catch), watch, vectorized, workers, max_time, progress)
+    call, region = as_call(fun, args, catch), Region(bounds, constraints, symmetric)
+    file = Checkpoint(checkpoint)
+    run = Run(region, Goal(front=False), file.algorithm(region, algorithm), max_evals, stop, fun)
+    with file.keeping(run, call.args), _partial_result(run):
+        drive(run, call, _watcher(callback, run), vectorized, workers, max_time, progress)
     return run.result(history)
 
 
@@ -111,20 +108,11 @@ def minimize_pareto(
     With `normalize`, each objective is divided by its range, so that its unit doesn't matter. The
     other arguments are those of `minimize`.
     """
-    with _run(
-        fun,
-        bounds,
-        args,
-        algorithm,
-        max_evals,
-        stop,
-        constraints,
-        symmetric,
-        checkpoint,
-        bool(normalize),
-    ) as run:
-        watch = _watcher(callback, partial(run.result, False))
-        drive(run, as_call(fun, args, catch), watch, vectorized, workers, max_time, progress)
+    call, region = as_call(fun, args, catch), Region(bounds, constraints, symmetric)
+    file, goal = Checkpoint(checkpoint), Goal(front=True, normalize=bool(normalize))
+    run = Run(region, goal, file.algorithm(region, algorithm), max_evals, stop, fun)
+    with file.keeping(run, call.args), _partial_result(run):
+        drive(run, call, _watcher(callback, run), vectorized, workers, max_time, progress)
     return run.result(history)
 
 
@@ -135,7 +123,7 @@ def as_call(fun: Callable[..., Any], args: Any, catch: Catch = ()) -> Call:
             "catch must be an exception class, such as Exception, or a tuple of them, "
             f"not {catch!r}."
         )
-    return Call(fun, as_args(args), kinds)
+    return Call(as_function(fun), as_args(args), kinds)
 
 
 def drive(
@@ -177,40 +165,10 @@ def drive(
 
 
 @contextmanager
-def _run(
-    fun: Callable[..., Any],
-    bounds: Any,
-    args: Any,
-    algorithm: Algorithm | None,
-    max_evals: int | None,
-    stop: Stops,
-    constraints: Any,
-    symmetric: bool,
-    path: FilePath | None,
-    normalize: bool | None = None,
-) -> Iterator[Run]:
-    """A run that is journalled and resumed. It is for a front if `normalize` is given."""
-    if not callable(fun):
-        raise TypeError(f"fun must be a function of a point, not {fun!r}.")
-    region, content = Region(bounds, constraints, symmetric), None
-    if path is not None and Path(path).exists():
-        journal.refuse_if_in_use(path)
-        content = journal.read(path)
-        if algorithm is None and len(content[0]["bounds"]) == len(region.lower):
-            algorithm = checkpoints.algorithm_in(path, content[0])
-    if normalize is not None:
-        algorithm = as_algorithm(algorithm, region.domain.dimension, objectives=2)
-    run = Run(region, algorithm, max_evals, stop, fun)
-    run.normalize, run.as_front = normalize is not False, normalize is not None
-    run.log.objectives = None if run.as_front else 1
-    if path is not None:
-        digest = fingerprint(as_args(args))
-        if content is not None:
-            checkpoints.resume(run, digest, path, content)
-        journal.write(path, checkpoints.settings_of(run, digest), run.log.records())
-        run.log.appender = journal.Appender(path)
+def _partial_result(run: Run) -> Iterator[None]:
+    """Hand the finished evaluations to whoever catches an exception."""
     try:
-        yield run
+        yield
     except BaseException as error:
         if len(run.log):
             with suppress(AttributeError):
@@ -220,14 +178,9 @@ def _run(
                     "partial_result."
                 )
         raise
-    finally:
-        if run.log.appender is not None:
-            run.log.appender.close()
 
 
-def _watcher(
-    callback: Callable[..., Any] | None, result: Callable[[], "OptimizeResult"]
-) -> Callable[[], bool] | None:
+def _watcher(callback: Callable[..., Any] | None, run: Run) -> Callable[[], bool] | None:
     if callback is None:
         return None
     if not callable(callback):
@@ -237,10 +190,9 @@ def _watcher(
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
 
     def watch() -> bool:
+        result = run.result(False)
         try:
-            answer = (
-                callback(intermediate_result=result()) if wants_result else callback(result().x)
-            )
+            answer = callback(intermediate_result=result) if wants_result else callback(result.x)
         except StopIteration:
             return True
         return isinstance(answer, bool | np.bool_) and bool(answer)

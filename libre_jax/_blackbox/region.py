@@ -1,6 +1,7 @@
 """The user's feasible region, and the box without fixed variables in which the engine searches."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,10 +57,7 @@ class Region:
         if type(algorithm.partition) is not Simplices:
             return algorithm
         if self._polytope is not None and dimension <= MOST_VARIABLES:
-            points, simplices = self._polytope.triangulation()
-            if self._plane is not None:
-                points = (points - self.domain.lower) / (self.domain.upper - self.domain.lower)
-            points = np.where(np.abs(points - points.round()) < 1e-14, points.round(), points)
+            points, simplices = self._triangulation
         elif (
             self._polytope is None and self.symmetric and dimension <= Triangulation.MOST_VARIABLES
         ):
@@ -74,6 +72,15 @@ class Region:
         if self._plane is not None:
             raise ValueError("NearMinimizer doesn't work with equality constraints. Use Target.")
         return NearMinimizer(np.asarray(stop.minimizer)[self._free], stop.delta)
+
+    @cached_property
+    def _triangulation(self) -> tuple[Float[np.ndarray, "n d"], np.ndarray]:
+        """Of the polytope, in the engine's unit cube."""
+        assert self._polytope is not None
+        points, simplices = self._polytope.triangulation()
+        if self._plane is not None:
+            points = (points - self.domain.lower) / (self.domain.upper - self.domain.lower)
+        return np.where(np.abs(points - points.round()) < 1e-14, points.round(), points), simplices
 
     def _linear_part(self) -> Polytope | None:
         """The polytope in the unit cube or, under equalities, in coordinates on their plane."""

@@ -1,7 +1,7 @@
 """A run whose evaluations happen outside: it joins the engine, the region and the logbook."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -30,21 +30,31 @@ _FREE_POINTS = 10, 1000
 """Infeasible and repeated points cost no budget. A run ends after this many a trial, plus this."""
 
 
+class Goal(NamedTuple):
+    """What a run looks for."""
+
+    front: bool | None
+    """A front, or else a minimum. With None, the number of objectives decides."""
+    normalize: bool = True
+
+
 class Run:
     def __init__(
         self,
         region: Region,
+        goal: Goal,
         algorithm: Algorithm | None,
         max_evals: int | None,
         stop: Stops,
         source: Any = None,
     ) -> None:
-        self.region, self.given, self.normalize = region, algorithm, True
-        self.as_front = False
-        """Whether the result is a front even for one objective."""
+        self.region, self.goal, self.given = region, goal, algorithm
+        if goal.front:
+            self.given = as_algorithm(algorithm, region.domain.dimension, objectives=2)
         self.budget = as_budget(max_evals, region.domain)
         self.stops = as_stops(stop, region.box, *known_minimizer(source))
-        self.log, self.status = Logbook(len(region.lower)), Status.RUNNING
+        self.log = Logbook(len(region.lower), objectives=1 if goal.front is False else None)
+        self.status = Status.RUNNING
         self._infeasible: dict[bytes, Values] = {}
         self._closest: tuple[float, bytes] | None = None
         self._batch: list[bytes] | None = None
@@ -74,9 +84,8 @@ class Run:
         result = OptimizeResult(
             message=status.advice, success=status in (MET if self.stops else SPENT), status=status
         )
-        result.x, result.fun = (
-            self._front() if self.as_front or self.objectives > 1 else self._best()
-        )
+        as_front = self.goal.front or self.objectives > 1
+        result.x, result.fun = self._front() if as_front else self._best()
         hit = (
             list(log.values).index(self._trail[stepper.first_hit - 1]) + 1
             if stepper.first_hit
@@ -93,18 +102,15 @@ class Run:
             result.maxcv = 0.0 if len(log) or not self._closest else self._closest[0]
         if history:
             x, values = log.history()
-            result.history = History(
-                x, values if self.as_front or self.objectives > 1 else values[:, 0]
-            )
+            result.history = History(x, values if as_front else values[:, 0])
         return result
 
     def _start(self, objectives: int) -> None:
         region = self.region
         self.algorithm = as_algorithm(self.given, region.domain.dimension, objectives)
         refuse_batches(self.algorithm)
-        algorithm = replace(
-            region.fitted(self.algorithm), normalize=self.normalize and objectives > 1
-        )
+        normalize = self.goal.normalize and objectives > 1
+        algorithm = replace(region.fitted(self.algorithm), normalize=normalize)
         limit = min(_FREE_POINTS[0] * self.budget + _FREE_POINTS[1], np.iinfo(np.int32).max)
         stops = tuple(map(region.reduced, self.stops))
         setup = Setup(region.domain, algorithm, stops, np.int32(limit))

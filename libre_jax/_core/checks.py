@@ -2,7 +2,7 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -34,6 +34,12 @@ def real(name: str, value: Any, least: float = -np.inf, most: float = np.inf) ->
         wanted = "a finite number" + (limits if least > -np.inf else "")
         raise ValueError(f"{name} must be {wanted}, not {value!r}.")
     return array.astype(np.float64) if array.ndim else float(array)
+
+
+def as_function(fun: Any) -> Callable[..., Any]:
+    if not callable(fun):
+        raise TypeError(f"fun must be a function of a point, not {fun!r}.")
+    return fun
 
 
 def as_args(args: Any) -> tuple[Any, ...]:

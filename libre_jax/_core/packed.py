@@ -31,6 +31,11 @@ def is_traced(leaf: Any) -> bool:
     return isinstance(leaf, float) or eqx.is_array(leaf)
 
 
+def is_concrete(leaf: Any) -> bool:
+    """Whether it is an array whose numbers can be read."""
+    return eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer)
+
+
 class _Constant:
     """Compares by value where the value is hashable, and by identity where it isn't."""
 

@@ -17,7 +17,7 @@ from libre_jax._core.arrays import (
     running_total,
 )
 from libre_jax._core.indexing import put, take
-from libre_jax._core.values import is_usable
+from libre_jax._core.values import succeeded
 
 _VACANT = jnp.iinfo(jnp.int32).max
 _SLOTS_PER_TRIAL = 8
@@ -141,7 +141,7 @@ class Trials(eqx.Module):
     def record(self, request: Request, values: Float[Array, "width m"]) -> Self:
         valid = request.valid
         ids = self.count + indices(len(values))
-        finite = valid & fold(jnp.logical_and, (is_usable(values) & (values > -jnp.inf)).T)
+        finite = valid & succeeded(values)
         usable = jnp.where(finite, values.T, jnp.inf)
         lowest = jnp.min(usable, axis=1)
         best = jnp.min(jnp.where(usable[0] == lowest[0], ids, _VACANT))

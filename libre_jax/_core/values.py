@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from libre_jax._core.arrays import fold
+
 MOST_OBJECTIVES = 16
 FAILED = 3.5
 """Over the ceiling, violations are coded below this, and the keys of failed cells from it on."""
@@ -20,6 +22,11 @@ def ceiling(dtype: np.dtype) -> float:
 
 def is_usable(values: Float[Array, "..."]) -> Bool[Array, "..."]:
     return values < ceiling(values.dtype)
+
+
+def succeeded(values: Float[Array, "k m"]) -> Bool[Array, " k"]:
+    """Whether each trial has a true value for every objective."""
+    return fold(jnp.logical_and, (is_usable(values) & (values > -jnp.inf)).T)
 
 
 def as_key(bound: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -1,4 +1,4 @@
-"""Runs tasks at one capacity, on a thread for each core or device."""
+"""Runs cases at one capacity, on a thread for each core or device."""
 
 import threading
 import time
@@ -14,9 +14,9 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from libre_jax._drivers.cases import Cases
 from libre_jax._drivers.lanes import Offer, advance, new_pool
 from libre_jax._drivers.objective import Objective
-from libre_jax._drivers.tasks import Tasks
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout
 
@@ -27,19 +27,19 @@ _SECONDS_PER_CALL = 0.2
 @dataclass
 class Crew:
     objective: Objective
-    tasks: Tasks
+    cases: Cases
     history: bool
     layout: Layout
     lanes: int
     waiting: deque[int]
     deliver: Callable[[Int[np.ndarray, " k"], Result], bool]
-    """Takes finished tasks, one call at a time, and says whether to start more."""
+    """Takes finished cases, one call at a time, and says whether to start more."""
     _lock: threading.Lock = field(default_factory=threading.Lock)
     _starting: bool = True
     _cancelled: bool = False
 
     def run(self, devices: Sequence[Any]) -> None:
-        """Work on the waiting tasks. Those never started stay there."""
+        """Work on the waiting cases. Those never started stay there."""
         numbers = list(self.waiting)
         shares = [deque(numbers[worker :: len(devices)]) for worker in range(len(devices))]
         with ThreadPoolExecutor(len(devices)) as executor:
@@ -66,7 +66,7 @@ class Crew:
         return [own.popleft() for _ in range(min(len(own), most))]
 
     def _work(self, shares: list[deque[int]], own: deque[int]) -> None:
-        pool = new_pool(self.tasks.stacked(np.zeros(self.lanes, int)), self.layout)
+        pool = new_pool(self.cases.stacked(np.zeros(self.lanes, int)), self.layout)
         offered, busy, turns = 8 * self.lanes, 0, 500
         while not self._cancelled:
             with self._lock:
@@ -77,7 +77,7 @@ class Crew:
             numbers = np.array(mine + [0] * (offered - len(mine)), np.int32)
             offer = Offer(
                 numbers,
-                self.tasks.stacked(numbers),
+                self.cases.stacked(numbers),
                 np.int32(len(mine)),
                 np.bool_(last),
                 np.int32(turns),

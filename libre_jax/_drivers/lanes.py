@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from libre_jax._core.arrays import choose, count_true, running_total
 from libre_jax._core.indexing import put, take
-from libre_jax._drivers.objective import Objective, Task
+from libre_jax._drivers.objective import Case, Objective
 from libre_jax._engine.result import Result, summarize
 from libre_jax._engine.state import Layout, Search
 from libre_jax._engine.turn import allocate
@@ -24,18 +24,18 @@ class Pool(eqx.Module):
     """Every field has a leading axis of lanes."""
 
     number: Int[Array, " lanes"]
-    task: Task
+    case: Case
     search: Search
 
 
 class Offer(NamedTuple):
-    """Tasks that a call may start, in order, and when the call should return."""
+    """Cases that a call may start, in order, and when the call should return."""
 
     numbers: Int[ArrayLike, " offered"]
-    tasks: Task
+    cases: Case
     size: Int[ArrayLike, ""]
     last: Bool[ArrayLike, ""]
-    """No more tasks are to come, so run on with idle lanes."""
+    """No more cases are to come, so run on with idle lanes."""
     turns: Int[ArrayLike, ""]
 
 
@@ -48,32 +48,32 @@ class Report(NamedTuple):
 
 
 @jax.jit(static_argnames="layout")
-def new_pool(tasks: Task, layout: Layout) -> Pool:
-    search = jax.vmap(lambda task: allocate(task.setup, layout))(tasks)
-    return Pool(jnp.full(search.running.shape, IDLE, jnp.int32), tasks, search)
+def new_pool(cases: Case, layout: Layout) -> Pool:
+    search = jax.vmap(lambda case: allocate(case.setup, layout))(cases)
+    return Pool(jnp.full(search.running.shape, IDLE, jnp.int32), cases, search)
 
 
 @jax.jit(static_argnames="history", donate_argnames="pool")
 def advance(fun: Objective, history: bool, pool: Pool, offer: Offer) -> tuple[Pool, Report]:
     """Run until the turns are spent, or until a lane is idle and the offer is used up."""
     lanes = len(pool.number)
-    results_of = jax.vmap(lambda task, search: summarize(task.setup, search, history))
+    results_of = jax.vmap(lambda case, search: summarize(case.setup, search, history))
 
     def refill(pool: Pool, report: Report) -> tuple[Pool, Report]:
         idle = pool.number == IDLE
         index = report.started + running_total(idle.astype(jnp.int32)) - 1
         starts = idle & (index < offer.size)
-        offered = jax.tree.map(lambda a: take(a, index), (offer.numbers, offer.tasks))
-        number, task = jax.vmap(choose)(starts, offered, (pool.number, pool.task))
-        search = jax.vmap(lambda task, *rest: task.begin(fun, *rest))(task, pool.search, starts)
-        return Pool(number, task, search), report._replace(
+        offered = jax.tree.map(lambda a: take(a, index), (offer.numbers, offer.cases))
+        number, case = jax.vmap(choose)(starts, offered, (pool.number, pool.case))
+        search = jax.vmap(lambda case, *rest: case.begin(fun, *rest))(case, pool.search, starts)
+        return Pool(number, case, search), report._replace(
             started=report.started + count_true(starts)
         )
 
     def run(pool: Pool, report: Report) -> tuple[Pool, Report]:
         # Among thousands of lanes some end in every turn, so wait until a refill is worth it.
         enough = jnp.maximum(count_true(pool.number != IDLE) - max(lanes // 16, 1), 0)
-        turn = partial(jax.vmap(lambda task, search: task.turn(fun, search)), pool.task)
+        turn = partial(jax.vmap(lambda case, search: case.turn(fun, search)), pool.case)
         search, turns = lax.while_loop(
             lambda carry: (count_true(carry[0].running) > enough) & (carry[1] < offer.turns),
             lambda carry: (turn(carry[0]), carry[1] + 1),
@@ -87,7 +87,7 @@ def advance(fun: Objective, history: bool, pool: Pool, offer: Offer) -> tuple[Po
         numbers, results = jax.tree.map(
             lambda old, new: put(old, slot, new, ended),
             (report.numbers, report.results),
-            (pool.number, results_of(pool.task, pool.search)),
+            (pool.number, results_of(pool.case, pool.search)),
         )
         report = report._replace(
             finished=report.finished + count_true(ended), numbers=numbers, results=results
@@ -103,7 +103,7 @@ def advance(fun: Objective, history: bool, pool: Pool, offer: Offer) -> tuple[Po
     slots, zero = lanes + jnp.size(offer.numbers), jnp.int32(0)
     numbers, results = jax.tree.map(
         lambda a: jnp.zeros((slots, *a.shape[1:]), a.dtype),
-        (pool.number, jax.eval_shape(results_of, pool.task, pool.search)),
+        (pool.number, jax.eval_shape(results_of, pool.case, pool.search)),
     )
     start = pool, Report(zero, zero, numbers, results, zero)
     return lax.while_loop(has_work, lambda carry: collect(*run(*refill(*carry))), start)

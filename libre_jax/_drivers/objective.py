@@ -27,7 +27,7 @@ _SIGNS = "immutable", "setting an array element with a sequence"
 Objective = Packed[Callable[..., Any]]
 
 
-class Task(eqx.Module):
+class Case(eqx.Module):
     """One problem's data, and how to search it."""
 
     packed_setup: Packed[Setup]

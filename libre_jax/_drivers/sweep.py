@@ -14,13 +14,13 @@ from jaxtyping import Int
 from libre_jax._core.checks import whole_number
 from libre_jax._core.domain import as_domain
 from libre_jax._core.packed import Packed
+from libre_jax._drivers.cases import Cases
 from libre_jax._drivers.crew import Crew
 from libre_jax._drivers.hardware import default_memory, most_lanes, worker_devices
 from libre_jax._drivers.lanes import new_pool
 from libre_jax._drivers.objective import count_objectives
 from libre_jax._drivers.progress import progress_bar
 from libre_jax._drivers.setup import Stops, as_algorithm, in_precision, make_setup
-from libre_jax._drivers.tasks import Tasks
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, first_layout
 from libre_jax._engine.result import Result
@@ -67,31 +67,31 @@ def sweep(
     domain = as_domain(problems.bounds, batched=True)
     algorithm = as_algorithm(libre() if algorithm is None else algorithm, domain.dimension, 1)
     setup = in_precision(make_setup(problems, domain, algorithm, stop, max_evals), np.float64)
-    tasks, devices = Tasks(problems, setup), worker_devices(devices)
+    cases, devices = Cases(problems, setup), worker_devices(devices)
     memory = default_memory(devices) if memory is None else whole_number("memory", memory)
     objective = Packed.of(problems.fun)
-    with jax.enable_x64(True), progress_bar(progress, "Problems", len(tasks)) as advance_bar:
-        ledger, waiting = _Ledger(advance_bar), deque(range(len(tasks)))
+    with jax.enable_x64(True), progress_bar(progress, "Problems", len(cases)) as advance_bar:
+        ledger, waiting = _Ledger(advance_bar), deque(range(len(cases)))
         objectives = count_objectives(
             objective, Packed.of(problems[0].args), problems.bounds.shape[1], float
         )
-        layout = _shrunk_to_fit(tasks, first_layout(setup, objectives, capacity), memory)
+        layout = _shrunk_to_fit(cases, first_layout(setup, objectives, capacity), memory)
         rated = not setup.algorithm.has_fixed_keys(objectives)
         while waiting:
-            room = memory // _lane_bytes(tasks, layout)
+            room = memory // _lane_bytes(cases, layout)
             workers = min(len(devices), room, len(waiting))
             share = 1 << (-(-len(waiting) // workers) - 1).bit_length()
             lanes = min(most_lanes(devices[0], layout, rated), room // workers, share)
-            crew = Crew(objective, tasks, bool(history), layout, lanes, waiting, ledger.add)
+            crew = Crew(objective, cases, bool(history), layout, lanes, waiting, ledger.add)
             crew.run(devices[:workers])
             if full := ledger.take_full():
-                larger = _shrunk_to_fit(tasks, Layout(*ledger.wanted, *layout[4:]), memory, layout)
+                larger = _shrunk_to_fit(cases, Layout(*ledger.wanted, *layout[4:]), memory, layout)
                 if larger == layout:
                     ledger.give_up(full, memory)
                 else:
                     waiting.extendleft(number for numbers, _ in full for number in numbers.tolist())
                 layout = larger
-    return ledger.result(tasks.shape)
+    return ledger.result(cases.shape)
 
 
 _Rows = tuple[Int[np.ndarray, " k"], Result]
@@ -169,16 +169,16 @@ def _resized(results: Result, models: Sequence[Result]) -> Result:
     return results
 
 
-def _lane_bytes(tasks: Tasks, layout: Layout) -> int:
-    shapes = new_pool.trace(tasks.stacked(np.zeros(1, int)), layout).jaxpr.out_avals
+def _lane_bytes(cases: Cases, layout: Layout) -> int:
+    shapes = new_pool.trace(cases.stacked(np.zeros(1, int)), layout).jaxpr.out_avals
     return sum(shape.size * shape.dtype.itemsize for shape in shapes)
 
 
 def _shrunk_to_fit(
-    tasks: Tasks, layout: Layout, memory: int, floor: Layout | None = None
+    cases: Cases, layout: Layout, memory: int, floor: Layout | None = None
 ) -> Layout:
     """Halve the arrays until one lane fits. Growth that doesn't fit at all returns `floor`."""
-    while (needed := _lane_bytes(tasks, layout)) > memory:
+    while (needed := _lane_bytes(cases, layout)) > memory:
         layout = layout._replace(trials=layout.trials // 2, cells=layout.cells // 64 * 32)
         if floor is not None and (layout.cells < floor.cells or layout.trials < floor.trials):
             return floor

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from libre_jax._core.arrays import indices, running_total, stored
 from libre_jax._core.indexing import put, take
 from libre_jax._core.trials import Request
-from libre_jax._core.values import as_key, failure_key, is_usable
+from libre_jax._core.values import as_key, failure_key, is_usable, succeeded
 from libre_jax._engine.scout import Places
 from libre_jax._engine.state import Batch, Search, Setup
 from libre_jax.partitions._base import Offspring, halvings
@@ -24,7 +24,7 @@ def record_trials(
         jnp.where(progress.first_hit > 0, progress.first_hit, never),
         progress.hit_status,
     )
-    real = request.valid & (is_usable(values) & (values > -jnp.inf)).all(axis=1)
+    real = request.valid & succeeded(values)
     for stop in setup.stops:
         hits = real & stop.hits(x, values, setup.domain)
         hit = jnp.min(jnp.where(hits, numbers, never))

@@ -1,8 +1,10 @@
 """What a run found."""
 
+from collections import Counter
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -10,9 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 from libre_jax._core.arrays import count_true, indices
 from libre_jax._core.front import Front, listed
 from libre_jax._core.indexing import take
+from libre_jax._core.packed import is_concrete
 from libre_jax._engine.capacity import enlarged
 from libre_jax._engine.state import Layout, Search, Setup
 from libre_jax._engine.status import MET, SPENT, Status
+
+_SHOWN = "success", "x", "fun", "nfront", "nfev", "nit", "first_hit", "nfail", "ncells"
 
 
 class History(eqx.Module):
@@ -54,7 +59,7 @@ class Result(eqx.Module):
     ncells: Int[Array, " *problems"]
     lipschitz: Float[Array, "..."]
     history: History | None
-    next_capacity: Int[Array, "*problems 4"] = eqx.field(repr=False)
+    next_capacity: Int[Array, "*problems 4"]
 
     @property
     def message(self) -> Any:
@@ -73,6 +78,28 @@ class Result(eqx.Module):
                 f" Pass capacity=Capacity({', '.join(named)}), or give sweep more memory."
             )
         return messages.reshape(status.shape)[()]
+
+    def __repr__(self) -> str:
+        if not all(map(is_concrete, jax.tree.leaves(self))):
+            return "<Result>"
+        counts, runs = Counter(np.ravel(self.message)), np.size(self.status)
+        lines = {
+            "message": "\n".join(
+                f"{count} of {runs} runs: {text}" if np.ndim(self.status) else text
+                for text, count in counts.most_common()
+            )
+        }
+        for name in _SHOWN:
+            if (value := getattr(self, name)) is not None:
+                array = np.asarray(value)
+                if name in ("x", "fun") and self.nfront is not None and not np.ndim(self.nfront):
+                    array = array[: int(self.nfront)]
+                lines[name] = np.array2string(array, 80, 6, threshold=12, edgeitems=2)
+        if self.history is not None:
+            lines["history"] = f"x of shape {self.history.x.shape}, and fun"
+        return "\n".join(
+            f"{name:>9}: " + text.replace("\n", "\n" + " " * 11) for name, text in lines.items()
+        )
 
 
 def summarize(setup: Setup, search: Search, history: bool) -> Result:

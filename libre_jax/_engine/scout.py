@@ -14,7 +14,7 @@ from libre_jax._core.indexing import take
 from libre_jax._core.recent import Recent
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable
-from libre_jax._core.walk import Step, Walk, folded
+from libre_jax._engine.descent import Descent, Step, folded
 from libre_jax.strategies import Descents
 
 _STARTS, _MINIMA = 8, 16
@@ -58,15 +58,15 @@ class Round(NamedTuple):
 
 
 class Scout(eqx.Module):
-    walk: Walk
+    descent: Descent
     leading: Bool[Array, ""]
-    """The walk has held the record."""
+    """The descent has held the record."""
     round: Round
     ids: Int[Array, " 2*d+1"]
-    waiting: Bool[Array, ""]
-    """Some of the round's points are yet to be asked for."""
     planned: Bool[Array, ""]
     """This iteration has a round."""
+    waiting: Bool[Array, ""]
+    """Some of its points are yet to be asked for, which can take several turns."""
     spent: Int[Array, ""]
     record: Float[Array, ""]
     dips: Recent
@@ -81,12 +81,12 @@ class Scout(eqx.Module):
     @classmethod
     def empty(cls, dimension: int, dtype: DTypeLike) -> Self:
         nowhere, no, zero = Places.none((), dimension, dtype), jnp.array(False), jnp.int32(0)
-        walk = Walk.start(*nowhere).given_up()
+        descent = Descent.start(*nowhere).given_up()
         blank = jax.tree.map(
-            lambda a: jnp.zeros(a.shape, a.dtype), Round(*jax.eval_shape(Walk.points, walk))
+            lambda a: jnp.zeros(a.shape, a.dtype), Round(*jax.eval_shape(Descent.points, descent))
         )
         return cls(
-            walk=walk,
+            descent=descent,
             leading=no,
             round=blank,
             ids=jnp.zeros(2 * dimension + 1, jnp.int32),
@@ -119,12 +119,12 @@ class Scout(eqx.Module):
     def planning(self, rules: Descents, trials: Trials) -> tuple["Scout", Bool[Array, ""]]:
         """Between iterations: the next round, if any, and whether divisions should wait for it."""
         scout = choose(self.planned, self._advanced(rules, trials), self)._restarted(rules, trials)
-        walk, lowest = scout.walk, trials.lowest[0]
-        leading = scout.leading | (walk.value <= lowest)
-        # A round costs a trial for each variable, so the leading walk's share grows with them.
-        share = jnp.where(leading, 1 - (1 - rules.share) / max(len(walk.x) / 2, 1), rules.share)
-        planned = ~walk.ended & (scout.spent <= share * trials.count)
-        points, needed, step = walk.points()
+        descent, lowest = scout.descent, trials.lowest[0]
+        leading = scout.leading | (descent.value <= lowest)
+        # A round costs a trial for each variable, so the leading descent's share grows with them.
+        share = jnp.where(leading, 1 - (1 - rules.share) / max(len(descent.x) / 2, 1), rules.share)
+        planned = ~descent.ended & (scout.spent <= share * trials.count)
+        points, needed, step = descent.points()
         usual, spread = scout.dips.densest()
         threshold = jnp.inf if rules.dip is None else usual + spread + rules.dip * jnp.abs(usual)
         scout = replace(
@@ -141,19 +141,21 @@ class Scout(eqx.Module):
 
     def _advanced(self, rules: Descents, trials: Trials) -> "Scout":
         values = jnp.where(self.round.needed, trials.value_of(self.ids)[0], jnp.inf)
-        walk = self.walk.advanced(self.round.step, values)
-        here = Places(folded(walk.x), walk.value, jnp.zeros_like(walk.value))
+        descent = self.descent.advanced(self.round.step, values)
+        here = Places(folded(descent.x), descent.value, jnp.zeros_like(descent.value))
         known, hopeless = self.minima.near(here, rules.basin), jnp.array(False)
         if rules.optimism is not None:
-            gained = (walk.value < self.walk.value) & ~walk.surveying
+            gained = (descent.value < self.descent.value) & ~descent.surveying
             hopeless = (
-                ~self.leading & gained & (walk.value - rules.optimism * walk.promise > self.record)
+                ~self.leading
+                & gained
+                & (descent.value - rules.optimism * descent.promise > self.record)
             )
-        ends = walk.ended | hopeless | known
+        ends = descent.ended | hopeless | known
         new = ends & ~known
         return replace(
             self,
-            walk=choose(ends, walk.given_up(), walk),
+            descent=choose(ends, descent.given_up(), descent),
             record=jnp.minimum(self.record, values.min()),
             minima=self.minima.written(new & (indices(_MINIMA) == self.found % _MINIMA), here),
             found=self.found + new,
@@ -170,11 +172,13 @@ class Scout(eqx.Module):
         starts = self.starts.written(worst, spotted)
         fresh = ~self.minima.near(starts, rules.basin)
         start = starts.lowest(fresh)
-        begins = (start.value < jnp.inf) & (self.walk.ended | (start.value < self.record))
+        begins = (start.value < jnp.inf) & (self.descent.ended | (start.value < self.record))
         kept = fresh & ~(begins & (starts.value == start.value))
         return replace(
             self,
-            walk=choose(begins, Walk.start(start.x, start.value, start.spacing / 8), self.walk),
+            descent=choose(
+                begins, Descent.start(start.x, start.value, start.spacing / 8), self.descent
+            ),
             leading=self.leading & ~begins,
             spotted=spotted._replace(value=jnp.full_like(lowest, jnp.inf)),
             starts=starts._replace(value=jnp.where(kept, starts.value, jnp.inf)),

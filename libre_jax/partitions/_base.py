@@ -111,13 +111,16 @@ class Partition(eqx.Module):
         return jax.tree.map(lambda *arrays: jnp.stack(arrays), *views)
 
 
+def sorts_ahead(values: Float[Array, "m k n"]) -> Bool[Array, "k n n"]:
+    """For each entry of each short row, which others a stable sort puts before it."""
+    position, mine, theirs = indices(values.shape[2]), values[..., None], values[..., None, :]
+    return jnp.where(position < position[:, None], ~precedes(mine, theirs), precedes(theirs, mine))
+
+
 def sorted_by(values: Float[Array, "m k n"], ids: Int[Array, "k n"]) -> Int[Array, "k n"]:
     """A stable sort of each short row of ids."""
-    position, mine, theirs = indices(ids.shape[1]), values[..., None], values[..., None, :]
-    ahead = jnp.where(position < position[:, None], ~precedes(mine, theirs), precedes(theirs, mine))
-    return jnp.max(
-        jnp.where(ahead.sum(axis=2)[:, None] == position[:, None], ids[:, None], 0), axis=2
-    )
+    lands = sorts_ahead(values).sum(axis=2)[:, None] == indices(ids.shape[1])[:, None]
+    return jnp.max(jnp.where(lands, ids[:, None], 0), axis=2)
 
 
 def rounded_size(size: Float[Array, "..."]) -> Float[Array, "..."]:

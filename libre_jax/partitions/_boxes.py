@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from libre_jax._core.arrays import count_true, indices, stored
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
-from libre_jax._core.values import is_usable, precedes, slope
-from libre_jax.partitions._base import Demand, Offspring, Partition, Proposal, Shapes
+from libre_jax._core.values import is_usable, slope
+from libre_jax.partitions._base import Demand, Offspring, Partition, Proposal, Shapes, sorts_ahead
 
 
 class BoxRows(NamedTuple):
@@ -91,9 +91,7 @@ class Boxes(_CentredBoxes):
     ) -> Offspring:
         (long, step), (count, dimension) = plan, rows.cuts.shape
         values = trials.value_of(ids.reshape(count, dimension, 2))
-        best = stored(values.min(axis=-1))
-        mine, theirs, axis = best[..., None], best[..., None, :], indices(dimension)
-        earlier = jnp.where(axis < axis[:, None], ~precedes(mine, theirs), precedes(theirs, mine))
+        earlier, axis = sorts_ahead(stored(values.min(axis=-1))), indices(dimension)
         turn = stored(jnp.where(long, count_true(earlier & long[:, None], axis=2), dimension))
 
         # The middle box comes first, then the two outer boxes of each cut.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from libre_jax._core.checks import as_args, real
+from libre_jax._core.checks import as_args, as_function, real
 from libre_jax._core.domain import as_domain
 
 
@@ -34,9 +34,11 @@ class Problem(eqx.Module):
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x, self.args))):
             return self.fun(jnp.asarray(x), *self.args)
         with jax.enable_x64(True):
-            return np.array(self.fun(np.asarray(x, np.float64), *self.args), np.float64).squeeze()[
-                ()
-            ]
+            value = self.fun(np.asarray(x, np.float64), *self.args)
+        return np.array(value, np.float64).squeeze()[()]
+
+    def __repr__(self) -> str:
+        return f"<Problem in {np.shape(self.bounds)[-2]} variables>"
 
 
 class ProblemSet:
@@ -63,11 +65,9 @@ class ProblemSet:
         minima: ArrayLike | None = None,
         reference: Sequence[float] | None = None,
     ) -> None:
-        if not callable(fun):
-            raise TypeError(f"fun must be a function of a point, not {fun!r}.")
         domain = as_domain(bounds, batched=True)
         args = as_args(args)
-        self.fun = fun
+        self.fun = as_function(fun)
         self.args = jax.tree.map(np.asarray, args, is_leaf=_is_list_of_numbers)
         self.delta = None if delta is None else real("delta", delta, 0, 1)
         pairs = np.stack([domain.lower, domain.upper], axis=-1)

@@ -23,10 +23,10 @@ _BESIDE = 1e-3
 _LEAST_CURVATURE = 0.3
 """An update may flatten the model along a step to this share, and no further."""
 _MISSES, _SURVEYS = 5, 4
-"""So many steps in a row without a gain call for a survey, and so many surveys end the walk."""
+"""So many steps in a row without a gain call for a survey, and so many surveys end the descent."""
 
 
-class Walk(eqx.Module):
+class Descent(eqx.Module):
     x: Float[Array, " d"]
     """Unfolded: see `folded`."""
     value: Float[Array, ""]
@@ -89,16 +89,20 @@ class Walk(eqx.Module):
         both_ways = self.surveying | (self._is_coarse & (self.surveys > 0))
         return folded(points), both_ways | (indices(len(points)) <= dimension), step
 
-    def advanced(self, step: "Step", values: Float[Array, " 2*d+1"]) -> "Walk":
-        walk = choose(
+    def advanced(self, step: "Step", values: Float[Array, " 2*d+1"]) -> "Descent":
+        descent = choose(
             self.surveying,
             replace(self, value=values[0])._surveyed(values[1:]),
             self._stepped(step, values),
         )
-        sound = jnp.isfinite(walk.basis).all() & jnp.isfinite(walk.slope).all() & (walk.scale > 0)
-        sound &= jnp.abs(walk.basis).max() > 4 * jnp.finfo(values.dtype).eps
-        sound &= is_usable(walk.value)
-        return choose(sound, walk, replace(self, x=walk.x, value=walk.value).given_up())
+        sound = (
+            jnp.isfinite(descent.basis).all()
+            & jnp.isfinite(descent.slope).all()
+            & (descent.scale > 0)
+        )
+        sound &= jnp.abs(descent.basis).max() > 4 * jnp.finfo(values.dtype).eps
+        sound &= is_usable(descent.value)
+        return choose(sound, descent, replace(self, x=descent.x, value=descent.value).given_up())
 
     @property
     def _is_coarse(self) -> bool:
@@ -109,7 +113,7 @@ class Walk(eqx.Module):
     def _longest_factor(self) -> Float[Array, ""]:
         return self.reach / jnp.abs(self.basis).max()
 
-    def _surveyed(self, values: Float[Array, " 2*d"]) -> "Walk":
+    def _surveyed(self, values: Float[Array, " 2*d"]) -> "Descent":
         rises = (values - self.value).reshape(2, -1)
         usable = is_usable(values).reshape(2, -1)
         # A failed side counts as a rise like the other side's change.
@@ -125,7 +129,7 @@ class Walk(eqx.Module):
         offset = jnp.where(indices(len(values)) == best, values < self.value, False).reshape(2, -1)
         offset = offset[0].astype(values.dtype) - offset[1].astype(values.dtype)
         stuck = self.surveys > 0
-        walk = replace(
+        descent = replace(
             self,
             x=self.x + stuck * _along(offset, self.basis),
             value=jnp.where(stuck, jnp.minimum(take(values, best), self.value), self.value),
@@ -136,9 +140,9 @@ class Walk(eqx.Module):
             surveying=jnp.array(False),
             misses=jnp.int32(0),
         )
-        return choose(blind, replace(self, basis=self.basis / 8, surveys=self.surveys + 1), walk)
+        return choose(blind, replace(self, basis=self.basis / 8, surveys=self.surveys + 1), descent)
 
-    def _stepped(self, step: "Step", values: Float[Array, " 2*d+1"]) -> "Walk":
+    def _stepped(self, step: "Step", values: Float[Array, " 2*d+1"]) -> "Descent":
         u, dimension = step.u, len(self.x)
         value, sides = values[0], values[1 : dimension + 1]
         gained, squared, expected = value < self.value, jnp.sum(u**2), jnp.sum(self.slope * u)
@@ -177,22 +181,22 @@ class Walk(eqx.Module):
         bend = (value - self.value) / self.scale - expected
         share = jnp.clip(jnp.nan_to_num(-expected / (2 * bend)), 0.1, 0.5)
         trust = share * jnp.sqrt(squared) / jnp.linalg.norm(self.slope)
-        walk = choose(gained, moved, replace(self, trust=trust, misses=self.misses + 1))
+        descent = choose(gained, moved, replace(self, trust=trust, misses=self.misses + 1))
 
         tiny = jnp.finfo(values.dtype).eps
-        exhausted = ~(walk.promise > tiny * jnp.abs(walk.value) / 4)
-        exhausted |= jnp.abs(_along(walk.slope, walk.basis)).max() < (
+        exhausted = ~(descent.promise > tiny * jnp.abs(descent.value) / 4)
+        exhausted |= jnp.abs(_along(descent.slope, descent.basis)).max() < (
             tiny if self._is_coarse else tiny**0.7
         )
         least = step.beside if self._is_coarse else jnp.where(squared > 0, 0, 0.1)
-        size = jnp.minimum(jnp.maximum(jnp.sqrt(squared), least), walk._longest_factor)
+        size = jnp.minimum(jnp.maximum(jnp.sqrt(squared), least), descent._longest_factor)
         anew = replace(
-            walk,
-            basis=size * walk.basis,
+            descent,
+            basis=size * descent.basis,
             surveying=jnp.array(True),
-            surveys=walk.surveys + jnp.where(exhausted, _SURVEYS, 1),
+            surveys=descent.surveys + jnp.where(exhausted, _SURVEYS, 1),
         )
-        return choose(exhausted | (walk.misses >= _MISSES), anew, walk)
+        return choose(exhausted | (descent.misses >= _MISSES), anew, descent)
 
 
 class Step(eqx.Module):

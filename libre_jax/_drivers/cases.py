@@ -1,4 +1,4 @@
-"""The tasks of a sweep: each setting of the algorithm with each problem."""
+"""The cases of a sweep: each setting of the algorithm with each problem."""
 
 import math
 from dataclasses import replace
@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Int
 
 from libre_jax._core.packed import Packed, is_traced
-from libre_jax._drivers.objective import Task
+from libre_jax._drivers.objective import Case
 from libre_jax._engine.state import Setup
 from libre_jax.problems._set import ProblemSet
 
 
-class Tasks:
-    """Task `s * len(problems) + p` is setting `s` on problem `p`."""
+class Cases:
+    """Case `s * len(problems) + p` is setting `s` on problem `p`."""
 
     def __init__(self, problems: ProblemSet, setup: Setup) -> None:
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(setup.algorithm) if is_traced(leaf)]
@@ -36,14 +36,14 @@ class Tasks:
         )
         self._structure: Any
         self._arrays, self._structure = jax.tree.flatten(
-            Task(Packed.of(setup), Packed.of(problems.args))
+            Case(Packed.of(setup), Packed.of(problems.args))
         )
         self._by_setting = {id(leaf) for leaf in jax.tree.leaves(algorithm)}
 
     def __len__(self) -> int:
         return math.prod(self.shape)
 
-    def stacked(self, numbers: Int[np.ndarray, " k"]) -> Task:
+    def stacked(self, numbers: Int[np.ndarray, " k"]) -> Case:
         setting, problem = np.divmod(numbers, self.shape[-1])
         return self._structure.unflatten(
             array[setting if id(array) in self._by_setting else problem] for array in self._arrays

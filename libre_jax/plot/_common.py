@@ -1,0 +1,99 @@
+"""What the pictures share: axes, colours, legends, and reading results."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from libre_jax._core.extras import needed
+
+INK, FAINT, MARKED = "#1f2933", "#9aa5b1", "#d9480f"
+
+
+def library(module: str) -> Any:
+    return needed(f"matplotlib.{module}", "plot")
+
+
+def axes(ax: Any, **options: Any) -> Any:
+    if ax is None:
+        return library("pyplot").figure(layout="constrained").add_subplot(**options)
+    if not isinstance(ax, library("axes").Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, not {ax!r}.")
+    return ax
+
+
+def styles() -> Iterator[dict[str, str]]:
+    return cycle(
+        {"color": f"C{color}", "linestyle": dashes} for dashes in ("-", "--") for color in range(10)
+    )
+
+
+def open_frame(ax: Any) -> None:
+    ax.grid(alpha=0.3)
+    ax.set_axisbelow(True)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def legend(ax: Any, artists: list[Any], names: Iterable[Any]) -> None:
+    """Users' names stay text. A lone artist without a name gets no legend."""
+    if (names := list(names)) != [None]:
+        # The names are set afterwards, or a leading underscore would hide one.
+        box = ax.legend(artists, ["name"] * len(artists), fontsize="small")
+        for text, name in zip(box.get_texts(), names, strict=True):
+            text.set(text=str(name), parse_math=False)
+
+
+def by_name(results: Any) -> Mapping[Any, Any]:
+    """From one result, or from names to results. scipy's results are mappings themselves."""
+    named = isinstance(results, Mapping) and not hasattr(results, "nfev")
+    if named and not results:
+        raise ValueError("There is nothing to draw. Give at least one result.")
+    return results if named else {None: results}
+
+
+def history_of(result: Any) -> tuple[Float[np.ndarray, "... n"], Float[np.ndarray, "..."]]:
+    """The points and values of the trials, as many as the longest run made."""
+    history = getattr(result, "history", None)
+    if history is None:
+        raise ValueError(
+            "This picture needs a result with its trials. Pass history=True to minimize, solve, "
+            "sweep or result()."
+        )
+    made = (slice(None),) * np.ndim(result.nfev) + (slice(int(np.max(result.nfev))),)
+    return np.asarray(history.x)[made], np.asarray(history.fun)[made]
+
+
+def one_history(result: Any) -> tuple[Float[np.ndarray, "k n"], Float[np.ndarray, " k *m"]]:
+    x, values = history_of(result)
+    if np.size(result.nfev) != 1:
+        raise ValueError(
+            f"This picture shows one run, and the result has {np.size(result.nfev)}. Take run i "
+            "with jax.tree.map(lambda a: a[i], result)."
+        )
+    first = (0,) * np.ndim(result.nfev)
+    return x[first], values[first]
+
+
+def free_variables(bounds: Float[np.ndarray, "n 2"], wanted: int) -> list[int]:
+    free = np.flatnonzero(bounds[:, 0] < bounds[:, 1]).tolist()
+    if len(free) != wanted:
+        raise ValueError(
+            f"This picture is for {wanted} free variable{'s' * (wanted > 1)}, not {len(free)}. "
+            "Equal bounds fix a variable."
+        )
+    return free
+
+
+def frame_box(ax: Any, bounds: Float[np.ndarray, "n 2"], free: list[int]) -> None:
+    """Show the box as a square, which is how the search sees it."""
+    across, up = free
+    ax.set(xlim=bounds[across], ylim=bounds[up], box_aspect=1)
+    ax.set(xlabel=f"$x_{{{across + 1}}}$", ylabel=f"$x_{{{up + 1}}}$")
+    ax.locator_params(nbins=5)
+
+
+def dots(ax: Any, points: Float[np.ndarray, "k 2"]) -> Any:
+    """The trials. Those on a face show whole."""
+    return ax.scatter(*points.T, s=7, color=INK, linewidths=0, zorder=4, clip_on=False)

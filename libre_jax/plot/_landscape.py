@@ -1,0 +1,119 @@
+"""The function itself, with the trials."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from libre_jax._core.checks import as_args, as_function, real, whole_number
+from libre_jax._core.domain import as_domain
+from libre_jax.plot._common import (
+    FAINT,
+    INK,
+    MARKED,
+    axes,
+    dots,
+    frame_box,
+    free_variables,
+    one_history,
+    open_frame,
+)
+
+_LEVELS, _POINTS_ON_LINE = 18, 600
+
+
+def level_lines(
+    fun: Callable[..., Any],
+    bounds: Any,
+    result: Any = None,
+    *,
+    args: tuple[Any, ...] = (),
+    resolution: int = 120,
+    ax: Any = None,
+) -> Any:
+    """The level lines of a function of two free variables.
+
+    It evaluates `fun` at `resolution` squared points. With a result that has its history, dots show
+    the trials and a star the best one.
+    """
+    domain, side = as_domain(bounds), whole_number("resolution", resolution, 2, 2000)
+    box = np.column_stack([domain.lower, domain.upper])
+    free = free_variables(box, 2)
+    trials = None if result is None else one_history(result)
+    grid = np.stack(np.meshgrid(*np.linspace(box[free, 0], box[free, 1], side).T), axis=-1)
+    points = np.tile(box[:, 0], (side**2, 1))
+    points[:, free] = grid.reshape(-1, 2)
+    values = _values(fun, points, args)
+    ax = axes(ax)
+    if len(finite := np.unique(values[np.isfinite(values)])) > 1:
+        # Levels at quantiles show the valleys, however high the walls are.
+        levels = np.unique(np.quantile(finite, np.linspace(0, 1, _LEVELS + 2)[1:-1] ** 2))
+        heights = np.ma.masked_invalid(values.reshape(side, side))
+        colors = [(0.1, 0.35, 0.65, alpha) for alpha in np.linspace(0.9, 0.3, len(levels))]
+        lines = {"colors": colors, "linewidths": 0.8, "linestyles": "solid"}
+        ax.contour(grid[..., 0], grid[..., 1], heights, levels, **lines)
+    if trials is not None:
+        dots(ax, trials[0][:, free])
+        if trials[1].ndim == 1 and np.isfinite(result.fun).all():
+            best = np.ravel(result.x)[free]
+            ax.plot(*best, "*", color=MARKED, markersize=13, mec="white", mew=0.6, zorder=5)
+    frame_box(ax, box, free)
+    return ax
+
+
+def sawtooth(
+    result: Any,
+    lipschitz: float,
+    fun: Callable[..., Any] | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    ax: Any = None,
+) -> Any:
+    """The lower bound that the trials of a run in one variable give, for a constant in your units.
+
+    With `fun`, the function is drawn as well.
+    """
+    (points, values), slope = one_history(result), real("lipschitz", lipschitz, 0)
+    kept = np.isfinite(values) if values.ndim == 1 else np.zeros(0, bool)
+    if kept.sum() < 2:
+        raise ValueError("The saw-tooth needs one objective, and two trials with finite values.")
+    (free,) = free_variables(np.column_stack([points.min(axis=0), points.max(axis=0)]), 1)
+    order = np.argsort(points[kept, free])
+    x, y = points[kept, free][order], values[kept][order]
+    # Under too small a constant, a trial can lie below the cone of another.
+    ahead = np.maximum.accumulate(y + slope * (x - x[0])) - slope * (x - x[0])
+    behind = np.maximum.accumulate((y - slope * (x - x[0]))[::-1])[::-1] + slope * (x - x[0])
+    left, right, width = ahead[:-1], behind[1:], np.diff(x)
+    tip = np.clip((width + (left - right) / (slope or np.inf)) / 2, 0, width)
+    depth = np.maximum(left - slope * tip, right - slope * (width - tip))
+    places = np.arange(1, len(x))
+    teeth = np.insert(x, places, x[:-1] + tip), np.insert(np.maximum(ahead, behind), places, depth)
+
+    ax = axes(ax)
+    if fun is not None:
+        line = np.tile(points[0], (_POINTS_ON_LINE, 1))
+        line[:, free] = np.linspace(x[0], x[-1], _POINTS_ON_LINE)
+        ax.plot(line[:, free], _values(fun, line, args), color=FAINT, label="function")
+    ax.plot(*teeth, color=MARKED, linewidth=1, label="lower bound")
+    ax.plot(x, y, ".", color=INK, label="trials")
+    ax.set(xlabel=f"$x_{{{free + 1}}}$", ylabel="Value")
+    ax.legend(fontsize="small")
+    open_frame(ax)
+    return ax
+
+
+def _values(
+    fun: Callable[..., Any], points: Float[np.ndarray, "k n"], args: Any
+) -> Float[np.ndarray, " k"]:
+    fun, args = as_function(fun), as_args(args)
+    with jax.enable_x64(True):
+        try:
+            values = np.asarray(jax.vmap(lambda x: fun(x, *args))(points), float)
+        except Exception:
+            # JAX can't trace it. If it is faulty too, the plain calls raise its own error.
+            values = np.array([fun(x, *args) for x in points.copy()], float)
+    if values.size != len(points):
+        raise ValueError("This picture is for one objective. Pass a function that picks one.")
+    return values.reshape(-1)
