@@ -52,6 +52,14 @@ def test_a_run_that_outgrows_the_memory_says_so_and_spoils_no_other():
     np.testing.assert_array_equal(counts(result)[~full], COUNTS[:100, 2:][~full])
 
 
+def test_one_array_doubles_if_the_memory_has_no_room_for_its_usual_growth(monkeypatch):
+    module = sys.modules[lj.sweep.__module__]
+    monkeypatch.setattr(module, "_lane_bytes", lambda cases, layout: layout.trials + layout.cells)
+    small = module.Layout(4096, 1024, 32, 1, 8, 8, 1)
+    grown = module._shrunk_to_fit(None, small._replace(cells=4096), 4096 + 2048, small)
+    assert grown == small._replace(cells=2048)
+
+
 def test_nan_and_inf_in_one_problem_touch_no_other():
     healthy = [random_args(2, seed) for seed in range(4)]
     sick = [bowl_args(2, np.nan), bowl_args(2, np.inf), *healthy[2:]]

@@ -53,6 +53,11 @@ def test_rules_that_the_published_runs_left(algorithm, mean, tolerance):
     assert run(1, algorithm).nfev.mean() == pytest.approx(mean, rel=tolerance)
 
 
+def test_a_selection_that_compares_bounds_for_equality_works_in_the_default_arrays():
+    result = lj.sweep(lj.problems.gkls(1), lj.libre(selection="pareto"), stop=lj.NearMinimizer())
+    assert result.nfev.mean() == published("libre", {"selection": "pareto"}, "near", 1).mean
+
+
 def test_the_gap_stop():
     result = run(1, lj.libre(), lj.Gap(0.5))
     assert (result.nfev.mean(), result.nfev.max()) == (1627.72, 2687)

@@ -178,10 +178,15 @@ def _shrunk_to_fit(
     cases: Cases, layout: Layout, memory: int, floor: Layout | None = None
 ) -> Layout:
     """Halve the arrays until one lane fits. Growth that doesn't fit at all returns `floor`."""
+    least = floor or layout._replace(trials=8, cells=64)
     while (needed := _lane_bytes(cases, layout)) > memory:
-        layout = layout._replace(trials=layout.trials // 2, cells=layout.cells // 64 * 32)
-        if floor is not None and (layout.cells < floor.cells or layout.trials < floor.trials):
+        halved = layout._replace(
+            trials=max(layout.trials // 2, least.trials),
+            cells=max(layout.cells // 64 * 32, least.cells),
+        )
+        if halved == layout and floor is not None:
             return floor
-        if layout.cells < 64 or layout.trials < 8:
+        if halved == layout:
             raise ValueError(f"memory is {memory} bytes, and a search needs {needed} or more.")
+        layout = halved
     return layout

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose
+from libre_jax._core.arrays import choose, stored
 from libre_jax._core.indexing import take
 from libre_jax._core.queue import Agenda
 from libre_jax._core.values import FAILED, ceiling, is_usable
@@ -32,12 +32,13 @@ def select(setup: Setup, search: Search) -> Search:
     )
     drop = jnp.where(is_usable(key), constant * size, 0) if search.ratings is None else 0
     level, best = _levels(search, key)
-    bound = jnp.where(valid, jnp.maximum(level - drop, -largest), jnp.inf)
+    # Selections test bounds for equality, and XLA may round each copy of a formula differently.
+    bound = stored(jnp.where(valid, jnp.maximum(level - drop, -largest), jnp.inf))
     candidates = Candidates(size, bound, valid, best, progress.iterations + 1, progress.memory)
     candidates = replace(candidates, memory=algorithm.selection.remember(candidates))
 
     everything = (progress.iterations == 0) & algorithm.selection.divides_ties
-    chosen = valid & (algorithm.selection(candidates) | everything)
+    chosen = stored(valid & (algorithm.selection(candidates) | everything))
     scout, has_work = progress.scout, chosen.any()
     if scout is not None and algorithm.descents is not None:
         planned, alone = scout.planning(algorithm.descents, search.trials)
