@@ -42,4 +42,4 @@ def most_lanes(device: Any, layout: Layout, rated: bool) -> int:
     if rated:
         # All lanes wait while one rates its cells.
         return 2 if layout.cells_per_turn <= 8 and layout.objectives == 1 else 1
-    return 8 if layout.cells_per_turn < 32 else 4 if layout.cells_per_turn < 64 else 2
+    return 8 if layout.cells_per_turn < 32 else max(128 // layout.cells_per_turn, 1)

@@ -22,7 +22,7 @@ from libre_jax._drivers.objective import count_objectives
 from libre_jax._drivers.progress import progress_bar
 from libre_jax._drivers.setup import Stops, as_algorithm, in_precision, make_setup
 from libre_jax._engine.algorithm import Algorithm
-from libre_jax._engine.capacity import Capacity, first_layout
+from libre_jax._engine.capacity import Capacity, first_layout, widened
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout
 from libre_jax._engine.status import Status
@@ -81,8 +81,9 @@ def sweep(
             room = memory // _lane_bytes(cases, layout)
             workers = min(len(devices), room, len(waiting))
             share = 1 << (-(-len(waiting) // workers) - 1).bit_length()
-            lanes = min(most_lanes(devices[0], layout, rated), room // workers, share)
-            crew = Crew(objective, cases, bool(history), layout, lanes, waiting, ledger.add)
+            wide = widened(setup, layout)
+            lanes = min(most_lanes(devices[0], wide, rated), room // workers, share)
+            crew = Crew(objective, cases, bool(history), wide, lanes, waiting, ledger.add)
             crew.run(devices[:workers])
             if full := ledger.take_full():
                 larger = _shrunk_to_fit(cases, Layout(*ledger.wanted, *layout[4:]), memory, layout)

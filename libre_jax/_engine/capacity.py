@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, fields
 
+import numpy as np
+
 from libre_jax._core.arrays import WORD
 from libre_jax._core.checks import whole_number
 from libre_jax._engine.state import Layout, Setup
@@ -68,7 +70,22 @@ def first_layout(setup: Setup, objectives: int, asked: Capacity | None = None) -
     demand, dimension = demand_of(setup), setup.domain.dimension
     typical = min(4 ** min(dimension + 4, 9), _DEFAULT_TRIALS)
     trials = min(_round_up(max(int(setup.max_evals), 512)), typical)
-    return _layout(setup, objectives, trials, _round_up(int(8 * demand.groups_per_halving)), asked)
+    # With alpha = 0, nothing keeps a search from dividing down to the smallest cells.
+    depth = 8 if np.all(setup.algorithm.alpha) else 48
+    groups = min(_round_up(int(depth * demand.groups_per_halving)), 512)
+    return _layout(setup, objectives, trials, groups, asked)
+
+
+def widened(setup: Setup, layout: Layout) -> Layout:
+    """Each turn passes over all groups, so with many of them it should divide more cells."""
+    if layout.groups <= 128 or not setup.algorithm.has_fixed_keys(layout.objectives):
+        return layout
+    most = min(layout.groups // 4, 128 // demand_of(setup).points_per_cell)
+    factor = max(most // layout.cells_per_turn, 1)
+    return layout._replace(
+        cells_per_turn=factor * layout.cells_per_turn,
+        points_per_turn=factor * layout.points_per_turn,
+    )
 
 
 def host_layout(setup: Setup, objectives: int, budget: int) -> Layout:

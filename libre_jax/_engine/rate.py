@@ -36,10 +36,13 @@ def rate(setup: Setup, search: Search, due: Bool[Array, ""]) -> Search:
     unit = _units(search, ratings.unit) if algorithm.normalize and len(basis) > 1 else ratings.unit
     outdated = ((basis != ratings.basis) | (unit != ratings.unit)).any()
     first = jnp.where(due, jnp.where(outdated, 0, ratings.count), made)
+    # A costly bound rarely ties, so its iterations are small, and a spare row is dear.
+    width = max(2 * search.layout.cells_per_turn, 16)
+    width = width if algorithm.bound.linear else min(width, 24)
 
     def rate_some(carry: _Carry) -> _Carry:
         start, queue, outlook = carry
-        rows, valid, start = queue.queued_from(start, max(2 * search.layout.cells_per_turn, 16))
+        rows, valid, start = queue.queued_from(start, width)
         cells, constants, bounds = _bounds(setup, search, context, rows, valid)
         valid &= is_usable(cells.lowest[0])
         bounds, constants = bounds / unit[:, None], constants / unit[:, None]

@@ -7,9 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from libre_jax._core.arrays import choose, indices, lowest_of, repeat
+from libre_jax._core.arrays import (
+    WORD,
+    from_ordered_bits,
+    indices,
+    ordered_bits,
+    reduced,
+    repeat,
+    stored,
+)
 from libre_jax._core.cell import Cell
-from libre_jax._core.indexing import put, take
+from libre_jax._core.indexing import take
 
 _FALLBACK_STEPS = 32
 
@@ -17,9 +25,11 @@ _FALLBACK_STEPS = 32
 class _Teeth(NamedTuple):
     """Pijavskij and Shubert's saw-tooth under all edges at once. A tooth is known by its tip."""
 
-    depth: Float[Array, " teeth"]
-    tips: Float[Array, "teeth 2"]
-    """The edge's number, and the distance along it."""
+    depth: Int[Array, " teeth"]
+    """As `ordered_bits`."""
+    edge: Int[Array, " teeth"]
+    along: Float[Array, " teeth"]
+    deepest: Int[Array, ""]
     least: Float[Array, ""]
     used: Int[Array, ""]
 
@@ -52,32 +62,39 @@ def lowest_on_edges(
     ends = jnp.max(values - lipschitz * jnp.sqrt(squared), axis=1)
     along = jnp.clip(length / 2 + sideways(ends[a] - ends[b]), 0, length)
     depth, found = (ends[a] + ends[b] - lipschitz * length) / 2, height(lines, along)
-    shift, edge = sideways(found - depth), jnp.arange(len(a), dtype=values.dtype)
-    tips = jnp.stack([jnp.tile(edge, 2), jnp.concatenate([along - shift, along + shift])], axis=1)
+    shift, most = sideways(found - depth), 2 * len(a) + _FALLBACK_STEPS
+    spare = 0, _FALLBACK_STEPS + -most % WORD
+    depths = ordered_bits(jnp.pad(jnp.tile((depth + found) / 2, 2), spare, constant_values=jnp.inf))
+    position = indices(len(depths))
     teeth = _Teeth(
-        depth=jnp.pad(
-            jnp.tile((depth + found) / 2, 2), (0, _FALLBACK_STEPS), constant_values=jnp.inf
-        ),
-        tips=jnp.pad(tips, [(0, _FALLBACK_STEPS), (0, 0)]),
+        depth=depths,
+        edge=position % len(a),
+        along=jnp.pad(jnp.concatenate([along - shift, along + shift]), spare),
+        deepest=reduced(jnp.minimum, depths),
         least=jnp.minimum(found.min(), ends.min()),
-        used=jnp.int32(len(tips)),
+        used=jnp.int32(2 * len(a)),
     )
-    position = indices(len(teeth.depth))
 
     def is_open(teeth: _Teeth) -> Array:
-        return (lowest_of(teeth.depth) < teeth.least - tolerance) & (teeth.used < len(position))
+        promising = from_ordered_bits(teeth.deepest) < teeth.least - tolerance
+        return promising & (teeth.used < most)
 
     def split(teeth: _Teeth) -> _Teeth:
-        depth, wanted = lowest_of(teeth.depth), is_open(teeth)
-        deepest = jnp.min(jnp.where(teeth.depth == depth, position, len(position)))
-        edge, along = take(teeth.tips, deepest)
-        found = height(take(lines, edge.astype(jnp.int32)), along)
-        places, shift = jnp.stack([deepest, teeth.used]), sideways(found - depth)
-        tips = jnp.stack([jnp.stack([edge, along - shift]), jnp.stack([edge, along + shift])])
+        depth, wanted = from_ordered_bits(teeth.deepest), is_open(teeth)
+        tooth = reduced(jnp.minimum, jnp.where(teeth.depth == teeth.deepest, position, most))
+        edge, along = take(teeth.edge, tooth), take(teeth.along, tooth)
+        found = stored(height(take(lines, edge), along)[None])[0]
+        shift = sideways(found - depth)
+        left, right = position == tooth, position == teeth.used
+        # A closed saw-tooth may go on splitting: only what it had found by then counts.
+        depths = jnp.where(left | right, ordered_bits((depth + found) / 2), teeth.depth)
         return _Teeth(
-            put(teeth.depth, places, (depth + found) / 2, jnp.full(2, wanted)),
-            put(teeth.tips, places, tips, jnp.full(2, wanted)),
-            *choose(wanted, (jnp.minimum(teeth.least, found), teeth.used + 1), teeth[2:]),
+            depth=depths,
+            edge=jnp.where(right, edge, teeth.edge),
+            along=jnp.where(left, along - shift, jnp.where(right, along + shift, teeth.along)),
+            deepest=reduced(jnp.minimum, depths),
+            least=jnp.where(wanted, jnp.minimum(teeth.least, found), teeth.least),
+            used=jnp.where(wanted, teeth.used + 1, most),
         )
 
     return repeat(is_open, split, teeth).least

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from libre_jax._core.arrays import indices, lowest_of
+from libre_jax._core.arrays import WORD, indices, lowest_of, stored
 from libre_jax._core.cell import Cell
 from libre_jax._core.checks import whole_number
 
@@ -30,9 +30,10 @@ class Grid(eqx.Module):
     steps: int = eqx.field(default=10, static=True, converter=lambda n: whole_number("steps", n))
 
     def __call__(self, cell: Cell, lipschitz: Float[Array, ""]) -> Float[Array, ""]:
-        squared, values = cell.squared_distances, cell.values
+        squared, values = stored(cell.squared_distances), stored(cell.values)
         count = len(values)
         weights = _barycentric_grid(count, self.steps).astype(squared.dtype)
+        weights = np.pad(weights, [(0, 0), (0, -weights.shape[1] % WORD)], mode="edge")
         # A point's squared distance to a vertex is its weights' mean over the edges there, less
         # a part that all vertices share.
         pairs = itertools.combinations(range(count), 2)
@@ -43,7 +44,9 @@ class Grid(eqx.Module):
                 weights[other] * squared[vertex, other] for other in range(count) if other != vertex
             )
             heights.append(values[vertex] - lipschitz * jnp.sqrt(jnp.abs(mean - shared)))
-        return lowest_of(reduce(jnp.maximum, heights))
+        # A plain comparison is quicker than jnp.maximum, which minds NaN.
+        highest = stored(reduce(lambda a, b: jnp.where(a > b, a, b), heights))
+        return lowest_of(lowest_of(highest.reshape(-1, WORD)))
 
 
 def _barycentric_grid(vertices: int, steps: int) -> Float[np.ndarray, "vertices points"]:
