@@ -20,6 +20,8 @@ def hypervolume(values: Any, reference: Any) -> float:
 
 def hypervolume_history(values: Any, reference: Any, at: Any = None) -> Float[np.ndarray, " k"]:
     """The hypervolume after each trial of a history, or after the numbers of trials in `at`."""
+    from moocore import filter_dominated
+
     points = _rows(values)
     counts = np.arange(1, len(points) + 1) if at is None else np.atleast_1d(at)
     if counts.dtype.kind not in "iu" or (np.diff(counts, prepend=0) < 0).any():
@@ -27,10 +29,9 @@ def hypervolume_history(values: Any, reference: Any, at: Any = None) -> Float[np
     front, volume, volumes = points[:0], 0.0, []
     for start, end in zip(np.r_[0, counts], counts, strict=False):
         before = front
-        for point in _finite(points[start:end]):
-            if not (front <= point).all(axis=1).any():
-                front = np.vstack([front[~(front >= point).all(axis=1)], point])
-        volume = volume if front is before else hypervolume(front, reference)
+        if len(new := _finite(points[start:end])):
+            front = filter_dominated(np.vstack([front, new]))
+        volume = volume if np.array_equal(front, before) else hypervolume(front, reference)
         volumes.append(volume)
     return np.array(volumes)
 

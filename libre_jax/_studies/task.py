@@ -159,11 +159,12 @@ def _row(task: Task, number: int, problem: Any, counts: tuple[Any, ...], values:
         from moocore import filter_dominated
 
         front = filter_dominated(values[np.isfinite(values).all(axis=1)])
-        at = np.unique(
-            np.linspace(1, len(values), min(len(values), 1000 if len(values) <= 1000 else 100))
-            .round()
-            .astype(int)
-        )
+        # Even steps for the whole run, and growing ones for its start on a log scale.
+        count = len(values)
+        steps = np.arange(1, count + 1)
+        if count > 1000:
+            steps = np.r_[np.linspace(0, count, 101)[1:], np.geomspace(1, count, 61)]
+        at = np.unique(steps.round().astype(int))
         volumes = measures.hypervolume_history(values, problem.reference, at)
         curve = json.dumps(list(zip(at.tolist(), volumes.tolist(), strict=True)))
         return row._replace(

@@ -36,7 +36,8 @@ def front(results: Any, ax: Any = None) -> Any:
         ax.scatter(*trials[near].T, s=5, color=FAINT, linewidths=0)
     ax.set(xlabel="$f_1$", ylabel="$f_2$")
     if spatial:
-        ax.set(zlabel="$f_3$")
+        ax.zaxis.set_rotate_label(False)
+        ax.set_zlabel("$f_3$", rotation=0)
         ax.view_init(25, 45)
         ax.set_box_aspect(None, zoom=0.88)
     else:
