@@ -4,12 +4,13 @@ import re
 import shlex
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 from libre_jax._studies import experiment, runner
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -29,6 +30,7 @@ def test_the_examples_run_and_print(page, tmp_path, monkeypatch, capsys, command
                 print(command(*shlex.split(line)[1:], cwd=tmp_path))
         else:
             exec(block, names)
+    plt.close("all")
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed)
     assert "nan" not in printed

@@ -3,6 +3,7 @@
 import csv
 import os
 import shutil
+import signal
 import sqlite3
 import subprocess
 from contextlib import closing
@@ -105,6 +106,35 @@ def test_a_failed_task_keeps_its_error_and_stops_no_other(folder, command):
     assert "ZeroDivisionError" in first
     assert others == [None, None]
     assert "Tasks run: 1. Failed: 1." in command("run", file, cwd=folder, code=1)
+
+
+FATAL = """import os, pathlib, signal
+import libre_jax as lj
+calls = []
+def mine():
+    calls.append("the first one only checks the file")
+    if len(calls) > 1 and not pathlib.Path("spared").exists():
+        os.kill(os.getpid(), signal.SIGKILL)
+    return lj.libre()
+"""
+
+
+def test_a_killed_run_loses_only_the_task_in_flight(folder, command):
+    Path("fatal.py").write_text(FATAL)
+    file = written(STUDY + '[[algorithms]]\nname = "fatal.py:mine"\n')
+    command("run", file, code=-signal.SIGKILL, cwd=folder)
+    assert means(file) == [136.18, 151.92]
+    Path("spared").touch()
+    assert len(studies.run(file)) == 1
+    assert means(file) == [136.18, 151.92, 151.92]
+
+
+def test_a_long_runs_hypervolume_is_recorded_from_its_start(folder):
+    text = 'max_evals = {}\n[[problems]]\nfamily = "pe1"\n[[algorithms]]\nname = "nsga2"\n'
+    studies.run(file := written(text.format(1500)))
+    early = studies.frame(file, table="curves")["at_1%_of_budget"][0]
+    studies.run(file := written(text.format(15)))
+    assert early == means(file)[0]
 
 
 def test_names_stay_text_in_every_format(folder, command):

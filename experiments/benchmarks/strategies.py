@@ -1,8 +1,9 @@
-"""What each strategy costs for a simplex made, beside plain LIBRE in the same run."""
+"""What each strategy costs for a simplex made and for a trial, beside LIBRE in the same run."""
 
 import argparse
 from functools import partial
 
+import numpy as np
 from timing import timed
 
 import libre_jax as lj
@@ -14,6 +15,7 @@ ALGORITHMS = {
     "disimpl_v": lj.disimpl_v(),
     "gb_disimpl_v": lj.gb_disimpl_v(),
     "disimpl_c": lj.disimpl_c(),
+    "hybrid": lj.hybrid(),
     "local": lj.libre(lipschitz="local"),
     "mixed": lj.libre(lipschitz="mixed"),
     "edges": lj.libre(bound="edges"),
@@ -25,18 +27,21 @@ parser.add_argument("names", nargs="*", default=list(ALGORITHMS)[1:])
 options = parser.parse_args()
 
 
-def microseconds(name: str) -> float:
+def microseconds(name: str) -> np.ndarray:
     """On class 5: on its first 10 functions for the strategies that rate cells, else on all."""
     count = 100 if ALGORITHMS[name].has_fixed_keys(1) else 10
     problems, stop = lj.problems.gkls(5, numbers=range(1, count + 1)), lj.NearMinimizer()
     seconds, result = timed(
         partial(lj.sweep, problems, ALGORITHMS[name], stop=stop, progress=False)
     )
-    return 1e6 * seconds / result.ncells.sum()
+    return 1e6 * seconds / np.array([result.ncells.sum(), result.nfev.sum()])
 
 
 for name in options.names:
-    cost, plain = microseconds(name), microseconds("libre")
+    cost = microseconds(name)
+    ratio = cost / microseconds("libre")
     print(
-        f"{name}: {cost:.2f} microseconds a simplex, {cost / plain:.1f} times LIBRE's", flush=True
+        f"{name}: {cost[0]:.2f} microseconds a simplex, {ratio[0]:.1f} times LIBRE's; "
+        f"{cost[1]:.1f} a trial, {ratio[1]:.1f} times",
+        flush=True,
     )

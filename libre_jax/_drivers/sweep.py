@@ -114,7 +114,8 @@ class _Ledger:
         results = _resized(results, [results])
         if full.any():
             self._full.append(jax.tree.map(lambda a: a[full], (numbers, results)))
-            self.wanted = np.vstack([self.wanted, results.next_capacity[full]]).max(axis=0).tolist()
+            wishes = np.vstack([self.wanted, results._next_capacity[full]])
+            self.wanted = wishes.max(axis=0).tolist()
             numbers, results = jax.tree.map(lambda a: a[~full], (numbers, results))
         self._final.append((numbers, results))
         self._advance_bar(len(numbers))

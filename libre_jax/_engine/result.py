@@ -44,7 +44,6 @@ class Result(eqx.Module):
         ncells: Cells in the final partition.
         lipschitz: The largest slope seen, with the box scaled to the unit cube.
         history: The trials, when asked for.
-        next_capacity: The `Capacity` arguments to try next, if the status is `FULL`.
     """
 
     x: Float[Array, "... n"]
@@ -59,7 +58,7 @@ class Result(eqx.Module):
     ncells: Int[Array, " *problems"]
     lipschitz: Float[Array, "..."]
     history: History | None
-    next_capacity: Int[Array, "*problems 4"]
+    _next_capacity: Int[Array, "*problems 4"]
 
     @property
     def message(self) -> Any:
@@ -68,7 +67,7 @@ class Result(eqx.Module):
         messages = np.array([code.advice for code in Status], object)[status.reshape(-1)]
         full = status.reshape(-1) == Status.FULL
         if full.any():
-            sizes = np.asarray(self.next_capacity).reshape(-1, 4)[full].max(axis=0)
+            sizes = np.asarray(self._next_capacity).reshape(-1, 4)[full].max(axis=0)
             named = (
                 f"{name}={size}"
                 for name, size in zip(Layout._fields, sizes, strict=False)
@@ -127,7 +126,7 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
         ncells=search.queue.count - progress.divided,
         lipschitz=_squeezed(progress.steepest),
         history=History(*_padded(setup, search, everything, trials.count)) if history else None,
-        next_capacity=next_capacity(search),
+        _next_capacity=next_capacity(search),
     )
 
 
