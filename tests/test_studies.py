@@ -163,6 +163,12 @@ def test_a_file_is_read_as_people_save_it(folder, encoding):
     assert (saved.title, saved.entries) == ("Étude", usual.entries)
 
 
+def test_a_stray_byte_spoils_no_other_letter(folder):
+    Path("study.toml").write_bytes(STUDY.encode().replace(b"tude", b"tud\xe9"))
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert experiment.read("study.toml").title == "Étudé"
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -184,6 +190,7 @@ def test_a_file_is_read_as_people_save_it(folder, encoding):
         ("title", "format = 2\ntitle", "format: .*Upgrade"),
         ("title", 'stop = "never"\ntitle', "stop: "),
         ("class = 1", 'dimension = "2-9999"\nminima = [5, 6, 7]', "limit is 10,000"),
+        ("class = 1", "class =\xa01", "no-break spaces"),
         ("]]\nname", "]\nname", "line 5"),
     ],
 )

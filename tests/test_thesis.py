@@ -58,6 +58,15 @@ def test_a_selection_that_compares_bounds_for_equality_works_in_the_default_arra
     assert result.nfev.mean() == published("libre", {"selection": "pareto"}, "near", 1).mean
 
 
+def test_a_bound_from_all_vertices_does_not_drown_in_ties():
+    """On this function it follows the smallest simplices to a point that is no minimum."""
+    problems = lj.problems.gkls(3, numbers=[27])
+    result = lj.sweep(
+        problems, lj.libre(bound="all_verts"), stop=lj.NearMinimizer(), max_evals=12_000
+    )
+    assert result.success.all()
+
+
 def test_the_gap_stop():
     result = run(1, lj.libre(), lj.Gap(0.5))
     assert (result.nfev.mean(), result.nfev.max()) == (1627.72, 2687)

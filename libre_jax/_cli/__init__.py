@@ -1,7 +1,9 @@
 """The `libre-jax` command."""
 
 import gc
+import io
 import sys
+import warnings
 
 import typer
 
@@ -27,6 +29,10 @@ def main() -> None:
     # Tracing makes millions of small objects, and spends much of its time in the collector.
     gc.freeze()
     gc.set_threshold(200_000, 20, 20)
+    warnings.formatwarning = lambda message, *where, **line: f"Warning: {message}\n"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal can't show is no reason to lose the table.
+        sys.stdout.reconfigure(errors="replace")
     try:
         app(prog_name="libre-jax")
     except (ValueError, TypeError, OSError, ImportError) as error:

@@ -12,7 +12,7 @@ from libre_jax._core.trials import Request
 from libre_jax._core.values import as_key, failure_key, is_usable, succeeded
 from libre_jax._engine.scout import Places
 from libre_jax._engine.state import Batch, Search, Setup
-from libre_jax.partitions._base import Offspring, halvings
+from libre_jax.partitions._base import Offspring
 
 
 def record_trials(
@@ -50,7 +50,7 @@ def file_cells(
         lambda a: a.reshape(-1, *a.shape[2:]), (offspring.rows, offspring.size)
     )
 
-    divisible = valid & (size >= 2.0 ** -halvings(size.dtype))
+    divisible = valid & (size >= algorithm.smallest_cell(setup.domain.dimension, size.dtype))
     groups, slots = search.groups.assign(size, divisible, queue.least < jnp.inf)
     views = algorithm.partition.describe(cells, search.trials)
     first = replace(jax.tree.map(lambda a: a[0], views), diameter=size)

@@ -1,10 +1,12 @@
 """An algorithm is a partition and its strategies."""
 
 import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from libre_jax.partitions import Intervals
-from libre_jax.partitions._base import Partition
+from libre_jax.partitions._base import Partition, halvings
 from libre_jax.strategies import (
     Bound,
     Descents,
@@ -56,3 +58,13 @@ class Algorithm(eqx.Module):
     def has_fixed_keys(self, objectives: int) -> bool:
         """Whether the order of cells within a group is settled when they are made."""
         return objectives == 1 and self.bound.linear and self.lipschitz.uniform
+
+    def smallest_cell(self, dimension: int, dtype: DTypeLike) -> float:
+        """The diameter below which a cell is never divided.
+
+        Under one constant that is below the local slope, a bound from all vertices keeps following
+        the smallest cells. Once their values differ by rounding alone, they tie by the thousand.
+        """
+        if dimension > 1 and self.lipschitz.uniform and not self.bound.linear:
+            return 2.0 ** -(jnp.finfo(dtype).nmant // 2)
+        return 2.0 ** -halvings(dtype)

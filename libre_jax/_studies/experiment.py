@@ -150,7 +150,7 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
     return Experiment(
         text,
         base,
-        text_at(top, "title", title),
+        text_at(top, "title", "") or title,
         text_at(top, "description", ""),
         entries,
         measure,

@@ -1,6 +1,7 @@
 """An experiment file as editors save it, and its keys checked one by one."""
 
 import codecs
+import re
 import tomllib
 import unicodedata
 import warnings
@@ -16,6 +17,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PASTED = {
+    "[\u201c\u201d]": " Use straight quotes.",
+    "\xa0": " Replace the no-break spaces with plain ones.",
+    "```": " Remove the lines with ```.",
+}
 
 
 class ExperimentError(ValueError):
@@ -31,8 +37,13 @@ def decoded(content: bytes) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise ExperimentError(f"The file is damaged {encoding}. Save it as UTF-8.") from None
-    warnings.warn("The file isn't UTF-8, and was read as Windows-1252.", stacklevel=2)
-    return content.decode("cp1252", errors="replace")
+    message = "Some of the file isn't UTF-8, and was read as Windows-1252. Save it as UTF-8."
+    warnings.warn(message, stacklevel=2)
+    return re.sub(
+        "[\udc80-\udcff]",
+        lambda stray: stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"),
+        content.decode("utf-8", "surrogateescape"),
+    )
 
 
 def parsed(text: str) -> dict[str, Any]:
@@ -41,7 +52,7 @@ def parsed(text: str) -> dict[str, Any]:
     try:
         return _lowered(tomllib.loads(unicodedata.normalize("NFC", text)))
     except tomllib.TOMLDecodeError as error:
-        hint = " Use straight quotes." if any(quote in text for quote in "\u201c\u201d") else ""
+        hint = "".join(hint for signs, hint in _PASTED.items() if re.search(signs, text))
         raise ExperimentError(f"This is not valid TOML: {error}.{hint}") from None
 
 
