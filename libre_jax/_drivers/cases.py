@@ -43,7 +43,7 @@ class Cases:
     def __len__(self) -> int:
         return math.prod(self.shape)
 
-    def stacked(self, numbers: Int[np.ndarray, " k"]) -> Case:
+    def stacked(self, numbers: Int[np.ndarray | np.integer, " *k"]) -> Case:
         setting, problem = np.divmod(numbers, self.shape[-1])
         return self._structure.unflatten(
             array[setting if id(array) in self._by_setting else problem] for array in self._arrays

@@ -48,8 +48,14 @@ class Report(NamedTuple):
 
 
 @jax.jit(static_argnames="layout")
+def new_search(case: Case, layout: Layout) -> Search:
+    """Jitted, so that measuring a lane and allocating a pool trace it once."""
+    return allocate(case.setup, layout)
+
+
+@jax.jit(static_argnames="layout")
 def new_pool(cases: Case, layout: Layout) -> Pool:
-    search = jax.vmap(lambda case: allocate(case.setup, layout))(cases)
+    search = jax.vmap(partial(new_search, layout=layout))(cases)
     return Pool(jnp.full(search.running.shape, IDLE, jnp.int32), cases, search)
 
 

@@ -17,7 +17,7 @@ from libre_jax._core.packed import Packed
 from libre_jax._drivers.cases import Cases
 from libre_jax._drivers.crew import Crew
 from libre_jax._drivers.hardware import default_memory, most_lanes, worker_devices
-from libre_jax._drivers.lanes import new_pool
+from libre_jax._drivers.lanes import new_search
 from libre_jax._drivers.objective import count_objectives
 from libre_jax._drivers.progress import progress_bar
 from libre_jax._drivers.setup import Stops, as_algorithm, in_precision, make_setup
@@ -70,7 +70,12 @@ def sweep(
     cases, devices = Cases(problems, setup), worker_devices(devices)
     memory = default_memory(devices) if memory is None else whole_number("memory", memory)
     objective = Packed.of(problems.fun)
-    with jax.enable_x64(True), progress_bar(progress, "Problems", len(cases)) as advance_bar:
+    # In the workers' own settings, they can reuse what is traced here.
+    with (
+        jax.enable_x64(True),
+        jax.default_device(devices[0]),
+        progress_bar(progress, "Problems", len(cases)) as advance_bar,
+    ):
         ledger, waiting = _Ledger(advance_bar), deque(range(len(cases)))
         objectives = count_objectives(
             objective, Packed.of(problems[0].args), problems.bounds.shape[1], float
@@ -172,7 +177,7 @@ def _resized(results: Result, models: Sequence[Result]) -> Result:
 
 
 def _lane_bytes(cases: Cases, layout: Layout) -> int:
-    shapes = new_pool.trace(cases.stacked(np.zeros(1, int)), layout).jaxpr.out_avals
+    shapes = new_search.trace(cases.stacked(np.int64(0)), layout=layout).jaxpr.out_avals
     return sum(shape.size * shape.dtype.itemsize for shape in shapes)
 
 
