@@ -1,5 +1,6 @@
 """Experiment files from Python: what `libre-jax run` and `libre-jax report` do."""
 
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -17,17 +18,22 @@ _TABLES = "runs", "summary", "paired", "curves"
 
 
 def run(
-    file: str | Path, db: str | Path = DEFAULT_PATH, *, scheduler: str | None = None
+    file: str | Path,
+    db: str | Path = DEFAULT_PATH,
+    *,
+    scheduler: str | None = None,
+    again: bool = False,
 ) -> dict[str, str | None]:
     """Do the tasks of an experiment that the database lacks, here or on a Dask scheduler.
 
-    Returns the name of each task that was run, with its error if it failed.
+    With `again`, do all of them. Returns the name of each task that was run, with its error if it
+    failed.
     """
     plan = experiment.read(file, fetch=True)
     runner.validate(plan)
     store = Store(db)
     store.add_experiment(plan.title, plan.text, plan.base)
-    tasks, errors = runner.missing(plan, store), {}
+    tasks, errors = runner.missing(plan, store, again), {}
     names = {e.task.key: f"{e.algorithm} on {e.problems} ({e.task.key[:6]})" for e in plan.entries}
     with ExitStack() as stack:
         outcomes = (
@@ -48,4 +54,6 @@ def frame(file: str | Path, db: str | Path = DEFAULT_PATH, *, table: str = "runs
     if table not in _TABLES:
         raise ValueError(f"There is no table {table!r}. The tables are {', '.join(_TABLES)}.")
     analysis = Analysis(experiment.read(file), Store(db, create=False))
+    if analysis.left_out:
+        warnings.warn(analysis.left_out, stacklevel=2)
     return needed("pandas", "studies").DataFrame(getattr(analysis, table)())

@@ -15,8 +15,11 @@ from scipy import stats
 
 import libre_jax as lj
 from libre_jax import studies
-from libre_jax._studies import experiment, runner
+from libre_jax._studies import experiment, report, runner, suites
+from libre_jax._studies.analysis import Analysis
+from libre_jax._studies.comparison import differences
 from libre_jax._studies.peers import PEERS, Counter, run_peer
+from libre_jax._studies.store import Store
 
 ROOT = Path(__file__).parent.parent
 STUDY = """title = "Étude"
@@ -64,6 +67,37 @@ def test_a_second_run_does_only_what_is_missing(folder):
     paired = studies.frame(file, table="paired").iloc[0]
     assert (paired.interval_from, paired.interval_to) == pytest.approx(interval)
     assert studies.frame(file, table="curves")["100%_solved"].tolist() == [428, 371, 616]
+
+
+def test_a_failure_keeps_earlier_results_and_a_report_says_what_it_lacks(folder, monkeypatch):
+    studies.run(file := written(STUDY))
+    monkeypatch.setattr("libre_jax._studies.task.sweep", None)
+    assert [bool(error) for error in studies.run(file, again=True).values()] == [True, True]
+    studies.run(file := written(STUDY.replace("0.4", "0.4, 1")))
+    with pytest.warns(UserWarning, match="Left out: 1 tasks"):
+        assert means(file) == [136.18, 151.92]
+    analysis = Analysis(experiment.read(file), Store("libre-jax.sqlite"))
+    assert all("Left out" in make(analysis) for make in (report.markdown, report.latex))
+
+
+def test_seeds_are_averaged_over_problems_and_compared_on_a_lone_one():
+    own, other = np.random.default_rng(0).normal(size=(2, 6, 4))
+    for ours, theirs, test in [
+        (own, other, stats.ttest_rel(own.mean(axis=1), other.mean(axis=1))),
+        (own[:1], other[:1, :3], stats.ttest_ind(own[0], other[0, :3], equal_var=False)),
+    ]:
+        gaps, margin = differences(dict(enumerate(ours)), dict(enumerate(theirs)))
+        interval = gaps.mean() - margin, gaps.mean() + margin
+        assert interval == pytest.approx(test.confidence_interval())
+
+
+def test_a_peer_that_gives_up_is_charged_its_budget(folder):
+    text = """max_evals = 500
+problems = { family = "gkls", class = 2, numbers = 1 }
+algorithms = { name = "scipy.direct", maxiter = 2 }"""
+    studies.run(file := written(text))
+    assert studies.frame(file).trials[0] < 50
+    assert means(file) == [500]
 
 
 def test_a_changed_plugin_runs_again_from_a_path_and_from_git(folder):
@@ -123,7 +157,8 @@ def test_a_killed_run_loses_only_the_task_in_flight(folder, command):
     Path("fatal.py").write_text(FATAL)
     file = written(STUDY + '[[algorithms]]\nname = "fatal.py:mine"\n')
     command("run", file, code=-signal.SIGKILL, cwd=folder)
-    assert means(file) == [136.18, 151.92]
+    with pytest.warns(UserWarning, match="Left out"):
+        assert means(file) == [136.18, 151.92]
     Path("spared").touch()
     assert len(studies.run(file)) == 1
     assert means(file) == [136.18, 151.92, 151.92]
@@ -189,6 +224,15 @@ def test_a_stray_byte_spoils_no_other_letter(folder):
         ('"libre"', '"scipy.direct"', "no option 'alpha'"),
         ("title", "format = 2\ntitle", "format: .*Upgrade"),
         ("title", 'stop = "never"\ntitle', "stop: "),
+        ("title", 'stop = "gap=-1"\ntitle', "stop: .*at least 0"),
+        ("title", 'stop = "gap=1"\nreport.measure = "first_hit"\ntitle', "measure: .*near or"),
+        ("title", 'stop = "budget"\nreport.measure = "trials"\ntitle', "measure: without a stop"),
+        (
+            "class = 1",
+            'class = 1\n[[problems]]\nfamily = "gkls"\nclass = 1\nnumbers = ["1-3", 7]',
+            r"problems\[2\].numbers: .*count twice",
+        ),
+        ('"libre"\nalpha = [0.2, 0.4]', '"scipy.direct"\neps = "x"', "refuses these options"),
         ("class = 1", 'dimension = "2-9999"\nminima = [5, 6, 7]', "limit is 10,000"),
         ("class = 1", "class =\xa01", "no-break spaces"),
         ("]]\nname", "]\nname", "line 5"),
@@ -238,6 +282,8 @@ algorithms = { name = ["hybrid", "scipy.direct"] }"""
     studies.run(file := written(text))
     ours, theirs, *_ = means(file)
     assert 0 < theirs < ours == 100
+    value = studies.frame(file).value[1] - suites.Bbob(1, 1, 2).minimum
+    assert theirs == pytest.approx(100 * np.mean(value <= np.logspace(2, -8, 51)))
 
 
 def test_database_format_1_opens_whole(folder):

@@ -38,10 +38,11 @@ def test_a_form_needs_its_own_token_and_explains_mistakes(client):
     client.get("/?token=secret")
     fields = {"classes": "9", "algorithms": "libre"}
     assert client.post("/new", data=fields).status_code == 403
-    answer = client.post(
-        "/new", data=fields | {"form_token": client.application.jinja_env.globals["form_token"]}
-    )
+    fields["form_token"] = client.application.jinja_env.globals["form_token"]
+    answer = client.post("/new", data=fields)
     assert (answer.status_code, "classes are 1 to 8" in answer.text) == (400, True)
+    answer = client.post("/new", data=fields | {"classes": "1", "alpha": "0,4"})
+    assert (answer.status_code, "decimals with a point" in answer.text) == (400, True)
     assert client.get("/experiments/1").status_code == 404
 
 

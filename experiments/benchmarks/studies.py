@@ -1,5 +1,6 @@
 """What the runner adds to a bare sweep of classes 5 and 6, and a page over 100,000 results."""
 
+import json
 import tempfile
 from itertools import count
 from pathlib import Path
@@ -35,23 +36,28 @@ def runner_overhead(folder: Path) -> None:
     print(f"Bare {bare:.1f} s, through the runner {whole:.1f} s: {whole / bare:.2f} times")
 
 
-def large_page(folder: Path) -> None:
+def large_page(folder: Path, measure: str) -> None:
     """The results are made up: the page's time depends on their number alone."""
     alphas = np.linspace(0.01, 1, 125).round(4).tolist()
-    plan = experiment.parse(FILE.format(classes="1-8", alphas=alphas), folder)
+    text = FILE.format(classes="1-8", alphas=alphas) + f'[report]\nmeasure = "{measure}"'
+    plan = experiment.parse(text, folder)
+    curve = json.dumps([[10 * step, step / 51] for step in range(1, 21)])
     store, random = Store(folder / "page.sqlite"), np.random.default_rng(0)
     number = store.add_experiment(plan.title, plan.text, plan.base)
     for entry in plan.entries:
         trials = random.integers(50, 5000, 100).tolist()
         rows = [Row(problem, 2, True, n, n, n // 3, -1.0) for problem, n in enumerate(trials, 1)]
+        if entry.task.traced:
+            rows = [row._replace(curve=curve) for row in rows]
         store.save(entry.task, Outcome(rows, None, 0.0, {}))
     client = create_app(Pages(store), "token").test_client()
     client.get("/?token=token")
     for path in (f"/experiments/{number}", f"/experiments/{number}/figures/0.svg"):
         seconds, answer = timed(lambda path=path: client.get(path))
-        print(f"{path}, {100 * len(plan.entries)} results: {answer.status} in {seconds:.2f} s")
+        print(f"{path}, {100 * len(plan.entries)} {measure}: {answer.status} in {seconds:.2f} s")
 
 
 with tempfile.TemporaryDirectory() as name:
     runner_overhead(Path(name))
-    large_page(Path(name))
+    large_page(Path(name), "trials")
+    large_page(Path(name), "targets")

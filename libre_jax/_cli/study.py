@@ -9,7 +9,7 @@ from typer import Argument, Exit, Option
 
 from libre_jax import studies
 from libre_jax._core.extras import needed
-from libre_jax._studies import experiment, runner, tables
+from libre_jax._studies import experiment, tables
 from libre_jax._studies import report as documents
 from libre_jax._studies.analysis import Analysis
 from libre_jax._studies.store import DEFAULT_PATH, Store
@@ -37,9 +37,10 @@ def run(
     file: File,
     db: Database = DEFAULT_PATH,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    again: Annotated[bool, Option("--again", help="Also redo the tasks that it has.")] = False,
 ) -> None:
     """Run the tasks of an experiment that the database lacks."""
-    errors = studies.run(file, db, scheduler=scheduler)
+    errors = studies.run(file, db, scheduler=scheduler, again=again)
     failed = {name: error for name, error in errors.items() if error}
     for name, error in failed.items():
         print(f"Failed: {tables.shown(name)}\n{error}", file=sys.stderr)
@@ -63,8 +64,8 @@ def report(
     analysis = Analysis(plan, store)
     if not analysis.groups:
         raise ValueError(f"{db} has no results for {file}. Get them with libre-jax run.")
-    if lacking := runner.missing(plan, store):
-        print(f"Left out: {len(lacking)} tasks that failed or haven't run.", file=sys.stderr)
+    if analysis.left_out:
+        print(analysis.left_out, file=sys.stderr)
     if style == Format.TERMINAL:
         if output:
             raise ValueError("--output needs a --format: markdown, latex, csv or html.")

@@ -1,73 +1,50 @@
 """An experiment's results, aggregated."""
 
-import json
+import math
 from collections import defaultdict
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._studies import suites
+from libre_jax._studies.comparison import differences
 from libre_jax._studies.experiment import Experiment
 from libre_jax._studies.published import published, published_front
+from libre_jax._studies.samples import Runs, Sample
 from libre_jax._studies.store import Store
-from libre_jax._studies.task import Row, Task
+from libre_jax._studies.task import Row
 
 Table = list[dict[str, Any]]
+COUNTS = "trials", "first_hit"
+_ALL = "all problems"
 _SHARES = 0.25, 0.5, 0.75, 0.9, 1.0
-
-
-@dataclass
-class Sample:
-    """The runs of one algorithm on one group of problems."""
-
-    task: Task
-    rows: list[Row] = field(default_factory=list)
-    problems: list[tuple[str, int]] = field(default_factory=list)
-
-    def column(self, name: str) -> Float[np.ndarray, " runs"]:
-        index = Row._fields.index(name)
-        return np.array([row[index] for row in self.rows], float)
-
-    @cached_property
-    def first_hits(self) -> Float[np.ndarray, " runs"]:
-        """All its trials, for a run without a hit."""
-        return np.where((hits := self.column("first_hit")) > 0, hits, self.column("trials"))
-
-    def curves(self, at: Any, per_variable: bool = False) -> Float[np.ndarray, "runs k"]:
-        """The hypervolume or the share of targets, as last recorded by some numbers of trials."""
-        lines = []
-        for row, curve in zip(self.rows, self._curves, strict=True):
-            trials = np.multiply(at, row.dimension if per_variable else 1)
-            lines.append(curve[np.searchsorted(curve[:, 0], trials, side="right") - 1, 1])
-        return np.array(lines)
-
-    @cached_property
-    def _curves(self) -> list[np.ndarray]:
-        return [np.array([[0, 0], *json.loads(row.curve or "[]")], float) for row in self.rows]
 
 
 class Analysis:
     def __init__(self, experiment: Experiment, store: Store) -> None:
-        self.experiment, self.measure = experiment, experiment.measure
+        self.experiment, self.measure, self._store = experiment, experiment.measure, store
         self.results = store.results([entry.task.key for entry in experiment.entries])
-        self.groups: dict[str, dict[str, Sample]] = defaultdict(dict)
-        for entry in experiment.entries:
-            rows = self.results[entry.task.key]
-            for group in self._groups_of(entry.problems, entry.task, rows):
-                sample = self.groups[group].setdefault(entry.algorithm, Sample(entry.task))
-                sample.rows += rows
-                sample.problems += [(entry.problems, row.problem) for row in rows]
-        if "all problems" in self.groups:
-            self.groups["all problems"] = self.groups.pop("all problems")
+        by_problems: dict[str, dict[str, list[Runs]]] = defaultdict(lambda: defaultdict(list))
+        for label, algorithm, task, _ in experiment.entries:
+            if rows := self.results[task.key]:
+                by_problems[label][algorithm].append(Runs(label, task, rows))
+        algorithms = set().union(*by_problems.values())
+        self.groups: dict[str, dict[str, Sample]] = {}
+        for label, found in by_problems.items():
+            # A mean over problems that only some algorithms have run would compare nothing.
+            pooled = self.measure == "targets" and set(found) == algorithms
+            for algorithm, parts in found.items():
+                for group in (_pool_of(parts[0]), _ALL) if pooled else (label,):
+                    samples = self.groups.setdefault(group, {})
+                    samples.setdefault(algorithm, Sample()).parts.extend(parts)
+        if (everything := self.groups.pop(_ALL, None)) and len(self.groups) > 1:
+            self.groups[_ALL] = everything
 
-    def _groups_of(self, label: str, task: Task, rows: list[Row]) -> list[str]:
-        if not rows or self.measure != "targets":
-            return [label] if rows else []
-        pooled = f"BBOB, dimension={rows[0].dimension}" if task.suite["family"] == "bbob" else label
-        return [pooled, "all problems"]
+    @property
+    def left_out(self) -> str:
+        """A warning, if some results are missing."""
+        lacking = sum(not rows for rows in self.results.values())
+        return f"Left out: {lacking} tasks that failed or haven't run." if lacking else ""
 
     def _each(self) -> list[tuple[dict[str, Any], Sample]]:
         return [
@@ -79,7 +56,7 @@ class Analysis:
     def measured(self, sample: Sample) -> Float[np.ndarray, " runs"]:
         if self.measure == "targets":
             return 100 * sample.curves([np.inf])[:, 0]
-        return sample.first_hits if self.measure == "first_hit" else sample.column(self.measure)
+        return (sample.charged if self.measure in COUNTS else sample.column)(self.measure)
 
     def summary(self) -> Table:
         table = []
@@ -101,7 +78,7 @@ class Analysis:
                 for budget in self.experiment.budgets:
                     row[f"mean_at_{budget}_d"] = 100 * sample.curves([budget], True).mean()
             elif self.measure != "value":
-                row |= _beside_trials(sample)
+                row |= _beside_trials(sample, self.measure)
             table.append(row)
         columns = [
             key for key in (table[0] if table else ()) if any(row[key] is not None for row in table)
@@ -109,52 +86,45 @@ class Analysis:
         return [{key: _plain(row[key]) for key in columns} for row in table]
 
     def paired(self) -> Table:
-        """Each run beside the baseline's on the same problem, with Student's 95% interval."""
-        from scipy.special import stdtrit
-
+        """Each algorithm beside the baseline on the same problems, with a 95% interval."""
         table, baseline = [], self.experiment.baseline
         sign = 1 if self.measure in ("targets", "hypervolume") else -1
         for group, samples in self.groups.items():
             if baseline not in samples:
                 continue
-            runs = defaultdict(list)
-            for problem, value in zip(
-                samples[baseline].problems, self.measured(samples[baseline]).tolist(), strict=True
-            ):
-                runs[problem].append(value)
-            means = {problem: sum(values) / len(values) for problem, values in runs.items()}
+            usual = self._by_problem(samples[baseline])
             for algorithm, sample in samples.items():
-                gaps = self.measured(sample) - np.array(
-                    [means.get(problem, np.nan) for problem in sample.problems]
-                )
-                gaps = gaps[np.isfinite(gaps)]
-                if algorithm == baseline or not len(gaps):
+                if algorithm == baseline:
                     continue
-                count, mean = len(gaps), float(gaps.mean())
-                margin = (
-                    float(stdtrit(count - 1, 0.975) * gaps.std(ddof=1) / count**0.5)
-                    if count > 1
-                    else None
-                )
-                table.append(
-                    {
-                        "problems": group,
-                        "algorithm": algorithm,
-                        "pairs": count,
-                        "mean_difference": mean,
-                        "interval_from": None if margin is None else mean - margin,
-                        "interval_to": None if margin is None else mean + margin,
-                        "wins": int((sign * gaps > 0).sum()),
-                        "losses": int((sign * gaps < 0).sum()),
-                    }
-                )
+                gaps, margin = differences(self._by_problem(sample), usual)
+                if len(gaps):
+                    mean = float(gaps.mean())
+                    table.append(
+                        {
+                            "problems": group,
+                            "algorithm": algorithm,
+                            "pairs": len(gaps),
+                            "mean_difference": mean,
+                            "interval_from": None if margin is None else mean - margin,
+                            "interval_to": None if margin is None else mean + margin,
+                            "wins": int((sign * gaps > 0).sum()),
+                            "losses": int((sign * gaps < 0).sum()),
+                        }
+                    )
         return table
+
+    def _by_problem(self, sample: Sample) -> dict[Any, list[float]]:
+        runs = defaultdict(list)
+        for problem, value in zip(sample.problems, self.measured(sample).tolist(), strict=True):
+            if math.isfinite(value):
+                runs[problem].append(value)
+        return runs
 
     def curves(self) -> Table:
         """The operating characteristics, or the mean course of the measure, at a few points."""
         table = []
         for names, sample in self._each() if self.measure != "value" else ():
-            if self.measure in ("trials", "first_hit"):
+            if self.measure in COUNTS:
                 needed = np.quantile(self.trials_to_solve(sample), _SHARES, method="inverted_cdf")
                 figures = {
                     f"{share:.0%}_solved": int(n) if n < np.inf else None
@@ -177,6 +147,7 @@ class Analysis:
         return np.where(sample.column("solved") > 0, self.measured(sample), np.inf)
 
     def runs(self) -> Table:
+        environments = self._store.environments()
         return [
             {
                 "problems": entry.problems,
@@ -184,6 +155,10 @@ class Analysis:
                 "seed": entry.task.options.get("seed"),
             }
             | run_record(row)
+            | {
+                "version": environments[entry.task.key].get("libre-jax"),
+                "commit": environments[entry.task.key].get("commit"),
+            }
             for entry in self.experiment.entries
             for row in self.results[entry.task.key]
         ]
@@ -191,21 +166,29 @@ class Analysis:
 
 def run_record(row: Row) -> dict[str, Any]:
     return {name: value for name, value in row._asdict().items() if name != "curve"} | {
-        "solved": bool(row.solved)
+        "solved": bool(row.solved),
+        "first_hit": row.first_hit or None,
     }
+
+
+def _pool_of(runs: Runs) -> str:
+    is_bbob = runs.task.suite["family"] == "bbob"
+    return f"BBOB, dimension={runs.dimension}" if is_bbob else runs.problems
 
 
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _beside_trials(sample: Sample) -> dict[str, Any]:
+def _beside_trials(sample: Sample, measure: str) -> dict[str, Any]:
     task, row = sample.task, None
-    if set(task.suite) == {"family", "class"} and len(sample.rows) == len(
-        suites.numbers_in(task.suite)
-    ):
+    if set(task.suite) == {"family", "class"} and len(sample.parts) == 1:
         row = published(task.algorithm, task.options, task.stop, task.suite["class"])
-    return {f"published_{name}": getattr(row, name, None) for name in ("mean", "median", "most")}
+    # The thesis counts to the end of the iteration that hits.
+    own = {"mean_trials": sample.charged("trials").mean() if row and measure != "trials" else None}
+    return own | {
+        f"published_{name}": getattr(row, name, None) for name in ("mean", "median", "most")
+    }
 
 
 def _beside_front(problem: str, sample: Sample) -> dict[str, Any]:

@@ -105,6 +105,7 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
         with at(key):
             settings += [(key, setting) for setting in _settings(axes, base, fetch)]
     _refuse_size(len(sets) * len(settings))
+    _refuse_overlaps(sets)
 
     fronts = {suite["family"] in suites.WITH_FRONTS for _, suite in sets}
     if len(fronts) > 1:
@@ -115,7 +116,9 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
     stop = text_at(top, "stop", "near" if all_gkls else "budget")
     with at("stop"):
         stop = named.normal_stop(stop)
-    usual = "first_hit" if any(setting.name in PEERS for _, setting in settings) else "trials"
+        named.build_stop(stop)
+    hits = stop.startswith(("near", "target"))
+    usual = "first_hit" if hits and any(s.name in PEERS for _, s in settings) else "trials"
     measures = MEASURES[-1:] if True in fronts else MEASURES[:-1]
     report = top.get("report", {})
     with at("report"):
@@ -123,8 +126,15 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
             raise ValueError("it must be a table that starts with [report].")
         refuse_unknown(report, ("measure", "baseline", "budgets"))
         measure = choice_at(
-            report, "measure", measures, measures[-1] if stop == "budget" else usual
+            report,
+            "measure",
+            measures,
+            measures[-1] if stop == "budget" or True in fronts else usual,
         )
+        if measure == "trials" and stop == "budget":
+            raise ExperimentError("measure: without a stop, every run takes all its trials.")
+        if measure == "first_hit" and not hits:
+            raise ExperimentError("measure: first_hit needs the stop near or target=VALUE.")
         labels = {setting.label.lower(): setting.label for _, setting in settings}
         baseline = labels[choice_at(report, "baseline", labels, settings[0][1].label)]
         with at("budgets"):
@@ -167,6 +177,17 @@ def _refuse_size(size: int) -> None:
         )
 
 
+def _refuse_overlaps(sets: list[tuple[str, dict[str, Any]]]) -> None:
+    owners: dict[tuple[str, Any], dict[str, Any]] = {}
+    for key, suite in sets:
+        label = suites.label_of(suite)
+        for number in suites.numbers_in(suite):
+            if owners.setdefault((label, number), suite) != suite:
+                raise ExperimentError(
+                    f"{key}.numbers: number {number} of {label} would count twice. Name it once."
+                )
+
+
 def _refuse_clashes(entries: list[Entry], settings: list[tuple[str, _Setting]]) -> None:
     used, seen = {entry.keys[1] for entry in entries}, dict[tuple[str, str], Any]()
     for key, setting in settings:
@@ -203,12 +224,22 @@ def _axes_of(top: dict[str, Any], part: str) -> dict[str, dict[str, list[Any]]]:
         for key, value in table.items():
             with at(f"{part}[{index}].{key}"):
                 json.dumps(value)
-                if isinstance(value, str) and key in (*_RANGES, "numbers"):
-                    value = named.whole_numbers(value)
-                if value == []:
+                if not (values := _listed(value)):
                     raise ValueError("the list is empty.")
-                axes[key] = [_listed(value)] if key == "numbers" else _listed(value)
+                if key in (*_RANGES, "numbers"):
+                    values = _spelled_out(values)
+                axes[key] = [values] if key == "numbers" else values
     return found
+
+
+def _spelled_out(values: list[Any]) -> list[int]:
+    numbers: dict[int, None] = {}
+    for value in values:
+        is_range = isinstance(value, str)
+        span = named.whole_numbers(value) if is_range else [whole_number("Each", value, 0)]
+        numbers |= dict.fromkeys(span)
+        _refuse_size(len(numbers) // _NUMBERS_PER_TASK)
+    return list(numbers)
 
 
 def _grid(axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
@@ -237,6 +268,7 @@ def _settings(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator[_
     checkouts: dict[tuple[str, str], Checkout] = {}
     if "name" not in axes:
         raise ExperimentError(f"name: it is missing, and the keys are {', '.join(axes)}.")
+    alike = {key for key, values in axes.items() if _has_namesakes(values)}
     for point in _grid(axes):
         name, checkout = text_at(point, "name"), None
         if not plugins.is_plugin(name) and (name := name.lower()) not in (
@@ -267,8 +299,8 @@ def _settings(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator[_
         if "label" in point:
             shown = {key: value for key, value in shown.items() if len(axes[key]) > 1}
         words = [
-            text_at(point, "label", _word(name)),
-            *(f"{key}={_word(value)}" for key, value in shown.items()),
+            text_at(point, "label", _word(name, "name" in alike)),
+            *(f"{key}={_word(value, key in alike)}" for key, value in shown.items()),
         ]
         yield _Setting(
             " ".join(words),
@@ -293,8 +325,13 @@ def _plugin_paths(value: Any) -> Iterator[str]:
         yield plugins.split(value)[0]
 
 
-def _word(value: Any) -> str:
+def _has_namesakes(values: list[Any]) -> bool:
+    return len(set(map(_word, values))) < len(set(map(str, values)))
+
+
+def _word(value: Any, with_path: bool = False) -> str:
     if isinstance(value, dict):
-        fields = ", ".join(f"{key}={_word(entry)}" for key, entry in value.items() if key != "name")
-        return f"{_word(value.get('name'))}({fields})"
-    return value.rpartition(":")[2] if plugins.is_plugin(value) else str(value)
+        words = {key: _word(entry, with_path) for key, entry in value.items()}
+        name = words.pop("name", "")
+        return f"{name}({', '.join(f'{key}={word}' for key, word in words.items())})"
+    return value.rpartition(":")[2] if plugins.is_plugin(value) and not with_path else str(value)

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import posixpath
 import subprocess
 import tempfile
 from pathlib import Path
@@ -23,13 +24,24 @@ class Checkout:
             with tempfile.TemporaryDirectory(dir=self._mirror.parent) as draft:
                 _git(Path(draft), "clone", "--quiet", "--mirror", "--", address, "mirror")
                 Path(draft, "mirror").rename(self._mirror)
-        elif fetch:
+        elif fetch and not self._holds(revision):
             _git(self._mirror, "fetch", "--quiet", "--prune", "origin")
-        words = "rev-parse", "--verify", "--end-of-options", f"{revision}^{{commit}}"
-        self.commit = _git(self._mirror, *words, asked=revision).decode().strip()
+        self.commit = self._resolved(revision)
 
     def read(self, path: str) -> bytes:
-        return _git(self._mirror, "cat-file", "blob", f"{self.commit}:{path}", asked=path)
+        inside = posixpath.normpath(path.replace("\\", "/"))
+        return _git(self._mirror, "cat-file", "blob", f"{self.commit}:{inside}", asked=path)
+
+    def _resolved(self, revision: str) -> str:
+        words = "rev-parse", "--verify", "--end-of-options", f"{revision}^{{commit}}"
+        return _git(self._mirror, *words, asked=revision).decode().strip()
+
+    def _holds(self, revision: str) -> bool:
+        """A whole commit hash can't move, so it needs no network once it is here."""
+        try:
+            return self._resolved(revision) == revision
+        except ValueError:
+            return False
 
 
 def _git(folder: Path, *words: str, asked: str = "the repository") -> bytes:

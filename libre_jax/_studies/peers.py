@@ -136,6 +136,14 @@ def check_peer(name: str, options: Mapping[str, Any]) -> None:
     whole_number("seed", options.get("seed", 0), 0)
 
 
+def try_peer(name: str, options: Mapping[str, Any], problem: Any) -> None:
+    """Only the library knows which values its options take, so run it for one trial."""
+    try:
+        run_peer(name, options, Counter(problem, 1, lambda x, value: False))
+    except Exception as error:
+        raise ValueError(f"{name} refuses these options: {error}") from error
+
+
 def run_peer(name: str, options: Mapping[str, Any], counter: Counter) -> None:
     try:
         PEERS[name].run(counter, **options)

@@ -9,7 +9,7 @@ import numpy as np
 
 from libre_jax._core.extras import needed
 from libre_jax._studies import tables
-from libre_jax._studies.analysis import Analysis, Table
+from libre_jax._studies.analysis import COUNTS, Analysis, Table
 
 PAGES = Path(__file__).parent / "pages"
 MOST_LINES = 12
@@ -28,7 +28,7 @@ class Section(NamedTuple):
 
 
 def sections(analysis: Analysis) -> list[Section]:
-    measure, counts = _MEASURES[analysis.measure], analysis.measure in ("trials", "first_hit")
+    measure, counts = _MEASURES[analysis.measure], analysis.measure in COUNTS
     found = [
         Section(measure, analysis.summary()),
         Section(
@@ -47,9 +47,10 @@ def sections(analysis: Analysis) -> list[Section]:
 
 def markdown(analysis: Analysis) -> str:
     experiment = analysis.experiment
+    notes = experiment.description, analysis.left_out
     parts = [
         f"# {tables.markdown_text(experiment.title)}\n",
-        *filter(str.strip, [tables.markdown_text(experiment.description) + "\n"]),
+        *(f"{tables.markdown_text(text)}\n" for text in notes if text),
     ]
     parts += [
         f"## {tables.markdown_text(caption)}\n\n{tables.as_markdown(rows)}"
@@ -60,8 +61,10 @@ def markdown(analysis: Analysis) -> str:
 
 def latex(analysis: Analysis) -> str:
     title = tables.latex_text(analysis.experiment.title)
+    note = f". {analysis.left_out}" if analysis.left_out else ""
     return "\n".join(
-        f"\\begin{{table}}\n\\centering\n\\caption{{{title}. {tables.latex_text(caption)}}}\n"
+        f"\\begin{{table}}\n\\centering\n"
+        f"\\caption{{{title}. {tables.latex_text(caption + note)}}}\n"
         f"{tables.as_latex(rows)}\\end{{table}}\n"
         for caption, rows in sections(analysis)
     )
@@ -78,7 +81,11 @@ def html(analysis: Analysis) -> str:
     pages.globals.update(page_helpers())
     style = (PAGES / "static/style.css").read_text()
     return pages.get_template("standalone.html").render(
-        experiment=analysis.experiment, sections=sections(analysis), figures=figures, style=style
+        experiment=analysis.experiment,
+        sections=sections(analysis),
+        figures=figures,
+        style=style,
+        left_out=analysis.left_out,
     )
 
 
@@ -101,7 +108,7 @@ def figure(analysis: Analysis, group: str) -> bytes:
 
     canvas = needed("matplotlib.figure", "plot").Figure(figsize=(5.6, 4), layout="constrained")
     ax, samples = canvas.subplots(), dict(list(analysis.groups[group].items())[:MOST_LINES])
-    if analysis.measure in ("trials", "first_hit"):
+    if analysis.measure in COUNTS:
         plot.operating_characteristics(
             {name: analysis.trials_to_solve(s) for name, s in samples.items()}, ax=ax
         )

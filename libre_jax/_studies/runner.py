@@ -2,6 +2,7 @@
 
 import json
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,11 +11,11 @@ from typing import Any
 
 from libre_jax._core.domain import as_domain
 from libre_jax._core.extras import needed
-from libre_jax._drivers.setup import as_algorithm, make_setup
+from libre_jax._drivers.setup import as_algorithm, make_setup, refuse_other_objectives
 from libre_jax._studies import suites
 from libre_jax._studies.cache import keep_compiled_code
 from libre_jax._studies.experiment import Experiment
-from libre_jax._studies.peers import PEERS, check_peer
+from libre_jax._studies.peers import PEERS, check_peer, try_peer
 from libre_jax._studies.store import Store
 from libre_jax._studies.task import Outcome, Task, execute
 from libre_jax._studies.text import at
@@ -33,19 +34,23 @@ def validate(experiment: Experiment) -> None:
                 ends = {"numbers": [min(numbers), max(numbers)]} if numbers else {}
                 samples[suite] = suites.build_problems(task.suite | ends)[0]
         problem = samples[suite]
+        objectives = 1 if problem.reference is None else len(problem.reference)
         with at("stop"):
             if task.stop == "near" and problem.delta is None:
                 raise ValueError(f"near is for GKLS. For {label}, take budget or target=VALUE.")
         with at(key):
             if task.algorithm in PEERS:
-                _check_peer(task, several=problem.reference is not None)
+                _check_peer(task, objectives)
+                if (key, name) not in algorithms:
+                    try_peer(task.algorithm, task.options, problem)
+                    algorithms[key, name] = None
                 continue
             if (key, name) not in algorithms:
                 algorithms[key, name] = _built(task)
             domain = as_domain(problem.bounds)
-            make_setup(
-                problem, domain, as_algorithm(algorithms[key, name], domain.dimension, 1), None, 1
-            )
+            algorithm = as_algorithm(algorithms[key, name], domain.dimension, objectives)
+            refuse_other_objectives(algorithm, objectives)
+            make_setup(problem, domain, algorithm, None, 1)
 
 
 def _built(task: Task) -> Any:
@@ -58,24 +63,26 @@ def _built(task: Task) -> Any:
                 replace(
                     task, options={k: v for k, v in task.options.items() if k != option}
                 ).built()
-            except (ValueError, TypeError):
+            except Exception:
                 continue
             with at(option):
                 raise error from None
         raise
+    except Exception as error:
+        raise ValueError(f"building it raised {type(error).__name__}: {error}") from error
 
 
-def _check_peer(task: Task, several: bool) -> None:
+def _check_peer(task: Task, objectives: int) -> None:
     check_peer(task.algorithm, task.options)
-    if several and task.algorithm != "nsga2":
+    if objectives > 1 and task.algorithm != "nsga2":
         raise ValueError(f"{task.algorithm} takes one objective. For several, take nsga2.")
     if task.stop.startswith("gap"):
         raise ValueError(f"{task.algorithm} has no lower bounds, so it can't stop by the gap.")
 
 
-def missing(experiment: Experiment, store: Store) -> list[Task]:
-    """Failed tasks are tried again."""
-    states = store.states()
+def missing(experiment: Experiment, store: Store, again: bool = False) -> list[Task]:
+    """Failed tasks are always tried again."""
+    states = {} if again else store.states()
     return list(
         {
             e.task.key: e.task for e in experiment.entries if states.get(e.task.key) != "done"
@@ -97,6 +104,9 @@ def connected(scheduler: str) -> Iterator[Any]:
             f"No Dask scheduler answers at {scheduler}. Start one with `dask scheduler`."
         ) from error
     with client:
+        if not client.nthreads():
+            message = f"{scheduler} has no workers yet. Start one with `dask worker {scheduler}`."
+            warnings.warn(message, stacklevel=1)
         yield client
 
 

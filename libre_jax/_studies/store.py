@@ -84,6 +84,7 @@ class Store:
         }
 
     def save(self, task: Task, outcome: Outcome) -> None:
+        """A failure never replaces results."""
         now = datetime.now(UTC).isoformat(timespec="seconds")
         record = (
             task.key,
@@ -94,6 +95,10 @@ class Store:
             json.dumps(outcome.environment),
         )
         with self._connection() as connection:
+            connection.execute("BEGIN IMMEDIATE")
+            query = "SELECT 1 FROM tasks WHERE key = ? AND error IS NULL"
+            if outcome.error and connection.execute(query, (task.key,)).fetchone():
+                return
             connection.execute("DELETE FROM results WHERE task = ?", (task.key,))
             connection.execute("INSERT OR REPLACE INTO tasks VALUES (?, ?, ?, ?, ?, ?)", record)
             query = f"INSERT INTO results VALUES (?{', ?' * len(Row._fields)})"
@@ -103,6 +108,10 @@ class Store:
         """Each stored task's state: "done" or "failed"."""
         rows = self._records("SELECT key, error IS NULL AS done FROM tasks")
         return {row["key"]: "done" if row["done"] else "failed" for row in rows}
+
+    def environments(self) -> dict[str, dict[str, Any]]:
+        rows = self._records("SELECT key, environment FROM tasks")
+        return {row["key"]: json.loads(row["environment"]) for row in rows}
 
     def task(self, key: str) -> dict[str, Any] | None:
         return next(iter(self._records("SELECT * FROM tasks WHERE key = ?", key)), None)

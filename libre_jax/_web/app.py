@@ -78,7 +78,7 @@ class Pages:
                 job.workers = workers
             elif action == "start":
                 runner.validate(plan := self._plan(number, fetch=True))
-                self.jobs[number] = Job(runner.missing(plan, self.store), self.store, workers)
+                self.jobs[number] = Job(plan, self.store, workers)
         return _back_to(number)
 
     def figure(self, number: int, index: int) -> Response:
@@ -101,11 +101,10 @@ class Pages:
         plan = self._plan(number)
         entry = next((entry for entry in plan.entries if entry.task.key == key), None) or abort(404)
         stored, rows = self.store.task(key), list(map(run_record, self.store.results([key])[key]))
-        rows = [
-            {name: value for name, value in row.items() if rows[0][name] is not None}
-            for row in rows
-        ]
-        facts = {"stop": entry.task.stop, "max_evals": entry.task.max_evals} | entry.task.options
+        filled = {name for row in rows for name, value in row.items() if value is not None}
+        rows = [{name: value for name, value in row.items() if name in filled} for row in rows]
+        budget = "max_evals_per_variable" if entry.task.per_variable else "max_evals"
+        facts = {"stop": entry.task.stop, budget: entry.task.max_evals} | entry.task.options
         if stored:
             facts |= {
                 "seconds": round(stored["seconds"], 2),
@@ -122,6 +121,9 @@ class Pages:
         )
 
     def _plan(self, number: int, fetch: bool = False) -> Experiment:
+        # A plug-in that is edited meanwhile would give other tasks than those that run.
+        if (job := self.jobs.get(number)) and job.running:
+            return job.plan
         stored = self.store.experiments().get(number) or abort(404)
         return parse(stored["text"], Path(stored["base"]), stored["title"], fetch)
 

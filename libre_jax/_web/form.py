@@ -1,5 +1,6 @@
 """From the form's fields to an experiment file."""
 
+import re
 from typing import Any
 
 import tomli_w
@@ -37,6 +38,8 @@ def as_text(form: MultiDict[str, str]) -> str:
     fields = {name: value.strip() for name, value in form.items() if value.strip()}
     if "text" in form:
         return form["text"]
+    if re.search(r"(?<![\d.])\d+,\d+(?![\d.])", fields.get("alpha", "")):
+        raise ValueError("alpha: write decimals with a point, as in 0.2, 0.4.")
     alphas = (
         {"alpha": [_number(word) for word in fields["alpha"].split(",")]}
         if "alpha" in fields

@@ -7,6 +7,7 @@ import threading
 from distributed import Client, LocalCluster
 
 from libre_jax._studies import runner
+from libre_jax._studies.experiment import Experiment
 from libre_jax._studies.store import Store
 from libre_jax._studies.task import Task
 
@@ -16,8 +17,9 @@ MOST_WORKERS = 2 * (os.cpu_count() or 1)
 class Job:
     """Set `workers` at any time. A task whose worker is taken away starts again on another."""
 
-    def __init__(self, tasks: list[Task], store: Store, workers: int) -> None:
-        self.workers, self.live_workers = workers, 0
+    def __init__(self, plan: Experiment, store: Store, workers: int) -> None:
+        self.plan, self.workers, self.live_workers = plan, workers, 0
+        tasks = runner.missing(plan, store)
         self.error: str | None = None
         self._stopped = threading.Event()
         self._thread = threading.Thread(target=self._run, args=(tasks, store), daemon=True)
