@@ -27,6 +27,8 @@ from libre_jax._presets import (
 from libre_jax.measures import hypervolume
 from libre_jax.problems._set import ProblemSet
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Algorithm",
     "Capacity",

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any, ParamSpec
 
+import numpy as np
 from jaxtyping import ArrayLike
 
 from libre_jax import partitions, strategies
@@ -91,7 +92,7 @@ def libre(
     *,
     partition: str | Partition = "simplices",
     tightness: str | Tightness = "improvement",
-    normalize: bool = False,
+    normalize: bool | None = None,
 ) -> Algorithm:
     """LIBRE, algorithms 4 and 8 of the thesis. Give each strategy by name or as an instance.
 
@@ -103,7 +104,8 @@ def libre(
         partition: "simplices", "centroids", "boxes", "halved_boxes", "intervals" or "auto".
         tightness: For several objectives: "improvement", "signed_distance", "front_distance",
             "vertex_distance" or "worst_case".
-        normalize: For several objectives: whether to divide each by its range.
+        normalize: For several objectives: whether to divide each by its range. By default
+            `minimize_pareto` and `Optimizer` do, and `solve` and `sweep` don't.
     """
     if not isinstance(lipschitz, str) and not callable(lipschitz):
         lipschitz = strategies.Known(lipschitz)
@@ -114,7 +116,7 @@ def libre(
         selection=_strategy("selection", selection),
         alpha=real("alpha", alpha, 0),
         tightness=_strategy("tightness", tightness),
-        normalize=bool(normalize),
+        normalize=None if normalize is None else bool(normalize),
     )
 
 
@@ -167,16 +169,17 @@ def pijavskij_shubert(lipschitz: ArrayLike) -> Algorithm:
 def nuc(lipschitz: Any, epsilon: ArrayLike) -> Algorithm:
     """The nonuniform covering method: halve every box that could gain more than `epsilon`.
 
-    `lipschitz` is a constant, a tuple with one for each objective, or an `Estimate`.
+    `lipschitz` is a constant, a sequence with one for each objective, or an `Estimate`.
     """
     selection, tightness = strategies.Covering(epsilon), strategies.Improvement(float("inf"))
-    return libre(1.0, "v_min", lipschitz, selection, partition="halved_boxes", tightness=tightness)
+    estimate = _for_each_objective(lipschitz)
+    return libre(1.0, "v_min", estimate, selection, partition="halved_boxes", tightness=tightness)
 
 
 @_preset
 def worst_case(lipschitz: Any) -> Algorithm:
     """For two objectives: always bisect the cell of greatest worst-case tightness, (3.41)."""
-    return libre(1.0, "v_min", lipschitz, "least", tightness="worst_case")
+    return libre(1.0, "v_min", _for_each_objective(lipschitz), "least", tightness="worst_case")
 
 
 @_preset
@@ -203,8 +206,13 @@ def hybrid(
     return replace(libre(alpha, lipschitz=lipschitz, partition=partition), descents=rules)
 
 
-def default_algorithm(objectives: int) -> Algorithm:
-    return hybrid() if objectives == 1 else libre(0.1, partition="auto")
+def default_algorithm(objectives: int, for_one: Algorithm | None = None) -> Algorithm:
+    return libre(0.1, partition="auto") if objectives > 1 else for_one or hybrid()
+
+
+def _for_each_objective(lipschitz: Any) -> Any:
+    """Elsewhere a list is a batch of settings."""
+    return tuple(lipschitz) if np.ndim(lipschitz) == 1 else lipschitz
 
 
 def _strategy(role: str, given: Any) -> Any:

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from libre_jax._core.rows import as_rows, finite_rows
+
 __all__ = ["hypervolume", "hypervolume_history", "igd_plus", "uniformity"]
 
 
@@ -12,7 +14,7 @@ def hypervolume(values: Any, reference: Any) -> float:
     """The volume that some points dominate, up to a reference point. Larger is better."""
     import moocore
 
-    points = _finite(_rows(values))
+    points = finite_rows(values)
     reference = _reference(reference, points)
     points = points[(points < reference).all(axis=1)] if points.size else points
     return float(moocore.hypervolume(points, ref=reference)) if points.size else 0.0
@@ -22,14 +24,16 @@ def hypervolume_history(values: Any, reference: Any, at: Any = None) -> Float[np
     """The hypervolume after each trial of a history, or after the numbers of trials in `at`."""
     from moocore import filter_dominated
 
-    points = _rows(values)
+    if np.ndim(values) < 2:
+        raise ValueError("A hypervolume's history needs a row of objectives for each trial.")
+    points = as_rows(values)
     counts = np.arange(1, len(points) + 1) if at is None else np.atleast_1d(at)
     if counts.dtype.kind not in "iu" or (np.diff(counts, prepend=0) < 0).any():
         raise ValueError(f"at must be whole numbers of trials in growing order, not {at!r}.")
     front, volume, volumes = points[:0], 0.0, []
     for start, end in zip(np.r_[0, counts], counts, strict=False):
         before = front
-        if len(new := _finite(points[start:end])):
+        if len(new := finite_rows(points[start:end])):
             front = filter_dominated(np.vstack([front, new]))
         volume = volume if np.array_equal(front, before) else hypervolume(front, reference)
         volumes.append(volume)
@@ -40,7 +44,7 @@ def igd_plus(values: Any, true_front: Any) -> float:
     """The mean distance by which some points fall short of the true front's. Smaller is better."""
     import moocore
 
-    points, front = _finite(_rows(values)), _finite(_rows(true_front))
+    points, front = finite_rows(values), finite_rows(true_front)
     if not front.size or (points.size and points.shape[1] != front.shape[1]):
         raise ValueError(
             f"true_front has shape {front.shape}. It needs finite rows like the values'."
@@ -52,24 +56,11 @@ def uniformity(values: Any) -> float:
     """The root of the summed squared deviations of nearest-neighbour distances; 0 if even."""
     from scipy.spatial import KDTree
 
-    points = _finite(_rows(values))
+    points = finite_rows(values)
     if len(points) < 2:
         return 0.0
     distances = KDTree(points).query(points, k=2)[0][:, 1]
     return float(np.linalg.norm(distances - distances.mean()))
-
-
-def _rows(values: Any) -> Float[np.ndarray, "k m"]:
-    points = np.atleast_2d(np.asarray(values, float))
-    if points.ndim > 2:
-        raise ValueError(
-            f"The values have shape {points.shape}. Give one front, a row for each point."
-        )
-    return points
-
-
-def _finite(points: Float[np.ndarray, "k m"]) -> Float[np.ndarray, "j m"]:
-    return points[np.isfinite(points).all(axis=1)]
 
 
 def _reference(reference: Any, points: Float[np.ndarray, "k m"]) -> Float[np.ndarray, " m"]:

@@ -13,6 +13,7 @@ from functions import BRANIN_BOUNDS, Recorded, branin
 from scipy import optimize
 
 import libre_jax as lj
+from libre_jax._blackbox import journal
 
 
 def run(fun=branin, bounds=BRANIN_BOUNDS, max_evals=80, **options):
@@ -91,6 +92,8 @@ lj.minimize(fun, BRANIN_BOUNDS, max_evals=80, checkpoint=sys.argv[1])
         try:
             with pytest.raises(lj.CheckpointError, match="Another run"):
                 run(checkpoint=tmp_path / "run")
+            with pytest.raises(lj.CheckpointError, match="Another run"):
+                lj.Optimizer(BRANIN_BOUNDS).save(tmp_path / "run")
         finally:
             time.sleep(0.1)
             process.send_signal(how)
@@ -117,6 +120,8 @@ def flipped(content):
         (bytes, {"bounds": [(0, 1)] * 3}, "other bounds"),
         (bytes, {"algorithm": lj.libre()}, "another algorithm"),
         (bytes, {"args": (np.ones(3),)}, "other args"),
+        (bytes, {"args": ({"data": [np.ones(3)]},)}, "other args"),
+        (bytes, {"args": ("other.csv",)}, "other args"),
         (
             bytes,
             {"constraints": optimize.LinearConstraint([1, 1], ub=9)},
@@ -130,6 +135,21 @@ def test_a_damaged_or_foreign_file_is_refused_and_left_alone(tmp_path, damage, o
     with pytest.raises(lj.CheckpointError, match=message):
         run(checkpoint=path, **options)
     assert path.read_bytes() == content
+
+
+def test_a_checkpoint_of_one_objective_is_no_start_for_a_front(tmp_path):
+    run(checkpoint=(path := tmp_path / "run"))
+    with pytest.raises(lj.CheckpointError, match="another number of objectives"):
+        lj.minimize_pareto(lambda x: x, BRANIN_BOUNDS, checkpoint=path)
+
+
+def test_a_field_that_a_file_lacks_takes_its_default(tmp_path):
+    run(checkpoint=(path := tmp_path / "run"))
+    settings, records = journal.read(path)
+    del settings["algorithm"]["fields"]["descents"]["fields"]["optimism"]
+    journal.write(path, settings, records)
+    assert run(fun := Recorded(branin), checkpoint=path).nfev == 80
+    assert not fun.points
 
 
 class Mine(lj.strategies.LowestVertex):

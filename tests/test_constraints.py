@@ -61,6 +61,18 @@ def test_a_linear_equality_is_searched_on_its_plane():
     assert (point.nfev, point.fun) == (1, pytest.approx(0.5))
 
 
+def test_a_known_constant_holds_on_the_plane_of_a_wide_box():
+    result = lj.minimize(
+        lambda x: abs(x[0] - 371.3),
+        [(0, 1000)] * 2,
+        algorithm=lj.libre(lipschitz=1.0),
+        stop=lj.Gap(0.5),
+        constraints=LinearConstraint([1, 1], 1000, 1000),
+    )
+    assert result.success
+    assert result.fun <= 0.5
+
+
 def test_a_symmetric_function_starts_from_one_simplex():
     fun = Recorded(lambda x: (x.sum() - 1) ** 2 + (x.prod() - 0.16) ** 2)
     result = lj.minimize(fun, SQUARE, max_evals=400, symmetric=True)

@@ -40,6 +40,7 @@ HANDED_OUT = {
 }
 """Users read these and never build them."""
 WITH_MEMBERS = HANDED_OUT | {"Optimizer", "Bound", "Estimate", "NeighbourEstimate", "Selection"}
+SEQUENCE = {"__len__", "__getitem__", "__iter__"}
 
 
 def arguments(name, function):
@@ -80,6 +81,10 @@ def interface():
             yield from described(f"{module.__name__}.{name}", getattr(module, name))
     for kind in RETURNED:
         yield from described(kind.__name__, kind)
+    yield "libre_jax.__version__"
+    problems = lj.problems.classic("branin")
+    yield from (f"libre_jax.ProblemSet.{name}" for name in vars(problems))
+    yield from (f"libre_jax.ProblemSet.{n}" for n in vars(lj.ProblemSet) if n in SEQUENCE)
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"libre-jax {name} {word}" for option in command.params for word in option.opts)
     for rule in create_app(Pages(None), "token").url_map.iter_rules():

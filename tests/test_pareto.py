@@ -214,3 +214,8 @@ def test_measures():
     assert measures.uniformity([[0, 0], [1, 0], [5, 0]]) == pytest.approx(6**0.5)
     with pytest.raises(ValueError, match="each of the 3 objectives"):
         lj.hypervolume(values, (1, 1))
+
+
+def test_the_constants_must_match_the_objectives():
+    with pytest.raises(ValueError, match="3 Lipschitz constants"):
+        lj.sweep(lj.problems.pe1(), lj.nuc([1, 1, 1], 0.1))

@@ -159,3 +159,10 @@ def test_states_and_results_print_their_numbers(states):
     assert "1000 of 1000 runs" in repr(many)
     assert len(repr(many).splitlines()) < 20
     assert repr(jax.eval_shape(lambda: result)) == "<Result>"
+
+
+def test_a_second_picture_on_the_same_axes_adds_to_the_first():
+    ax = plot.curves([1, 2], {"first": [1, 2]})
+    plot.curves([1, 2], {"second": [2, 3]}, ax=ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["first", "second"]
+    assert len({line.get_color() for line in ax.lines}) == 2

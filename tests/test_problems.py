@@ -87,3 +87,9 @@ def test_classic_functions_have_their_minima_at_the_known_places(name, minimizer
     )
     assert polished.fun == pytest.approx(problem.minimum, abs=1e-9)
     np.testing.assert_allclose(polished.x, start, atol=2e-3)
+
+
+def test_a_slice_is_a_set_of_those_problems():
+    part, chosen = lj.problems.gkls(1)[2:4], lj.problems.gkls(1, numbers=[3, 4])
+    np.testing.assert_array_equal(part.minimizers, chosen.minimizers)
+    assert (len(part), part.delta, part[1]([0.1, 0.2])) == (2, chosen.delta, chosen[1]([0.1, 0.2]))

@@ -210,6 +210,7 @@ def test_sound_strategies_conform(strategy):
             "declares `uniform`",
         ),
         (Estimate, lambda cell, context: context.nearby, {}, "NeighbourEstimate"),
+        (Estimate, lambda cell, context: context.typical, {}, "needs_typical"),
         (Selection, lambda candidates: candidates.bound < -1.2, {}, "no valid group"),
         (
             Selection,

@@ -127,3 +127,8 @@ def test_the_command_prints_computed_figures_beside_the_published(command):
 )
 def test_the_command_explains_a_mistake(command, words, message):
     assert message in command("sweep", *words, code=2)
+
+
+def test_the_default_takes_many_variables():
+    problems = lj.ProblemSet(lambda x: ((x - 0.3) ** 2).sum(), [(0, 1)] * 15)
+    assert lj.sweep(problems, max_evals=3000).fun[0] < 0.1

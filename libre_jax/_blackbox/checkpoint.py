@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from libre_jax._blackbox import journal
-from libre_jax._blackbox.description import PluginError, built, described, fingerprint
+from libre_jax._blackbox.description import PluginError, built, completed, described, fingerprint
 from libre_jax._blackbox.journal import CheckpointError, Content, FilePath
 from libre_jax._blackbox.region import Region
 from libre_jax._blackbox.run import Run
@@ -22,6 +22,7 @@ _IDENTITY = {
     "symmetric": "another setting of symmetric",
     "args": "other args",
     "algorithm": "another algorithm",
+    "front": "another number of objectives",
     "normalize": "another setting of normalize",
 }
 
@@ -71,6 +72,7 @@ def settings_of(run: Run, args: str | None) -> dict[str, Any]:
         "args": args,
         # The default depends on the number of objectives, which the first value tells.
         "algorithm": run.algorithm if run.given or run.log.objectives == run.objectives else None,
+        "front": run.goal.front,
         "normalize": run.goal.normalize,
         "max_evals": run.budget,
         "stops": run.stops,
@@ -94,9 +96,10 @@ def resume(run: Run, args: str | None, path: FilePath, content: Content) -> None
     faults = [
         fault
         for name, fault in _IDENTITY.items()
-        if stored[name] != ours[name] and None not in (stored[name], ours[name])
+        if ours[name] not in (stored[name], completed(stored[name]))
+        and None not in (stored[name], ours[name])
     ]
-    if expected and any(len(values) > expected for _, values in records):
+    if expected and not faults and any(len(values) > expected for _, values in records):
         faults.append("several objectives")
     if faults:
         raise CheckpointError(

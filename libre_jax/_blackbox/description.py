@@ -2,7 +2,11 @@
 
 import dataclasses
 import hashlib
+import json
 import numbers
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import PurePath
 from typing import Any
 
 import equinox as eqx
@@ -50,10 +54,32 @@ def built(description: Any) -> Any:
     )
 
 
+def completed(description: Any) -> Any:
+    """With the defaults of the fields that a class has gained since it was described."""
+    try:
+        return described(built(description))
+    except PluginError:
+        return description
+
+
 def fingerprint(args: tuple[Any, ...]) -> str:
-    """Of the numbers and arrays among the arguments. Other objects may change from run to run."""
+    """Of the numbers, arrays and texts in the arguments. Other objects may vary from run to run."""
     digest = hashlib.sha256()
-    for arg in args:
-        if isinstance(arg, numbers.Real) or (eqx.is_array(arg) and arg.dtype.kind in "biuf"):
-            digest.update(np.asarray(arg, "<f8").tobytes())
+    for part in _data_in(args):
+        digest.update(part)
     return digest.hexdigest()[:16]
+
+
+def _data_in(value: Any) -> Iterator[bytes]:
+    if isinstance(value, Mapping):
+        value = sorted(value.items(), key=lambda item: str(item[0]))
+    if isinstance(value, tuple | list):
+        for entry in value:
+            yield from _data_in(entry)
+    elif isinstance(value, str | PurePath):
+        yield json.dumps(str(value)).encode()
+    elif isinstance(value, numbers.Number) or hasattr(value, "__array__"):
+        # Some libraries' arrays refuse to be converted, such as those on a GPU.
+        with suppress(TypeError, RuntimeError):
+            if (array := np.asarray(value)).dtype.kind in "biufc":
+                yield array.astype("<c16" if array.dtype.kind == "c" else "<f8").tobytes()

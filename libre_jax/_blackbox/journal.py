@@ -63,6 +63,8 @@ def write(path: FilePath, settings: dict[str, Any], records: Iterable[Record]) -
         raise FileNotFoundError(
             f"The checkpoint's folder {target.parent} doesn't exist. Create it."
         )
+    if target.exists():
+        refuse_if_in_use(target)
     with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as folder:
         with open(draft := Path(folder, "draft"), "wb") as file:
             file.write(_first_line(len(body), zlib.crc32(body)) + body)

@@ -155,12 +155,11 @@ def drive(
             xs = log.points(keys)
             with jax.enable_x64(True):
                 evaluate(xs, partial(deliver, keys, xs))
-            late = time.monotonic() >= deadline
-            if not late or len(log) >= run.budget:
+            if time.monotonic() < deadline or len(log) >= run.budget:
                 run.settle()
             if watch is not None and run.iterations > iterations and watch():
                 run.status = Status.CALLBACK
-            elif late and run.status == Status.RUNNING:
+            elif time.monotonic() >= deadline and run.status == Status.RUNNING:
                 run.status = Status.MAX_TIME
 
 

@@ -28,6 +28,8 @@ class Region:
         self.domain = _domain(self.lower[self._free], self.upper[self._free])
         self.is_constrained = bool(len(self.linear.matrix) or self.nonlinear)
         self._equal = self.linear.lower == self.linear.upper
+        self._widest = float(np.max(self.upper - self.lower)) or 1.0
+        """The unit of the engine's coordinates on a plane, so that a known constant holds there."""
         self._plane: tuple[np.ndarray, np.ndarray] | None = None
         self._polytope = self._linear_part() if len(self.linear.matrix) else None
 
@@ -35,7 +37,7 @@ class Region:
         """From the engine's coordinates."""
         if self._plane is not None:
             origin, basis = self._plane
-            unit = origin + (points[:, None, : basis.shape[1]] * basis).sum(axis=2)
+            unit = origin + (points[:, None, : basis.shape[1]] / self._widest * basis).sum(axis=2)
             lower, upper = self.lower[self._free], self.upper[self._free]
             points = np.clip(lower * (1 - unit) + upper * unit, lower, upper)
         if len(self._free) < len(self.lower):
@@ -79,7 +81,8 @@ class Region:
         assert self._polytope is not None
         points, simplices = self._polytope.triangulation()
         if self._plane is not None:
-            points = (points - self.domain.lower) / (self.domain.upper - self.domain.lower)
+            lower, upper = self.domain.lower, self.domain.upper
+            points = (points * self._widest - lower) / (upper - lower)
         return np.where(np.abs(points - points.round()) < 1e-14, points.round(), points), simplices
 
     def _linear_part(self) -> Polytope | None:
@@ -114,7 +117,7 @@ class Region:
             return None
         polytope.centre()
         if equal.any():
-            self.domain = _domain(*polytope.extent().T)
+            self.domain = _domain(*polytope.extent().T * self._widest)
         return polytope
 
 

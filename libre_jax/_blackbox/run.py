@@ -16,6 +16,7 @@ from libre_jax._drivers.setup import (
     in_precision,
     known_minimizer,
     refuse_batches,
+    refuse_other_objectives,
 )
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.result import History
@@ -64,6 +65,8 @@ class Run:
         """Advance until a point waits for its value or the run has ended."""
         log = self.log
         while self.status == Status.RUNNING and not log.waiting:
+            if log.objectives:
+                refuse_other_objectives(self.algorithm, log.objectives)
             if (log.objectives or 1) != self.objectives:
                 self._start(log.objectives or 1)
             stepper = self.stepper
@@ -109,7 +112,7 @@ class Run:
         region = self.region
         self.algorithm = as_algorithm(self.given, region.domain.dimension, objectives)
         refuse_batches(self.algorithm)
-        normalize = self.goal.normalize and objectives > 1
+        normalize = objectives > 1 and self.goal.normalize and self.algorithm.normalize is not False
         algorithm = replace(region.fitted(self.algorithm), normalize=normalize)
         limit = min(_FREE_POINTS[0] * self.budget + _FREE_POINTS[1], np.iinfo(np.int32).max)
         stops = tuple(map(region.reduced, self.stops))

@@ -23,6 +23,16 @@ def whole_number(name: str, value: Any, least: int = 1, most: float = np.inf) ->
     return int(value)
 
 
+def problem_numbers(given: Any, most: float = np.inf) -> list[int]:
+    """Accept one number of a problem, or several."""
+    listed = given if isinstance(given, Iterable) else [given]
+    if not (chosen := [whole_number("Each of the numbers", number) for number in listed]):
+        raise ValueError("numbers is empty. Name at least one problem.")
+    if max(chosen) > most:
+        raise ValueError(f"The problems' numbers run from 1 to {most}, not to {max(chosen)}.")
+    return chosen
+
+
 def real(name: str, value: Any, least: float = -np.inf, most: float = np.inf) -> Any:
     """Accept finite numbers in a range, as a float or an array of them. Traced ones just pass."""
     if isinstance(value, jax.core.Tracer):

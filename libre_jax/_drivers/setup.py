@@ -18,6 +18,7 @@ from libre_jax._engine.state import Setup
 from libre_jax._engine.stops import Stop, as_stops
 from libre_jax._presets import default_algorithm
 from libre_jax.problems._set import Problem, ProblemSet
+from libre_jax.strategies import Known
 
 Stops = Stop | Sequence[Stop] | None
 
@@ -53,6 +54,15 @@ def known_minimizer(source: Any) -> tuple[Any, Any]:
     if isinstance(source, ProblemSet):
         return source.minimizers, source.delta
     return (source.minimizer, source.delta) if isinstance(source, Problem) else (None, None)
+
+
+def refuse_other_objectives(algorithm: Algorithm, objectives: int) -> None:
+    estimate = algorithm.lipschitz
+    if isinstance(estimate, Known) and len(estimate.constants) not in (1, objectives):
+        raise ValueError(
+            f"There are {len(estimate.constants)} Lipschitz constants, and the number of "
+            f"objectives is {objectives}. Give one constant, or one for each."
+        )
 
 
 def refuse_batches(algorithm: Algorithm) -> None:

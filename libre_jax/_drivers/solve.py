@@ -12,7 +12,14 @@ from libre_jax._core.checks import as_args, as_function
 from libre_jax._core.domain import as_domain
 from libre_jax._core.packed import Packed
 from libre_jax._drivers.objective import Case, Objective, count_objectives
-from libre_jax._drivers.setup import Stops, as_algorithm, in_precision, make_setup, refuse_batches
+from libre_jax._drivers.setup import (
+    Stops,
+    as_algorithm,
+    in_precision,
+    make_setup,
+    refuse_batches,
+    refuse_other_objectives,
+)
 from libre_jax._drivers.state import State
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, fixed_layout
@@ -78,6 +85,7 @@ def _prepare(
     objectives = count_objectives(objective, packed_args, domain.lower.shape[-1], dtype)
     algorithm = as_algorithm(algorithm, domain.dimension, objectives)
     refuse_batches(algorithm)
+    refuse_other_objectives(algorithm, objectives)
     setup = in_precision(make_setup(fun, domain, algorithm, stop, max_evals), dtype)
     return (
         objective,

@@ -2,7 +2,8 @@
 
 import warnings
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,13 +21,19 @@ from libre_jax._drivers.hardware import default_memory, most_lanes, worker_devic
 from libre_jax._drivers.lanes import new_search
 from libre_jax._drivers.objective import count_objectives
 from libre_jax._drivers.progress import progress_bar
-from libre_jax._drivers.setup import Stops, as_algorithm, in_precision, make_setup
+from libre_jax._drivers.setup import (
+    Stops,
+    as_algorithm,
+    in_precision,
+    make_setup,
+    refuse_other_objectives,
+)
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, first_layout, widened
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout
 from libre_jax._engine.status import Status
-from libre_jax._presets import libre
+from libre_jax._presets import default_algorithm, libre
 from libre_jax.problems._set import ProblemSet
 
 
@@ -46,8 +53,9 @@ def sweep(
 
     Args:
         problems: A `ProblemSet`, such as `problems.gkls(2)`.
-        algorithm: `libre()` by default. Where it holds an array, such as several alphas, each
-            setting runs on each problem, and the array's axes come first in the result.
+        algorithm: `libre()` by default, on boxes past 5 variables and with alpha = 0.1 for several
+            objectives. Where it holds an array, such as several alphas, each setting runs on each
+            problem, and the array's axes come first in the result.
         stop: A stop, or a list of which any ends a run. It may hold a value for each problem.
         max_evals: The most trials for a problem. By default 1000 for each variable, or a million
             if there is a stop.
@@ -64,22 +72,21 @@ def sweep(
         )
     if max_evals is None and stop:
         max_evals = 10**6
-    domain = as_domain(problems.bounds, batched=True)
-    algorithm = as_algorithm(libre() if algorithm is None else algorithm, domain.dimension, 1)
-    setup = in_precision(make_setup(problems, domain, algorithm, stop, max_evals), np.float64)
-    cases, devices = Cases(problems, setup), worker_devices(devices)
+    domain, devices = as_domain(problems.bounds, batched=True), worker_devices(devices)
     memory = default_memory(devices) if memory is None else whole_number("memory", memory)
     objective = Packed.of(problems.fun)
-    # In the workers' own settings, they can reuse what is traced here.
-    with (
-        jax.enable_x64(True),
-        jax.default_device(devices[0]),
-        progress_bar(progress, "Problems", len(cases)) as advance_bar,
-    ):
-        ledger, waiting = _Ledger(advance_bar), deque(range(len(cases)))
+    with _as_on_workers(devices):
         objectives = count_objectives(
             objective, Packed.of(problems[0].args), problems.bounds.shape[1], float
         )
+    if algorithm is None:
+        algorithm = default_algorithm(objectives, for_one=libre(partition="auto"))
+    algorithm = as_algorithm(algorithm, domain.dimension, objectives)
+    refuse_other_objectives(algorithm, objectives)
+    setup = in_precision(make_setup(problems, domain, algorithm, stop, max_evals), np.float64)
+    cases = Cases(problems, setup)
+    with _as_on_workers(devices), progress_bar(progress, "Problems", len(cases)) as advance_bar:
+        ledger, waiting = _Ledger(advance_bar), deque(range(len(cases)))
         layout = _shrunk_to_fit(cases, first_layout(setup, objectives, capacity), memory)
         rated = not setup.algorithm.has_fixed_keys(objectives)
         while waiting:
@@ -98,6 +105,13 @@ def sweep(
                     waiting.extendleft(number for numbers, _ in full for number in numbers.tolist())
                 layout = larger
     return ledger.result(cases.shape)
+
+
+@contextmanager
+def _as_on_workers(devices: Sequence[Any]) -> Iterator[None]:
+    """In the workers' own settings, they can reuse what is traced here."""
+    with jax.enable_x64(True), jax.default_device(devices[0]):
+        yield
 
 
 _Rows = tuple[Int[np.ndarray, " k"], Result]

@@ -29,7 +29,8 @@ class Algorithm(eqx.Module):
     tightness: Tightness = eqx.field(default_factory=Improvement)
     descents: Descents | None = None
     """They apply to one objective only."""
-    normalize: bool = eqx.field(default=False, static=True)
+    normalize: bool | None = eqx.field(default=None, static=True)
+    """With None, the entry decides."""
     name: str = eqx.field(default="custom", static=True)
     """Of the preset."""
 

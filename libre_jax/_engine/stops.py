@@ -27,7 +27,8 @@ class Stop(eqx.Module):
         except ValueError:
             raise ValueError(
                 f"{type(self).__name__} got an array of shape {np.shape(leaf)} where it needs "
-                f"{shape}: an entry for each problem, and in a minimizer for each variable."
+                f"{shape}: an entry for each problem, and in a minimizer for each variable. One "
+                "number holds for all objectives."
             ) from None
 
     def hits(

@@ -123,10 +123,10 @@ def sorted_by(values: Float[Array, "m k n"], ids: Int[Array, "k n"]) -> Int[Arra
     return jnp.max(jnp.where(lands, ids[:, None], 0), axis=2)
 
 
-def rounded_size(size: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Round up to one of 16 sizes between two powers of two, for cells of arbitrary diameters."""
+def rounded_size(size: Float[Array, "..."], sizes: int = SIZES_PER_HALVING) -> Float[Array, "..."]:
+    """Round up to one of a few sizes between two powers of two, for arbitrary diameters."""
     bits = lax.bitcast_convert_type(size, f"int{8 * size.dtype.itemsize}")
-    step = (1 << int(jnp.finfo(size.dtype).nmant)) // SIZES_PER_HALVING
+    step = (1 << int(jnp.finfo(size.dtype).nmant)) // sizes
     # A size that is round but for its last bits must not jump to the next one.
     return lax.bitcast_convert_type((bits + (step - step // 256)) & -step, size.dtype)
 

@@ -34,6 +34,9 @@ from libre_jax.partitions._cube import (
     squared_distance,
 )
 
+_LEAST_EXACT_SIZE = 2.0**-12
+"""From 4 variables on, each halving brings more new diameters than the last: thousands in all."""
+
 
 class Bisection(NamedTuple):
     replaced: Int[Array, "2 k"]
@@ -68,7 +71,7 @@ class Simplices(Partition):
         rows = sorted_by(trials.value_of(ids), ids)
         cells = self.describe(rows, trials)
         steepest = jax.vmap(jax.vmap(lambda cell: cell.steepest_edge))(cells)
-        size = self._as_size(cells.diameter[0])
+        size = self._as_size(cells.diameter[0], dimension)
         return Offspring(rows[:, None], size[:, None], jnp.ones(len(ids), jnp.int32), steepest)
 
     def propose(
@@ -95,7 +98,7 @@ class Simplices(Partition):
             ((replaced != a) & (replaced != b), n) for (a, b), n in zip(pairs, lengths, strict=True)
         ]
         size = reduce(jnp.maximum, [jnp.where(kept, length, 0) for kept, length in edges])
-        plan = Bisection(replaced, self._as_size(jnp.sqrt(size)), reach)
+        plan = Bisection(replaced, self._as_size(jnp.sqrt(size), count - 1), reach)
         return Proposal(middle.T[:, None], jnp.ones((len(rows), 1), bool), plan)
 
     def divide(
@@ -143,8 +146,12 @@ class Simplices(Partition):
     def _first_simplices(self, dimension: int) -> Int[Array, "simplices vertices"]:
         return jnp.asarray(cube_simplices(dimension), jnp.int32)
 
-    def _as_size(self, diameter: Float[Array, "..."]) -> Float[Array, "..."]:
-        return diameter if self.exact_sizes else rounded_size(diameter)
+    def _as_size(self, diameter: Float[Array, "..."], dimension: int) -> Float[Array, "..."]:
+        if not self.exact_sizes:
+            return rounded_size(diameter)
+        if dimension < 4:
+            return diameter
+        return jnp.where(diameter < _LEAST_EXACT_SIZE, rounded_size(diameter, 4), diameter)
 
 
 class Triangulation(Simplices):

@@ -1,7 +1,7 @@
 """What the pictures share: axes, colours, legends, and reading results."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import cycle
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,20 @@ def axes(ax: Any, **options: Any) -> Any:
     return ax
 
 
-def styles() -> Iterator[dict[str, str]]:
-    return cycle(
+def styles(ax: Any) -> Iterator[dict[str, str]]:
+    """They go on where an earlier picture on these axes left off."""
+    every = (
         {"color": f"C{color}", "linestyle": dashes} for dashes in ("-", "--") for color in range(10)
     )
+    return islice(cycle(every), len(_series(ax)), None)
+
+
+def _series(ax: Any) -> list[tuple[Any, Any]]:
+    """The artists drawn on some axes so far, with their names."""
+    series = vars(ax).setdefault("_libre_jax_series", [])
+    # Clearing the axes detaches their artists.
+    series[:] = [(artist, name) for artist, name in series if artist.axes is ax]
+    return series
 
 
 def open_frame(ax: Any) -> None:
@@ -37,16 +47,19 @@ def open_frame(ax: Any) -> None:
 
 
 def legend(ax: Any, artists: list[Any], names: Iterable[Any]) -> None:
-    """Users' names stay text. A lone artist without a name gets no legend."""
-    if (names := list(names)) != [None]:
+    """Users' names stay text. An artist without a name isn't listed."""
+    _series(ax).extend(zip(artists, names, strict=True))
+    if named := {artist: name for artist, name in _series(ax) if name is not None}:
         # The names are set afterwards, or a leading underscore would hide one.
-        box = ax.legend(artists, ["name"] * len(artists), fontsize="small")
-        for text, name in zip(box.get_texts(), names, strict=True):
+        box = ax.legend(list(named), ["name"] * len(named), fontsize="small")
+        for text, name in zip(box.get_texts(), named.values(), strict=True):
             text.set(text=str(name), parse_math=False)
 
 
 def by_name(results: Any) -> Mapping[Any, Any]:
     """From one result, or from names to results. scipy's results are mappings themselves."""
+    if isinstance(results, list | tuple) and any(hasattr(each, "nfev") for each in results):
+        raise TypeError("Give several results as a dict of names to results, not as a list.")
     named = isinstance(results, Mapping) and not hasattr(results, "nfev")
     if named and not results:
         raise ValueError("There is nothing to draw. Give at least one result.")

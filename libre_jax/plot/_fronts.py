@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
+from libre_jax._core.rows import finite_rows
 from libre_jax.plot._common import FAINT, axes, by_name, legend, one_history, open_frame, styles
 
 
@@ -14,7 +14,9 @@ def front(results: Any, ax: Any = None) -> Any:
     A lone result with its history also shows the other trials near the front. For 3 objectives,
     `ax` needs `projection="3d"`.
     """
-    fronts = {name: _rows(getattr(each, "fun", each)) for name, each in by_name(results).items()}
+    fronts = {
+        name: finite_rows(getattr(each, "fun", each)) for name, each in by_name(results).items()
+    }
     counts = {values.shape[1] for values in fronts.values()}
     if counts not in ({2}, {3}):
         raise ValueError(
@@ -27,10 +29,10 @@ def front(results: Any, ax: Any = None) -> Any:
         raise ValueError('ax needs projection="3d" for 3 objectives, and must not have it for 2.')
     points = [
         ax.scatter(*values.T, s=12, color=style["color"], linewidths=0, zorder=3)
-        for values, style in zip(fronts.values(), styles(), strict=False)
+        for values, style in zip(fronts.values(), styles(ax), strict=False)
     ]
     if getattr(results, "history", None) is not None and len(own := fronts[None]):
-        trials = _rows(one_history(results)[1])
+        trials = finite_rows(one_history(results)[1])
         # Far-off trials would shrink the front to a speck.
         near = (trials <= own.max(axis=0) + np.ptp(own, axis=0) / 2).all(axis=1)
         ax.scatter(*trials[near].T, s=5, color=FAINT, linewidths=0)
@@ -44,13 +46,3 @@ def front(results: Any, ax: Any = None) -> Any:
         open_frame(ax)
     legend(ax, points, fronts)
     return ax
-
-
-def _rows(values: Any) -> Float[np.ndarray, "k m"]:
-    rows = np.asarray(values, float)
-    if rows.ndim < 2 or np.prod(rows.shape[:-2]) != 1:
-        raise ValueError(
-            f"The values have shape {rows.shape}. Give one front, a row for each point."
-        )
-    rows = rows.reshape(rows.shape[-2:])
-    return rows[np.isfinite(rows).all(axis=1)]

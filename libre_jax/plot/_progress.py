@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from libre_jax._core.checks import real
+from libre_jax._engine.status import SPENT
 from libre_jax.plot._common import axes, by_name, history_of, legend, library, open_frame, styles
 
 
@@ -30,7 +31,7 @@ def convergence(results: Any, minimum: Any = None, ax: Any = None) -> Any:
             best = np.maximum(best, np.min(best, where=best > 0, initial=np.inf))
         records[name] = best.reshape(-1, best.shape[-1])
     ax, lines = axes(ax), []
-    for best, style in zip(records.values(), styles(), strict=False):
+    for best, style in zip(records.values(), styles(ax), strict=False):
         trials = np.arange(1, best.shape[1] + 1)
         lines += _median_and_band(ax, trials, best, style, steps=True)
     if minimum is None:
@@ -51,7 +52,7 @@ def operating_characteristics(results: Any, ax: Any = None) -> Any:
     }
     ax, lines = axes(ax), []
     finite = [n for counts in trials.values() for n in counts if n < np.inf] or [1]
-    for counts, style in zip(trials.values(), styles(), strict=False):
+    for counts, style in zip(trials.values(), styles(ax), strict=False):
         x = np.r_[min(finite), counts[counts < np.inf], max(finite)]
         share = np.minimum(np.arange(len(x)), len(x) - 2) / len(counts)
         lines += ax.step(x, 100 * share, where="post", **style)
@@ -65,13 +66,15 @@ def curves(trials: Any, runs: Any, ax: Any = None) -> Any:
     An array with a row for each of several runs gives their median and their band.
     """
     named, ax, lines = by_name(runs), axes(ax), []
-    for values, style in zip(named.values(), styles(), strict=False):
+    for values, style in zip(named.values(), styles(ax), strict=False):
         lines += _median_and_band(ax, trials, np.atleast_2d(values), style)
     return _against_trials(ax, lines, named)
 
 
 def _trials_to_solve(result: Any) -> np.ndarray:
     if hasattr(result, "nfev"):
+        if np.any(np.asarray(result.success) & np.isin(getattr(result, "status", -1), SPENT)):
+            raise ValueError("Without a stop, no run counts as solved. Give the runs a stop.")
         return np.where(result.success, np.asarray(result.nfev), np.inf)
     return np.asarray(result, float)
 
@@ -79,12 +82,14 @@ def _trials_to_solve(result: Any) -> np.ndarray:
 def _median_and_band(
     ax: Any, trials: Any, runs: np.ndarray, style: dict[str, str], steps: bool = False
 ) -> list[Any]:
+    # A run has no value before its first finite one.
+    runs = np.ma.masked_invalid(np.asarray(runs, float))
     if len(runs) > 1:
         band = {"color": style["color"], "alpha": 0.2, "linewidth": 0}
         low, high = runs.min(axis=0), runs.max(axis=0)
         ax.fill_between(trials, low, high, step="post" if steps else None, **band)
     drawn = "steps-post" if steps else "default"
-    return ax.plot(trials, np.median(runs, axis=0), drawstyle=drawn, **style)
+    return ax.plot(trials, np.ma.median(runs, axis=0).filled(np.nan), drawstyle=drawn, **style)
 
 
 def _against_trials(ax: Any, lines: list[Any], names: Mapping[Any, Any]) -> Any:

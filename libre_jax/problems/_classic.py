@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from libre_jax._core.checks import suggestion, whole_number
+from libre_jax._core.checks import problem_numbers, suggestion, whole_number
 from libre_jax.problems._set import ProblemSet
 
 Point: TypeAlias = Float[Array, " d"]
@@ -117,7 +117,7 @@ NAMES = (*_FIXED, *_SHIFTED)
 
 
 def classic(
-    name: str, dimension: int | None = None, *, numbers: Iterable[int] | None = None
+    name: str, dimension: int | None = None, *, numbers: Iterable[int] | int | None = None
 ) -> ProblemSet:
     """A classic function. The set's `minima` hold its least value.
 
@@ -140,10 +140,9 @@ def classic(
     if name not in _SHIFTED:
         raise ValueError(f"There is no classic function {name!r}. {suggestion(str(name), NAMES)}")
     shifted, reach = _SHIFTED[name]
-    dimension = whole_number("dimension", 2 if dimension is None else dimension, 2)
-    seeds = [
-        whole_number("Each number", number) for number in ([1] if numbers is None else numbers)
-    ]
+    fewest = 2 if name == "rosenbrock" else 1
+    dimension = whole_number("dimension", 2 if dimension is None else dimension, fewest)
+    seeds = problem_numbers(1 if numbers is None else numbers)
     # The old generator, because NumPy promises that its stream will never change.
     shifts = reach * np.array(
         [np.random.RandomState(seed).uniform(-0.8, 0.8, dimension) for seed in seeds]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from libre_jax._core.arrays import fold, indices
-from libre_jax._core.checks import real, whole_number
+from libre_jax._core.checks import problem_numbers, real, whole_number
 from libre_jax._core.indexing import take
 from libre_jax.problems._gkls_generator import PRECISION, Dents, Setting, generate
 from libre_jax.problems._set import ProblemSet
@@ -31,7 +31,7 @@ _CLASSES = {
 def gkls(
     class_number: int | None = None,
     *,
-    numbers: Iterable[int] | None = None,
+    numbers: Iterable[int] | int | None = None,
     kind: str = "D",
     dimension: int | None = None,
     distance: float | None = None,
@@ -64,7 +64,8 @@ def gkls(
         setting = _CLASSES[class_number][0]
     if delta is None:
         delta = min(_CLASSES.values(), key=lambda c: abs(c[0].dimension - setting.dimension))[1]
-    functions = [generate(setting, number) for number in _numbers(numbers)]
+    chosen = range(1, _FUNCTIONS + 1) if numbers is None else problem_numbers(numbers, _FUNCTIONS)
+    functions = [generate(setting, number) for number in chosen]
     dents = Dents(*map(np.stack, zip(*functions, strict=True)))
     bounds = [(-1.0, 1.0)] * setting.dimension
     return ProblemSet(
@@ -83,18 +84,6 @@ def _setting(
         raise ValueError(f"radius must be above 0 and at most distance / 2, not {radius!r}.")
     dimension, minima = whole_number("dimension", dimension, 2), whole_number("minima", minima, 2)
     return Setting(dimension, float(distance), float(radius), minima)
-
-
-def _numbers(numbers: Iterable[int] | None) -> list[int]:
-    if numbers is None:
-        return list(range(1, _FUNCTIONS + 1))
-    listed = numbers if isinstance(numbers, Iterable) else [numbers]
-    chosen = [whole_number("Each of the GKLS function numbers", number) for number in listed]
-    if not chosen or max(chosen) > _FUNCTIONS:
-        raise ValueError(
-            f"numbers must name GKLS functions from 1 to {_FUNCTIONS}, not {numbers!r}."
-        )
-    return chosen
 
 
 @dataclass(frozen=True)

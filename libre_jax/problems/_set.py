@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, overload
 
 import equinox as eqx
 import jax
@@ -87,14 +87,21 @@ class ProblemSet:
     def __len__(self) -> int:
         return len(self.bounds)
 
-    def __getitem__(self, index: int) -> Problem:
-        if not -len(self) <= operator.index(index) < len(self):
+    @overload
+    def __getitem__(self, index: int) -> Problem: ...
+    @overload
+    def __getitem__(self, index: slice) -> "ProblemSet": ...
+    def __getitem__(self, index: int | slice) -> "Problem | ProblemSet":
+        if not isinstance(index, slice) and not -len(self) <= operator.index(index) < len(self):
             raise IndexError(
                 f"There is no problem {index} in a set of {len(self)}; the first is 0."
             )
         args, minimizer, minimum = jax.tree.map(
             lambda a: a[index], (self.args, self.minimizers, self.minima)
         )
+        if isinstance(index, slice):
+            known = {"minimizers": minimizer, "minima": minimum, "reference": self.reference}
+            return ProblemSet(self.fun, self.bounds[index], args, delta=self.delta, **known)
         return Problem(
             self.fun, self.bounds[index], args, minimizer, self.delta, minimum, self.reference
         )

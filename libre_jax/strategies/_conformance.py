@@ -108,29 +108,33 @@ def _bound_faults(bound: Bound) -> Iterator[str]:
 
 
 def _estimate_faults(estimate: Estimate) -> Iterator[str]:
-    def context(scale: float = 1.0) -> Context:
-        fields = 0.4, 2 * scale, 2.0, 1.0, 0, scale, scale
-        return Context(*(jnp.full(_CASES, field) for field in fields))
-
+    context = Context(*(jnp.full(_CASES, field) for field in (0.4, 2.0, 2.0, 1.0, 0, 1.0, 1.0)))
     for dimension in (1, 3):
-        yield from _finite_faults(estimate, dimension, context())
-        constants = _run(estimate, _cells(dimension), context())
+        yield from _finite_faults(estimate, dimension, context)
+        cells = _cells(dimension)
+        constants = _run(estimate, cells, context)
         if (constants < 0).any():
             yield "It is negative for some cells."
         if estimate.uniform and np.ptp(constants) > 0:
             yield "It declares `uniform`, but differs from cell to cell."
         elif estimate.uniform:
-            _run(estimate, None, context())
+            _run(estimate, None, context)
+        reads = {
+            field: not np.array_equal(
+                _run(estimate, cells, replace(context, **{field: jnp.zeros(_CASES)})),
+                constants,
+                equal_nan=True,
+            )
+            for field in ("nearby", "typical")
+        }
         if isinstance(estimate, NeighbourEstimate):
             yield from (
                 f"In measure: {fault}" for fault in _finite_faults(estimate.measure, dimension)
             )
-        elif not np.array_equal(
-            _run(estimate, _cells(dimension), replace(context(), nearby=jnp.zeros(_CASES))),
-            constants,
-            equal_nan=True,
-        ):
+        elif reads["nearby"]:
             yield "It reads context.nearby, which only a subclass of NeighbourEstimate is given."
+        if reads["typical"] and not estimate.needs_typical:
+            yield "It reads context.typical, so it must declare `needs_typical = True`."
 
 
 def _selection_faults(selection: Selection) -> Iterator[str]:
