@@ -22,6 +22,7 @@ STRATEGIES: Mapping[str, tuple[type, Mapping[str, Callable[[], Any]]]] = {
         {
             "auto": SimplicesOrBoxes,
             "simplices": partitions.Simplices,
+            "rounded_simplices": partitions.RoundedSimplices,
             "centroids": partitions.Centroids,
             "boxes": partitions.Boxes,
             "halved_boxes": partitions.HalvedBoxes,
@@ -101,7 +102,8 @@ def libre(
         bound: "v_min", "v_max", "all_verts" or "edges".
         lipschitz: "global", "local", "mixed", "gradient", "capped", or a known constant.
         selection: "supported", "pareto", "direct", "two_phase", "least" or "covering".
-        partition: "simplices", "centroids", "boxes", "halved_boxes", "intervals" or "auto".
+        partition: "simplices", "rounded_simplices", "centroids", "boxes", "halved_boxes",
+            "intervals" or "auto".
         tightness: For several objectives: "improvement", "signed_distance", "front_distance",
             "vertex_distance" or "worst_case".
         normalize: For several objectives: whether to divide each by its range. By default
@@ -129,7 +131,8 @@ def libre_local(lipschitz: str | Estimate = "gradient", iterations: int = 10) ->
 @_preset
 def disimpl_v(epsilon: ArrayLike = 1e-4) -> Algorithm:
     """DISIMPL-V, algorithm 3: DIRECT's selection on simplices sampled at their vertices."""
-    return libre(0.0, selection=strategies.PotentiallyOptimal(epsilon))
+    selection = strategies.PotentiallyOptimal(epsilon)
+    return libre(0.0, selection=selection, partition="rounded_simplices")
 
 
 @_preset
@@ -149,7 +152,8 @@ def gb_disimpl_v(
 ) -> Algorithm:
     """Globally biased DISIMPL-V. `strategies.TwoPhase` explains the constants."""
     usual = strategies.PotentiallyOptimal(epsilon)
-    return libre(0.0, selection=strategies.TwoPhase(usual, improvement, patience, share, period))
+    selection = strategies.TwoPhase(usual, improvement, patience, share, period)
+    return libre(0.0, selection=selection, partition="rounded_simplices")
 
 
 @_preset

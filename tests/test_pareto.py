@@ -184,7 +184,7 @@ def test_workers_constraints_checkpoints_and_ask_and_tell(tmp_path):
     while not optimizer.done:
         optimizer.tell(xs := optimizer.ask(), [schaffer(x) for x in xs])
     np.testing.assert_array_equal(optimizer.result().x, resumed.x)
-    with pytest.raises(lj.CheckpointError, match="several objectives"):
+    with pytest.raises(lj.CheckpointError, match="another number of objectives"):
         lj.minimize(np.sum, bounds, **options)
 
 

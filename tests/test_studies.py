@@ -189,7 +189,7 @@ def test_names_stay_text_in_every_format(folder, command):
     assert all("151.92" in text for text in reports.values())
 
 
-@pytest.mark.filterwarnings("ignore:The file isn't UTF-8")
+@pytest.mark.filterwarnings("ignore:Some of the file isn't UTF-8")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 def test_a_file_is_read_as_people_save_it(folder, encoding):
     usual = experiment.read(written(STUDY))

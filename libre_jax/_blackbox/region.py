@@ -13,7 +13,7 @@ from libre_jax._core.domain import Domain, as_domain
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.stops import NearMinimizer, Stop
 from libre_jax.partitions._cube import MOST_VARIABLES
-from libre_jax.partitions._simplices import Simplices, Triangulation
+from libre_jax.partitions._simplices import RoundedSimplices, Simplices, Triangulation
 
 
 class Region:
@@ -56,7 +56,7 @@ class Region:
     def fitted(self, algorithm: Algorithm) -> Algorithm:
         """Simplices start from a cover of the feasible part alone."""
         dimension = self.domain.dimension
-        if type(algorithm.partition) is not Simplices:
+        if type(algorithm.partition) not in (Simplices, RoundedSimplices):
             return algorithm
         if self._polytope is not None and dimension <= MOST_VARIABLES:
             points, simplices = self._triangulation

@@ -3,6 +3,6 @@
 from libre_jax.partitions._boxes import Boxes, HalvedBoxes
 from libre_jax.partitions._centroids import Centroids
 from libre_jax.partitions._intervals import Intervals
-from libre_jax.partitions._simplices import Simplices
+from libre_jax.partitions._simplices import RoundedSimplices, Simplices
 
-__all__ = ["Boxes", "Centroids", "HalvedBoxes", "Intervals", "Simplices"]
+__all__ = ["Boxes", "Centroids", "HalvedBoxes", "Intervals", "RoundedSimplices", "Simplices"]

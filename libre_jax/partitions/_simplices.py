@@ -34,9 +34,6 @@ from libre_jax.partitions._cube import (
     squared_distance,
 )
 
-_LEAST_EXACT_SIZE = 2.0**-12
-"""From 4 variables on, each halving brings more new diameters than the last: thousands in all."""
-
 
 class Bisection(NamedTuple):
     replaced: Int[Array, "2 k"]
@@ -147,11 +144,19 @@ class Simplices(Partition):
         return jnp.asarray(cube_simplices(dimension), jnp.int32)
 
     def _as_size(self, diameter: Float[Array, "..."], dimension: int) -> Float[Array, "..."]:
-        if not self.exact_sizes:
-            return rounded_size(diameter)
+        return diameter if self.exact_sizes else rounded_size(diameter)
+
+
+class RoundedSimplices(Simplices):
+    """Simplices for searches that go deep: tiny ones of about the same diameter share a group.
+
+    From 4 variables on, each halving brings more new diameters than the last, thousands in all.
+    """
+
+    def _as_size(self, diameter: Float[Array, "..."], dimension: int) -> Float[Array, "..."]:
         if dimension < 4:
             return diameter
-        return jnp.where(diameter < _LEAST_EXACT_SIZE, rounded_size(diameter, 4), diameter)
+        return jnp.where(diameter < 2.0**-12, rounded_size(diameter, 4), diameter)
 
 
 class Triangulation(Simplices):
