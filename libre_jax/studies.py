@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from libre_jax._core.checks import whole_number
 from libre_jax._core.extras import needed
 from libre_jax._drivers.progress import progress_bar
 from libre_jax._studies import experiment, runner
@@ -23,12 +24,14 @@ def run(
     *,
     scheduler: str | None = None,
     again: bool = False,
+    memory: int | None = None,
 ) -> dict[str, str | None]:
     """Do the tasks of an experiment that the database lacks, here or on a Dask scheduler.
 
-    With `again`, do all of them. Returns the name of each task that was run, with its error if it
-    failed.
+    With `again`, do all of them. `memory` is the bytes for one task, as in `sweep`. Returns the
+    name of each task that was run, with its error if it failed.
     """
+    memory = None if memory is None else whole_number("memory", memory)
     plan = experiment.read(file, fetch=True)
     runner.validate(plan)
     store = Store(db)
@@ -37,9 +40,9 @@ def run(
     names = {e.task.key: f"{e.algorithm} on {e.problems} ({e.task.key[:6]})" for e in plan.entries}
     with ExitStack() as stack:
         outcomes = (
-            runner.run_on(stack.enter_context(runner.connected(scheduler)), tasks)
+            runner.run_on(stack.enter_context(runner.connected(scheduler)), tasks, memory)
             if scheduler
-            else runner.run_here(tasks)
+            else runner.run_here(tasks, memory)
         )
         advance = stack.enter_context(progress_bar(None, "Tasks", len(tasks)))
         for task, outcome in outcomes:

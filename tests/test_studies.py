@@ -80,6 +80,13 @@ def test_a_failure_keeps_earlier_results_and_a_report_says_what_it_lacks(folder,
     assert all("Left out" in make(analysis) for make in (report.markdown, report.latex))
 
 
+@pytest.mark.filterwarnings("ignore:.*status FULL")
+def test_runs_that_outgrow_the_memory_fail_their_task(folder):
+    text = STUDY.replace("class = 1", "class = 2\nnumbers = 1").replace("0.2, 0.4", "0.4")
+    (error,) = studies.run(written(text), memory=20_000).values()
+    assert "larger --memory" in error
+
+
 def test_seeds_are_averaged_over_problems_and_compared_on_a_lone_one():
     own, other = np.random.default_rng(0).normal(size=(2, 6, 4))
     for ours, theirs, test in [

@@ -38,9 +38,11 @@ def run(
     db: Database = DEFAULT_PATH,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
     again: Annotated[bool, Option("--again", help="Also redo the tasks that it has.")] = False,
+    memory: Annotated[float | None, Option(min=0.001, help="GiB for one task.")] = None,
 ) -> None:
     """Run the tasks of an experiment that the database lacks."""
-    errors = studies.run(file, db, scheduler=scheduler, again=again)
+    room = None if memory is None else int(memory * 2**30)
+    errors = studies.run(file, db, scheduler=scheduler, again=again, memory=room)
     failed = {name: error for name, error in errors.items() if error}
     for name, error in failed.items():
         print(f"Failed: {tables.shown(name)}\n{error}", file=sys.stderr)

@@ -150,9 +150,10 @@ def next_capacity(search: Search) -> Int[Array, " 4"]:
     """Enlarge what is full, and what would be soon."""
     layout, larger = search.layout, enlarged(search.layout)
     crowded = count_true(search.queue.least < jnp.inf) > layout.groups * 3 // 4
+    # The queue's size is the product of its cells and groups, so they don't grow at one time.
     tight = [
         search.trials.count > layout.trials // 2,
-        search.queue.count > layout.cells // 2,
+        (search.queue.count > layout.cells // 2) & ~search.groups.overflowed,
         search.groups.overflowed | crowded,
         search.neighbours is not None and search.neighbours.overflowed,
     ]

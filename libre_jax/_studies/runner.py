@@ -90,8 +90,8 @@ def missing(experiment: Experiment, store: Store, again: bool = False) -> list[T
     )
 
 
-def run_here(tasks: Iterable[Task]) -> Outcomes:
-    return ((task, execute(task)) for task in tasks)
+def run_here(tasks: Iterable[Task], memory: int | None) -> Outcomes:
+    return ((task, execute(task, memory)) for task in tasks)
 
 
 @contextmanager
@@ -111,10 +111,13 @@ def connected(scheduler: str) -> Iterator[Any]:
 
 
 def run_on(
-    client: Any, tasks: Iterable[Task], wanted: Callable[[], bool] = lambda: True
+    client: Any,
+    tasks: Iterable[Task],
+    memory: int | None,
+    wanted: Callable[[], bool] = lambda: True,
 ) -> Outcomes:
     """Dask runs a task again if its worker dies. One that kills several counts as failed."""
-    futures = {client.submit(partial(_on_worker, task), pure=False): task for task in tasks}
+    futures = {client.submit(partial(_on_worker, task, memory), pure=False): task for task in tasks}
     while futures and wanted():
         for future in [future for future in futures if future.done()]:
             try:
@@ -131,6 +134,6 @@ def run_on(
         time.sleep(0.05)
 
 
-def _on_worker(task: Task) -> Outcome:
+def _on_worker(task: Task, memory: int | None) -> Outcome:
     keep_compiled_code()
-    return execute(task, one_core=True)
+    return execute(task, memory, one_core=True)

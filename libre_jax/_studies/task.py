@@ -19,6 +19,7 @@ from libre_jax import measures
 from libre_jax._blackbox.minimize import minimize
 from libre_jax._drivers.sweep import sweep
 from libre_jax._engine.algorithm import Algorithm
+from libre_jax._engine.status import Status
 from libre_jax._engine.stops import NearMinimizer, Target
 from libre_jax._studies import named, plugins, suites
 from libre_jax._studies.peers import PEERS, Counter, run_peer
@@ -90,16 +91,16 @@ class Task:
         return named.build_algorithm(self.algorithm, self.options, load)
 
 
-def execute(task: Task, one_core: bool = False) -> Outcome:
+def execute(task: Task, memory: int | None, one_core: bool = False) -> Outcome:
     start, rows, error = time.perf_counter(), [], None
     try:
-        rows = list(_rows(task, jax.devices()[:1] if one_core else None))
+        rows = list(_rows(task, memory, jax.devices()[:1] if one_core else None))
     except Exception:
         error = traceback.format_exc()
     return Outcome(rows, error, time.perf_counter() - start, _environment(task))
 
 
-def _rows(task: Task, devices: Any) -> Iterator[Row]:
+def _rows(task: Task, memory: int | None, devices: Any) -> Iterator[Row]:
     problems, stop = suites.build_problems(task.suite), named.build_stop(task.stop)
     budget = task.max_evals * (len(problems[0].bounds) if task.per_variable else 1)
     numbers = suites.numbers_in(task.suite)
@@ -122,7 +123,11 @@ def _rows(task: Task, devices: Any) -> Iterator[Row]:
             history=task.traced,
             progress=False,
             devices=devices,
+            memory=memory,
         )
+        # Stored as unsolved, they would make the results depend on the machine.
+        if full := int(np.sum(found.status == Status.FULL)):
+            raise MemoryError(f"{full} runs outgrew the memory. Give run a larger --memory.")
         every = zip(
             *(a.tolist() for a in (found.success, found.nfev, found.first_hit, found.nit)),
             strict=True,

@@ -54,7 +54,7 @@ class Job:
                     self.live_workers = len(cluster.scheduler.workers)
                     return not self._stopped.is_set()
 
-                for task, outcome in runner.run_on(client, tasks, wanted):
+                for task, outcome in runner.run_on(client, tasks, None, wanted):
                     store.save(task, outcome)
         except Exception as error:
             self.error = f"{type(error).__name__}: {error}"

@@ -95,7 +95,9 @@ def _median_and_band(
 def _against_trials(ax: Any, lines: list[Any], names: Mapping[Any, Any]) -> Any:
     ax.set(xscale="log", xlabel="Trials")
     ticker, (low, high) = library("ticker"), ax.get_xlim()
-    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    # Three labels take about 1.8 inches.
+    has_room = np.log10(high / low) < max(ax.bbox.width / ax.figure.dpi / 1.8, 1.5)
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if has_room else (1,)))
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     open_frame(ax)
