@@ -72,11 +72,11 @@ def latex(analysis: Analysis) -> str:
 
 def html(analysis: Analysis) -> str:
     """One page that needs no other file."""
+    jinja2 = needed("jinja2", "studies")
     figures = [
         (group, "data:image/svg+xml;base64," + base64.b64encode(figure(analysis, group)).decode())
         for group in figure_groups(analysis)
     ]
-    jinja2 = needed("jinja2", "studies")
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(PAGES), autoescape=True)
     pages.globals.update(page_helpers())
     style = (PAGES / "static/style.css").read_text()
