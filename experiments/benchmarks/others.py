@@ -16,6 +16,8 @@ from scipy import optimize
 from timing import timed
 
 HIT = -1e9
+EPSILON = 1e-4
+"""That of scipy and `direct()`. With its own 0, NLopt stalls on nearly half of class 2."""
 Found = tuple[np.ndarray, int]
 
 
@@ -30,6 +32,7 @@ def nlopt_direct(fun: Any, bounds: np.ndarray, data: np.ndarray, budget: int) ->
     optimizer.set_lower_bounds(bounds[:, 0])
     optimizer.set_upper_bounds(bounds[:, 1])
     optimizer.set_min_objective(lambda x, gradient: fun(x, data))
+    optimizer.set_param("magic_eps", EPSILON)
     optimizer.set_stopval(HIT / 2)
     optimizer.set_maxeval(budget)
     return optimizer.optimize(bounds.mean(axis=1)), optimizer.get_numevals()
@@ -46,6 +49,7 @@ def nlopt_direct_in_c(fun: Any, bounds: np.ndarray, data: np.ndarray, budget: in
     _C.nlopt_set_lower_bounds(optimizer, lower.ctypes)
     _C.nlopt_set_upper_bounds(optimizer, upper.ctypes)
     _C.nlopt_set_min_objective(optimizer, _callback(fun, len(data)).ctypes, data.ctypes)
+    _C.nlopt_set_param(optimizer, b"magic_eps", ctypes.c_double(EPSILON))
     _C.nlopt_set_stopval(optimizer, ctypes.c_double(HIT / 2))
     _C.nlopt_set_maxeval(optimizer, budget)
     code = _C.nlopt_optimize(optimizer, x.ctypes, ctypes.byref(ctypes.c_double()))

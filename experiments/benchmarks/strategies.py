@@ -1,6 +1,7 @@
 """What each strategy costs for a simplex made and for a trial, beside LIBRE in the same run."""
 
 import argparse
+import time
 from functools import partial
 
 import numpy as np
@@ -28,12 +29,14 @@ options = parser.parse_args()
 
 
 def microseconds(name: str) -> np.ndarray:
-    """On class 5: on its first 10 functions for the strategies that rate cells, else on all."""
-    count = 100 if ALGORITHMS[name].has_fixed_keys(1) else 10
-    problems, stop = lj.problems.gkls(5, numbers=range(1, count + 1)), lj.NearMinimizer()
-    seconds, result = timed(
-        partial(lj.sweep, problems, ALGORITHMS[name], stop=stop, progress=False)
-    )
+    """On class 5. The strategies that rate cells take minutes, so their compiling is included."""
+    algorithm, stop = ALGORITHMS[name], lj.NearMinimizer()
+    run = partial(lj.sweep, lj.problems.gkls(5), algorithm, stop=stop, progress=False)
+    if algorithm.has_fixed_keys(1):
+        seconds, result = timed(run)
+    else:
+        start, result = time.perf_counter(), run()
+        seconds = time.perf_counter() - start
     return 1e6 * seconds / np.array([result.ncells.sum(), result.nfev.sum()])
 
 
