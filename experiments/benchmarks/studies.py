@@ -41,7 +41,7 @@ def large_page(folder: Path, measure: str) -> None:
     alphas = np.linspace(0.01, 1, 125).round(4).tolist()
     text = FILE.format(classes="1-8", alphas=alphas) + f'[report]\nmeasure = "{measure}"'
     plan = experiment.parse(text, folder)
-    curve = json.dumps([[10 * step, step / 51] for step in range(1, 21)])
+    curve = json.dumps([[10 * step, step] for step in range(1, 21)])
     store, random = Store(folder / "page.sqlite"), np.random.default_rng(0)
     number = store.add_experiment(plan.title, plan.text, plan.base)
     for entry in plan.entries:
@@ -53,7 +53,7 @@ def large_page(folder: Path, measure: str) -> None:
     client = create_app(Pages(store), "token").test_client()
     client.get("/?token=token")
     for path in (f"/experiments/{number}", f"/experiments/{number}/figures/0.svg"):
-        seconds, answer = timed(lambda path=path: client.get(path))
+        seconds, answer = timed(lambda path=path: client.get(path), repeats=3)
         print(f"{path}, {100 * len(plan.entries)} {measure}: {answer.status} in {seconds:.2f} s")
 
 

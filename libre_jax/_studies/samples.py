@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._studies.task import Row, Task
+from libre_jax._studies.task import TARGETS, Row, Task
 
 _PUNCTUATION = str.maketrans("[],", "   ")
 _SPAN = 2.0**32
@@ -21,10 +22,12 @@ class Runs:
     problems: str
     task: Task
     rows: list[Row]
+    _columns: dict[str, Float[np.ndarray, " runs"]] = field(default_factory=dict)
 
     def column(self, name: str) -> Float[np.ndarray, " runs"]:
-        index = Row._fields.index(name)
-        return np.array([row[index] for row in self.rows], float)
+        if name not in self._columns:
+            self._columns[name] = np.array(list(map(attrgetter(name), self.rows)), float)
+        return self._columns[name]
 
     def curves(self, at: Any, per_variable: bool) -> Float[np.ndarray, "runs k"]:
         places, values = self._steps
@@ -41,7 +44,8 @@ class Runs:
         """All curves end to end on one axis, so that one search reads them all."""
         text = " ".join(f"0 0 {row.curve or ''}" for row in self.rows).translate(_PUNCTUATION)
         trials, values = np.fromstring(text, sep=" ").reshape(-1, 2).T
-        return trials + _SPAN * (np.cumsum(trials == 0) - 1), values
+        whole = len(TARGETS) if self.rows[0].hypervolume is None else 1
+        return trials + _SPAN * (np.cumsum(trials == 0) - 1), values / whole
 
 
 @dataclass

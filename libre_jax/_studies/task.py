@@ -29,7 +29,10 @@ TARGETS = np.logspace(2, -8, 51)
 
 
 class Row(NamedTuple):
-    """One run's results. `curve` is JSON: pairs of a number of trials and a measure then."""
+    """One run's results.
+
+    `curve` is JSON: pairs of a number of trials and the hypervolume, or the targets reached, then.
+    """
 
     problem: int
     dimension: int
@@ -184,7 +187,7 @@ def _row(task: Task, number: int, problem: Any, counts: tuple[Any, ...], values:
         return row
     reached = ((records - problem.minimum)[:, None] <= TARGETS).sum(axis=1)
     steps = np.flatnonzero(np.diff(reached, prepend=0))
-    return row._replace(curve=json.dumps([[int(i) + 1, reached[i] / len(TARGETS)] for i in steps]))
+    return row._replace(curve=json.dumps(np.c_[steps + 1, reached[steps]].tolist()))
 
 
 def _environment(task: Task) -> dict[str, Any]:
