@@ -17,6 +17,7 @@ import numpy as np
 
 from libre_jax import measures
 from libre_jax._blackbox.minimize import minimize
+from libre_jax._core.rows import finite_rows
 from libre_jax._drivers.sweep import sweep
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.status import Status
@@ -166,7 +167,7 @@ def _row(task: Task, number: int, problem: Any, counts: tuple[Any, ...], values:
     if values.ndim == 2:
         from moocore import filter_dominated
 
-        front = filter_dominated(values[np.isfinite(values).all(axis=1)])
+        front = filter_dominated(finite_rows(values))
         # Even steps for the whole run, and growing ones for its start on a log scale.
         count = len(values)
         steps = np.arange(1, count + 1)
