@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from libre_jax import partitions, strategies
-from libre_jax._core.checks import real, suggestion
 from libre_jax._engine.algorithm import Algorithm
+from libre_jax._inputs.checks import real, suggestion
 from libre_jax.partitions._auto import SimplicesOrBoxes
 from libre_jax.partitions._base import Partition
-from libre_jax.strategies import Bound, Estimate, Selection
+from libre_jax.strategies import Bound, Estimate, LocalSearch, Selection
 from libre_jax.strategies._tightness import Tightness
 
 STRATEGIES: Mapping[str, tuple[type, Mapping[str, Callable[[], Any]]]] = {
@@ -59,6 +59,7 @@ STRATEGIES: Mapping[str, tuple[type, Mapping[str, Callable[[], Any]]]] = {
             "covering": strategies.Covering,
         },
     ),
+    "local": (LocalSearch, {"quasi_newton": strategies.QuasiNewton}),
     "tightness": (
         Tightness,
         {
@@ -193,6 +194,7 @@ def hybrid(
     lipschitz: Any = "capped",
     descents: strategies.Descents | bool = True,
     partition: str | Partition = "auto",
+    local: str | LocalSearch = "quasi_newton",
 ) -> Algorithm:
     """LIBRE with local descents from records and dips: the default for one objective.
 
@@ -201,13 +203,18 @@ def hybrid(
         lipschitz: As in `libre`. "capped" keeps a few huge values from flattening the search.
         descents: Their rules, or False for none.
         partition: As in `libre`. "auto" is simplices in up to 5 variables, and boxes in more.
+        local: The search that a descent runs: "quasi_newton", or a `strategies.LocalSearch`.
     """
     if not isinstance(descents, strategies.Descents | bool):
         raise TypeError(
             f"descents must be True, False or strategies.Descents(...), not {descents!r}."
         )
     rules = strategies.Descents() if descents is True else descents or None
-    return replace(libre(alpha, lipschitz=lipschitz, partition=partition), descents=rules)
+    return replace(
+        libre(alpha, lipschitz=lipschitz, partition=partition),
+        descents=rules,
+        local=_strategy("local", local),
+    )
 
 
 def default_algorithm(objectives: int, for_one: Algorithm | None = None) -> Algorithm:

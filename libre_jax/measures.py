@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._core.rows import as_rows, finite_rows
+from libre_jax._inputs.rows import as_rows, finite_rows
 
 __all__ = ["hypervolume", "hypervolume_history", "igd_plus", "uniformity"]
 

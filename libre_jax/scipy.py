@@ -12,12 +12,12 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from libre_jax import _presets
 from libre_jax._blackbox.minimize import as_call, drive, minimize
 from libre_jax._blackbox.region import Region
-from libre_jax._blackbox.run import Goal, Run
+from libre_jax._blackbox.run import FrontOptions, Run
 from libre_jax._core.arrays import indices
-from libre_jax._core.checks import real, whole_number
 from libre_jax._engine.state import Search
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Target
+from libre_jax._inputs.checks import real, whole_number
 
 __all__ = ["direct", "method"]
 
@@ -59,7 +59,7 @@ def direct(
     )
     run = Run(
         Region(bounds, None, False),
-        Goal(front=False),
+        FrontOptions(front=False),
         _presets.direct(eps, locally_biased=locally_biased),
         maxfun,
         stop,

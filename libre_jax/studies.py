@@ -5,13 +5,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from libre_jax._core.checks import whole_number
-from libre_jax._core.extras import needed
 from libre_jax._drivers.progress import progress_bar
-from libre_jax._studies import experiment, runner
-from libre_jax._studies.analysis import Analysis
+from libre_jax._inputs.checks import whole_number
+from libre_jax._inputs.extras import needed
+from libre_jax._studies import runner
+from libre_jax._studies.reading import experiment
+from libre_jax._studies.reading.text import ExperimentError
+from libre_jax._studies.reporting.analysis import Analysis
 from libre_jax._studies.store import DEFAULT_PATH, Store
-from libre_jax._studies.text import ExperimentError
 
 __all__ = ["ExperimentError", "frame", "run"]
 

@@ -108,15 +108,15 @@ def test_the_search_for_copies_finds_one():
 
 
 def test_no_step_of_a_sweep_copies_the_partition(monkeypatch):
-    from libre_jax._drivers import crew
+    from libre_jax._drivers import workers
 
-    advance, found = crew.advance, []
+    advance, found = workers.advance, []
 
     def inspected(*arguments):
         found.append(large_copies_in_loops(advance.lower(*arguments).compile()))
         return advance(*arguments)
 
-    monkeypatch.setattr(crew, "advance", inspected)
+    monkeypatch.setattr(workers, "advance", inspected)
     lj.sweep(lj.problems.gkls(3), stop=lj.NearMinimizer())
     assert found
     assert not any(found)

@@ -1,9 +1,12 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 
 import libre_jax as lj
-from libre_jax._studies.published import published
+from libre_jax._studies.reading import experiment
+from libre_jax._studies.reporting.published import published
 
 
 def test_it_solves_gkls_in_fewer_trials_than_libre():
@@ -66,3 +69,23 @@ def test_it_is_the_default_of_solve_under_vmap_in_float32():
     )(*problems.args)
     assert result.x.dtype == np.float32
     np.testing.assert_allclose(result.x, problems.minimizers, atol=0.01)
+
+
+def test_a_plug_in_search_descends_where_differences_fail(monkeypatch):
+    def kinked(x):
+        return np.abs(x - [0.3, 0.6]).sum()
+
+    monkeypatch.chdir(Path(__file__).parent.parent)
+    (entry,) = experiment.parse(
+        """
+        [[problems]]
+        family = "gkls"
+        class = 1
+        [[algorithms]]
+        name = "hybrid"
+        local = { name = "strategies/compass.py:Compass", shortest = 1e-10 }
+        """,
+        Path.cwd(),
+    ).entries
+    found = lj.minimize(kinked, [(0, 1)] * 2, algorithm=entry.task.built(), max_evals=300)
+    assert found.fun < 1e-9 < lj.minimize(kinked, [(0, 1)] * 2, (), lj.libre(), 300).fun

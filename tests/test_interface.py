@@ -37,9 +37,11 @@ HANDED_OUT = {
     "Cell",
     "Context",
     "Candidates",
+    "Sample",
 }
 """Users read these and never build them."""
 WITH_MEMBERS = HANDED_OUT | {"Optimizer", "Bound", "Estimate", "NeighbourEstimate", "Selection"}
+WITH_MEMBERS |= {"LocalSearch", "Iterate", "Round"}
 SEQUENCE = {"__len__", "__getitem__", "__iter__"}
 
 

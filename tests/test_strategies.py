@@ -2,6 +2,7 @@
 
 import itertools
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -179,6 +180,8 @@ def plugin(file, name):
         strategies.GlobalSlope(),
         strategies.TwoPhase(),
         strategies.Pareto(),
+        strategies.QuasiNewton(),
+        plugin("compass.py", "Compass"),
         plugin("mean_bound.py", "MeanVertex"),
         plugin("aggressive.py", "Aggressive"),
         plugin("transposed_gradient.py", "TransposedGradient"),
@@ -231,3 +234,22 @@ def test_the_check_names_what_a_strategy_gets_wrong(base, rule, claims, fault):
         "Faulty", (base,), {"__call__": lambda self, *given: rule(*given), **claims}
     )
     assert fault in " ".join(strategies.check(faulty()))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "fault"),
+    [
+        (lambda new, samples: replace(new, ended=False), "doesn't end"),
+        (lambda new, samples: replace(new, value=samples.value.mean()), "isn't finite"),
+        (lambda new, samples: replace(new, value=new.value / 2), "not the objective's"),
+        (lambda new, samples: replace(new, memory=samples.value), "shapes and types"),
+        (lambda new, samples: replace(new, ended=new.ended | (new.value < 1e-4)), "unit"),
+        (lambda new, samples: new if new.ended else new, "jnp.where"),  # noqa: RUF034
+    ],
+)
+def test_the_check_names_what_a_local_search_gets_wrong(spoil, fault):
+    class Faulty(type(plugin("compass.py", "Compass"))):
+        def absorb(self, iterate, round, samples):
+            return spoil(super().absorb(iterate, round, samples), samples)
+
+    assert fault in " ".join(strategies.check(Faulty()))

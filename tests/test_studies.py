@@ -15,11 +15,14 @@ from scipy import stats
 
 import libre_jax as lj
 from libre_jax import studies
-from libre_jax._studies import experiment, report, runner, suites
-from libre_jax._studies.analysis import Analysis
-from libre_jax._studies.comparison import differences
-from libre_jax._studies.peers import PEERS, Counter, run_peer
+from libre_jax._studies import runner
+from libre_jax._studies.reading import experiment
+from libre_jax._studies.reporting import report
+from libre_jax._studies.reporting.analysis import Analysis
+from libre_jax._studies.reporting.comparison import differences
 from libre_jax._studies.store import Store
+from libre_jax._studies.tasks import suites
+from libre_jax._studies.tasks.peers import PEERS, Counter, run_peer
 
 ROOT = Path(__file__).parent.parent
 STUDY = """title = "Étude"
@@ -71,7 +74,7 @@ def test_a_second_run_does_only_what_is_missing(folder):
 
 def test_a_failure_keeps_earlier_results_and_a_report_says_what_it_lacks(folder, monkeypatch):
     studies.run(file := written(STUDY))
-    monkeypatch.setattr("libre_jax._studies.task.sweep", None)
+    monkeypatch.setattr("libre_jax._studies.tasks.task.sweep", None)
     assert [bool(error) for error in studies.run(file, again=True).values()] == [True, True]
     studies.run(file := written(STUDY.replace("0.4", "0.4, 1")))
     with pytest.warns(UserWarning, match="Left out: 1 tasks"):
@@ -252,7 +255,7 @@ def test_a_mistake_is_reported_with_its_key_before_anything_runs(folder, old, ne
 
 
 @pytest.mark.parametrize(
-    "file", sorted((ROOT / "experiments").glob("*.toml")), ids=lambda path: path.stem
+    "file", sorted((ROOT / "experiments").rglob("*.toml")), ids=lambda path: path.stem
 )
 def test_the_projects_experiments_are_valid(file):
     runner.validate(plan := experiment.read(file))
@@ -260,7 +263,7 @@ def test_the_projects_experiments_are_valid(file):
 
 
 def test_table_3_9_with_the_published_fronts_of_nuc(folder):
-    studies.run(file := ROOT / "experiments/table_3_9.toml")
+    studies.run(file := ROOT / "experiments/thesis/table_3_9.toml")
     summary = studies.frame(file, table="summary")
     np.testing.assert_allclose(
         summary.mean_at_published_trials, summary.published_hypervolume, rtol=0.003

@@ -10,7 +10,7 @@ import pytest
 from functions import bowl_args, bumpy, random_args, stacked
 
 import libre_jax as lj
-from libre_jax._studies.published import published
+from libre_jax._studies.reporting.published import published
 
 COUNTS = np.loadtxt(Path(__file__).parent / "data/libre_counts.csv", int, delimiter=",", skiprows=1)
 ALPHAS = [0.01, 0.2, 0.4, 0.6, 0.8, 1.0]
@@ -78,12 +78,12 @@ def test_nan_and_inf_in_one_problem_touch_no_other():
 def test_several_devices_share_the_work():
     script = """
 import jax, libre_jax as lj
-from libre_jax._drivers import crew
-advance, used = crew.advance, set()
+from libre_jax._drivers import workers
+advance, used = workers.advance, set()
 def watched(*arguments):
     used.update(arguments[2].number.devices())
     return advance(*arguments)
-crew.advance = watched
+workers.advance = watched
 print([lj.sweep(lj.problems.gkls(1), stop=lj.NearMinimizer()).nfev.tolist(), len(used)])
 """
     output = subprocess.check_output(

@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize
 
 import libre_jax as lj
-from libre_jax._studies.named import build_algorithm
-from libre_jax._studies.published import published
+from libre_jax._studies.reporting.published import published
+from libre_jax._studies.tasks.named import build_algorithm
 
 CAPACITY = lj.Capacity(1 << 14, 1 << 16, 64)
 

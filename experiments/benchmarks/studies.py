@@ -10,9 +10,9 @@ from timing import timed
 
 import libre_jax as lj
 from libre_jax import studies
-from libre_jax._studies import experiment
+from libre_jax._studies.reading import experiment
 from libre_jax._studies.store import Store
-from libre_jax._studies.task import Outcome, Row
+from libre_jax._studies.tasks.task import Outcome, Row
 from libre_jax._web.app import Pages, create_app
 
 FILE = """

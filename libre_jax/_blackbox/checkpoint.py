@@ -72,8 +72,8 @@ def settings_of(run: Run, args: str | None) -> dict[str, Any]:
         "args": args,
         # The default depends on the number of objectives, which the first value tells.
         "algorithm": run.algorithm if run.given or run.log.objectives == run.objectives else None,
-        "front": run.goal.front,
-        "normalize": run.goal.normalize,
+        "front": run.front_options.front,
+        "normalize": run.front_options.normalize,
         "max_evals": run.budget,
         "stops": run.stops,
     }

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._core.checks import whole_number
+from libre_jax._inputs.checks import whole_number
 
 Points = Float[np.ndarray, "k n"]
 Deliver = Callable[[int, Any], bool]

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,19 +13,26 @@ import numpy as np
 from libre_jax._blackbox.checkpoint import Checkpoint
 from libre_jax._blackbox.evaluation import Call, evaluator
 from libre_jax._blackbox.journal import FilePath
-from libre_jax._blackbox.logbook import as_values
+from libre_jax._blackbox.log import as_values
 from libre_jax._blackbox.region import Region
-from libre_jax._blackbox.run import Goal, Run
-from libre_jax._core.checks import as_args, as_function, real
+from libre_jax._blackbox.run import FrontOptions, Run
 from libre_jax._drivers.progress import progress_bar
 from libre_jax._drivers.setup import Stops
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.status import Status
+from libre_jax._inputs.checks import as_args, as_function, real
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 Catch = type[BaseException] | tuple[type[BaseException], ...]
+
+
+class _Several(NamedTuple):
+    """An objective whose front is wanted."""
+
+    fun: Callable[..., Any]
+    options: FrontOptions
 
 
 def minimize(
@@ -74,9 +81,10 @@ def minimize(
         history: Whether the result holds every trial.
         progress: Whether to show a progress bar.
     """
+    fun, front_options = fun if isinstance(fun, _Several) else (fun, FrontOptions(front=False))
     call, region = as_call(fun, args, catch), Region(bounds, constraints, symmetric)
     file = Checkpoint(checkpoint)
-    run = Run(region, Goal(front=False), file.algorithm(region, algorithm), max_evals, stop, fun)
+    run = Run(region, front_options, file.algorithm(region, algorithm), max_evals, stop, fun)
     with file.keeping(run, call.args), _partial_result(run):
         drive(run, call, _watcher(callback, run), vectorized, workers, max_time, progress)
     return run.result(history)
@@ -90,17 +98,7 @@ def minimize_pareto(
     max_evals: int | None = None,
     *,
     normalize: bool = True,
-    stop: Stops = None,
-    callback: Callable[..., Any] | None = None,
-    vectorized: bool = False,
-    workers: Any = 1,
-    constraints: Any = None,
-    symmetric: bool = False,
-    catch: Catch = (),
-    max_time: float | None = None,
-    checkpoint: FilePath | None = None,
-    history: bool = False,
-    progress: bool = False,
+    **options: Any,
 ) -> "OptimizeResult":
     """Find the Pareto front of a function that returns several values.
 
@@ -108,12 +106,21 @@ def minimize_pareto(
     With `normalize`, each objective is divided by its range, so that its unit doesn't matter. The
     other arguments are those of `minimize`.
     """
-    call, region = as_call(fun, args, catch), Region(bounds, constraints, symmetric)
-    file, goal = Checkpoint(checkpoint), Goal(front=True, normalize=bool(normalize))
-    run = Run(region, goal, file.algorithm(region, algorithm), max_evals, stop, fun)
-    with file.keeping(run, call.args), _partial_result(run):
-        drive(run, call, _watcher(callback, run), vectorized, workers, max_time, progress)
-    return run.result(history)
+    several: Any = _Several(fun, FrontOptions(front=True, normalize=bool(normalize)))
+    return minimize(several, bounds, args, algorithm, max_evals, **options)
+
+
+def _spelled_out(function: Callable[..., Any], model: Callable[..., Any]) -> inspect.Signature:
+    """A function's signature, with the keywords of another for its `**options`."""
+    signature = inspect.signature(function)
+    own = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
+    rest = inspect.signature(model).parameters.values()
+    return signature.replace(
+        parameters=own + [each for each in rest if each.kind == each.KEYWORD_ONLY]
+    )
+
+
+minimize_pareto.__signature__ = _spelled_out(minimize_pareto, minimize)  # type: ignore[attr-defined]
 
 
 def as_call(fun: Callable[..., Any], args: Any, catch: Catch = ()) -> Call:

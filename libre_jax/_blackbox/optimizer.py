@@ -8,9 +8,9 @@ from jaxtyping import Float
 from libre_jax._blackbox import checkpoint, journal
 from libre_jax._blackbox.description import built
 from libre_jax._blackbox.journal import FilePath
-from libre_jax._blackbox.logbook import Values, as_values, objectives_in
+from libre_jax._blackbox.log import Values, as_values, objectives_in
 from libre_jax._blackbox.region import Region
-from libre_jax._blackbox.run import Goal, Run
+from libre_jax._blackbox.run import FrontOptions, Run
 from libre_jax._drivers.setup import Stops
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.status import Status
@@ -36,8 +36,10 @@ class Optimizer:
         symmetric: bool = False,
         normalize: bool = True,
     ) -> None:
-        goal = Goal(front=None, normalize=bool(normalize))
-        self._run = Run(Region(bounds, constraints, symmetric), goal, algorithm, max_evals, stop)
+        front_options = FrontOptions(front=None, normalize=bool(normalize))
+        self._run = Run(
+            Region(bounds, constraints, symmetric), front_options, algorithm, max_evals, stop
+        )
         self._args: str | None = None
 
     @property

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from libre_jax._blackbox.constraints import as_constraints, excess
 from libre_jax._blackbox.polytope import NO_POINT, Polytope
-from libre_jax._core.domain import Domain, as_domain
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.stops import NearMinimizer, Stop
+from libre_jax._inputs.domain import Domain, as_domain
 from libre_jax.partitions._cube import MOST_VARIABLES
 from libre_jax.partitions._simplices import RoundedSimplices, Simplices, Triangulation
 

@@ -1,11 +1,11 @@
-"""A run whose evaluations happen outside: it joins the engine, the region and the logbook."""
+"""A run whose evaluations happen outside: it joins the engine, the region and the log."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from libre_jax._blackbox.logbook import Logbook, Values, is_finite
+from libre_jax._blackbox.log import EvaluationLog, Values, is_finite
 from libre_jax._blackbox.region import Region
 from libre_jax._blackbox.stepper import Stepper
 from libre_jax._core.values import violation_code
@@ -31,8 +31,8 @@ _FREE_POINTS = 10, 1000
 """Infeasible and repeated points cost no budget. A run ends after this many a trial, plus this."""
 
 
-class Goal(NamedTuple):
-    """What a run looks for."""
+class FrontOptions(NamedTuple):
+    """Whether a run looks for a front, and how."""
 
     front: bool | None
     """A front, or else a minimum. With None, the number of objectives decides."""
@@ -43,18 +43,20 @@ class Run:
     def __init__(
         self,
         region: Region,
-        goal: Goal,
+        front_options: FrontOptions,
         algorithm: Algorithm | None,
         max_evals: int | None,
         stop: Stops,
         source: Any = None,
     ) -> None:
-        self.region, self.goal, self.given = region, goal, algorithm
-        if goal.front:
+        self.region, self.front_options, self.given = region, front_options, algorithm
+        if front_options.front:
             self.given = as_algorithm(algorithm, region.domain.dimension, objectives=2)
         self.budget = as_budget(max_evals, region.domain)
         self.stops = as_stops(stop, region.box, *known_minimizer(source))
-        self.log = Logbook(len(region.lower), objectives=1 if goal.front is False else None)
+        self.log = EvaluationLog(
+            len(region.lower), objectives=1 if front_options.front is False else None
+        )
         self.status = Status.RUNNING
         self._infeasible: dict[bytes, Values] = {}
         self._closest: tuple[float, bytes] | None = None
@@ -87,7 +89,7 @@ class Run:
         result = OptimizeResult(
             message=status.advice, success=status in (MET if self.stops else SPENT), status=status
         )
-        as_front = self.goal.front or self.objectives > 1
+        as_front = self.front_options.front or self.objectives > 1
         result.x, result.fun = self._front() if as_front else self._best()
         hit = (
             list(log.values).index(self._trail[stepper.first_hit - 1]) + 1
@@ -112,7 +114,11 @@ class Run:
         region = self.region
         self.algorithm = as_algorithm(self.given, region.domain.dimension, objectives)
         refuse_batches(self.algorithm)
-        normalize = objectives > 1 and self.goal.normalize and self.algorithm.normalize is not False
+        normalize = (
+            objectives > 1
+            and self.front_options.normalize
+            and self.algorithm.normalize is not False
+        )
         algorithm = replace(region.fitted(self.algorithm), normalize=normalize)
         limit = min(_FREE_POINTS[0] * self.budget + _FREE_POINTS[1], np.iinfo(np.int32).max)
         stops = tuple(map(region.reduced, self.stops))

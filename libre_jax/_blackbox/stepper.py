@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from libre_jax._blackbox.bundle import Bundling
-from libre_jax._core.packed import Packed
+from libre_jax._blackbox.buffers import BufferLayout
 from libre_jax._engine.capacity import host_layout
 from libre_jax._engine.result import next_capacity
-from libre_jax._engine.state import Layout, Search, Setup
+from libre_jax._engine.state import Layout, Room, Search, Setup
 from libre_jax._engine.status import Status
 from libre_jax._engine.turn import allocate, begin, opening, turn
+from libre_jax._inputs.traceable import Traceable
 from libre_jax.partitions._simplices import Triangulation
 
-_TURNS: dict[Bundling, Any] = {}
+_TURNS: dict[BufferLayout, Any] = {}
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 """The older code generator compiles a third faster, and calls from the host don't notice."""
+
+
+class _Header(NamedTuple):
+    """The counts that a turn reports ahead of its points."""
+
+    points: Any
+    status: Any
+    hit_status: Any
+    iterations: Any
+    first_hit: Any
 
 
 class Stepper:
@@ -37,7 +47,7 @@ class Stepper:
     def __init__(self, setup: Setup, objectives: int, budget: int) -> None:
         self._setup, self._layout = setup, host_layout(setup, objectives, budget)
         with jax.enable_x64(True):
-            self._opening = np.asarray(_opening_points(Packed.of(setup)))
+            self._opening = np.asarray(_opening_points(Traceable.of(setup)))
         self._start_over()
 
     def _start_over(self) -> None:
@@ -52,14 +62,15 @@ class Stepper:
                 padded[: len(values)] = values
             else:
                 self._state = self._begin(values)
-            self._state, packed = _TURNS[self._bundling](self._state, padded)
-        report = np.asarray(packed)
-        count, status, hit_status, self.iterations, self.first_hit = report[:5].astype(int).tolist()
-        self.status, self.hit_status = Status(status), Status(hit_status)
-        self.points = report[5:].reshape(len(padded), -1)[:count]
+            self._state, numbers = _TURNS[self._buffers](self._state, padded)
+        header, points = np.split(np.asarray(numbers), [len(_Header._fields)])
+        told = _Header(*header.astype(int).tolist())
+        self.status, self.hit_status = Status(told.status), Status(told.hit_status)
+        self.iterations, self.first_hit = told.iterations, told.first_hit
+        self.points = points.reshape(len(padded), -1)[: told.points]
         self.trials += len(values)
         if self.status == Status.FULL:
-            larger = Layout._make([*self.read(next_capacity).tolist(), *self._layout[4:]])
+            larger = self._layout.with_room(Room(*self.read(next_capacity).tolist()))
             if larger != self._layout:
                 self._layout = larger
                 self._start_over()
@@ -67,21 +78,21 @@ class Stepper:
     def read(self, function: Callable[[Search], Array]) -> np.ndarray:
         """Apply a function to the search, once it has begun."""
         with jax.enable_x64(True):
-            return np.asarray(_compiled_reader(function, self._bundling)(self._state))
+            return np.asarray(_compiled_reader(function, self._buffers)(self._state))
 
     def _begin(self, values: Float[np.ndarray, "k m"]) -> list[Array]:
-        packed = Packed.of(self._setup)
-        self._bundling = Bundling.of(_begin.eval_shape(packed, values, self._layout))
-        start = partial(_begin_bundled, packed, values, self._layout, self._bundling)
-        if self._bundling in _TURNS:
+        given = Traceable.of(self._setup)
+        self._buffers = BufferLayout.of(_begin.eval_shape(given, values, self._layout))
+        start = partial(_begin_packed, given, values, self._layout, self._buffers)
+        if self._buffers in _TURNS:
             return start()
         # Compile the start beside the turns, whose tracing keeps only one core busy.
         with ThreadPoolExecutor(1) as helper:
-            shapes = _begin_bundled.eval_shape(*start.args)
-            helper.submit(_begin_bundled.lower(*start.args).compile)
-            turns = _compiled_turns(self._bundling)
+            shapes = _begin_packed.eval_shape(*start.args)
+            helper.submit(_begin_packed.lower(*start.args).compile)
+            turns = _compiled_turns(self._buffers)
             turns.lower(shapes, np.zeros((self._layout.points_per_turn, values.shape[1]))).compile()
-        _TURNS[self._bundling] = turns
+        _TURNS[self._buffers] = turns
         return start()
 
 
@@ -93,55 +104,55 @@ def _without_cover(setup: Setup) -> Setup:
 
 
 @jax.jit
-def _opening_points(packed: Packed[Setup]) -> Float[Array, "k n"]:
-    setup = packed.unpack()
+def _opening_points(given: Traceable[Setup]) -> Float[Array, "k n"]:
+    setup = given.tree()
     return setup.domain.from_unit(setup.algorithm.partition.cover_points(setup.domain.dimension))
 
 
 @jax.jit(static_argnames="layout")
 def _begin(
-    packed: Packed[Setup], values: Float[Array, "k m"], layout: Layout
-) -> tuple[Packed[Setup], Search]:
-    setup = packed.unpack()
+    given: Traceable[Setup], values: Float[Array, "k m"], layout: Layout
+) -> tuple[Traceable[Setup], Search]:
+    setup = given.tree()
     search = allocate(setup, layout)
     search = begin(setup, search, opening(setup, search), values, jnp.array(True))
-    return Packed.of(_without_cover(setup)), search
+    return Traceable.of(_without_cover(setup)), search
 
 
-@jax.jit(static_argnames=("layout", "bundling"), compiler_options=_QUICK)
-def _begin_bundled(
-    packed: Packed[Setup], values: Float[Array, "k m"], layout: Layout, bundling: Bundling
+@jax.jit(static_argnames=("layout", "buffers"), compiler_options=_QUICK)
+def _begin_packed(
+    given: Traceable[Setup], values: Float[Array, "k m"], layout: Layout, buffers: BufferLayout
 ) -> list[Array]:
-    return bundling.bundled(_begin(packed, values, layout))
+    return buffers.packed(_begin(given, values, layout))
 
 
-def _compiled_turns(bundling: Bundling) -> Any:
+def _compiled_turns(buffers: BufferLayout) -> Any:
     """Turn until there are points to evaluate, and report in one array."""
 
     def turns(state: list[Array], values: Array) -> tuple[list[Array], Array]:
-        packed, search = bundling.unbundled(state)
-        setup = packed.unpack()
+        given, search = buffers.unpacked(state)
+        setup = given.tree()
         _, search = lax.while_loop(
             lambda carry: carry[0] | (carry[1].running & (carry[1].batch.request.count == 0)),
             lambda carry: (False, turn(setup, carry[1], values)),
             (True, search),
         )
         request, progress = search.batch.request, search.progress
-        numbers = [
+        header = _Header(
             request.count,
             progress.status,
             progress.hit_status,
             progress.completed,
             progress.first_hit,
-        ]
-        report = jnp.append(jnp.stack(numbers), setup.domain.from_unit(request.points))
-        return bundling.bundled((packed, search)), report
+        )
+        report = jnp.append(jnp.stack(header), setup.domain.from_unit(request.points))
+        return buffers.packed((given, search)), report
 
     return jax.jit(turns, donate_argnames="state", compiler_options=_QUICK)
 
 
 @cache
 def _compiled_reader(
-    function: Callable[[Search], Array], bundling: Bundling
+    function: Callable[[Search], Array], buffers: BufferLayout
 ) -> Callable[..., Array]:
-    return jax.jit(lambda state: function(bundling.unbundled(state)[1]))
+    return jax.jit(lambda state: function(buffers.unpacked(state)[1]))

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from libre_jax import strategies
-from libre_jax._studies import plugins
+from libre_jax._studies.tasks import plugins
 
 
 def check(plugin: Annotated[str, typer.Argument(help="The strategy, as path.py:Name.")]) -> None:

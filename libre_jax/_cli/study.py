@@ -8,10 +8,11 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from libre_jax import studies
-from libre_jax._core.extras import needed
-from libre_jax._studies import experiment, tables
-from libre_jax._studies import report as documents
-from libre_jax._studies.analysis import Analysis
+from libre_jax._inputs.extras import needed
+from libre_jax._studies.reading import experiment
+from libre_jax._studies.reporting import report as documents
+from libre_jax._studies.reporting import tables
+from libre_jax._studies.reporting.analysis import Analysis
 from libre_jax._studies.store import DEFAULT_PATH, Store
 
 File = Annotated[Path, Argument(help="The experiment, a TOML file.")]

@@ -10,8 +10,9 @@ from typing import Annotated, Any
 from typer import Option
 
 from libre_jax._drivers.sweep import sweep as run_sweep
-from libre_jax._studies import named, tables
-from libre_jax._studies.published import published
+from libre_jax._studies.reporting import tables
+from libre_jax._studies.reporting.published import published
+from libre_jax._studies.tasks import named
 from libre_jax.problems import gkls
 
 

@@ -1,1 +1,1 @@
-"""Arrays and geometry: the fixed-capacity containers that the engine is made of."""
+"""Padded containers, and array operations that compile well inside a loop."""

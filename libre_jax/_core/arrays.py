@@ -32,7 +32,7 @@ def fold(
     return reduce(combine, [array[i] for i in range(len(array))])
 
 
-def stored(array: Shaped[Array, " *shape"]) -> Shaped[Array, " *shape"]:
+def materialized(array: Shaped[Array, " *shape"]) -> Shaped[Array, " *shape"]:
     """`array`, computed once. Otherwise XLA may compute each element again wherever it is read."""
     if jax.__version_info__ >= (0, 12):
         return lax.optimization_barrier(array)
@@ -70,7 +70,7 @@ def lowest_of(numbers: Float[Array, "... n"]) -> Float[Array, "..."]:
 def first_lowest(numbers: Float[Array, " n"]) -> Int[Array, ""]:
     if len(numbers) <= 2 * WORD:
         return lax.argmin(numbers, 0, jnp.int32)
-    bits = stored(ordered_bits(numbers))
+    bits = materialized(ordered_bits(numbers))
     return reduced(
         jnp.minimum, jnp.where(bits == reduced(jnp.minimum, bits), indices(len(bits)), len(bits))
     )
@@ -86,6 +86,23 @@ def running_total(counts: Int[Array, " n"]) -> Int[Array, " n"]:
 def choose(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
     """Pick one of two pytrees of small arrays."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def in_precision_of(model: Float[Array, "..."], tree: T) -> T:
+    """With arrays for all leaves, and the floats among them as precise as `model`."""
+
+    def cast(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        return array.astype(
+            model.dtype if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype
+        )
+
+    return jax.tree.map(cast, tree)
+
+
+def zeros_like_result(function: Callable[[], T]) -> T:
+    """Zeros in the shapes that a function returns, without computing it."""
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function))
 
 
 @jax.custom_batching.custom_vmap

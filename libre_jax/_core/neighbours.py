@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import count_true, indices, repeat, stored
+from libre_jax._core.arrays import count_true, indices, materialized, repeat
 from libre_jax._core.indexing import put, take
 
 CHUNK = 32
@@ -70,9 +70,9 @@ class Neighbours(eqx.Module):
         vertex, inherited = vertices.reshape(-1), inherited.reshape(-1)
         real = jnp.repeat(valid, vertices.shape[1])
         appended, position = real & (inherited < 0), indices(len(vertex))
-        rivals = stored(jnp.where(appended, vertex, -1)) == vertex[:, None]
+        rivals = materialized(jnp.where(appended, vertex, -1)) == vertex[:, None]
         ahead = count_true(rivals & (position < position[:, None]), axis=1)
-        place = stored(jnp.where(appended, take(self.length, vertex) + ahead, inherited))
+        place = materialized(jnp.where(appended, take(self.length, vertex) + ahead, inherited))
         fits = place < self._width
         last = appended & (ahead + 1 == count_true(rivals, axis=1))
         entries = vertex * self._width + place

@@ -19,8 +19,8 @@ from libre_jax._core.arrays import (
     first_matches,
     from_ordered_bits,
     indices,
+    materialized,
     ordered_bits,
-    stored,
 )
 from libre_jax._core.indexing import put, put_least, take
 
@@ -118,7 +118,7 @@ class Queue(eqx.Module):
         count: Int[Array, ""],
     ) -> Self:
         """Add the next rows, which makes `count` in all. A negative group keeps a row unqueued."""
-        levels, keys = [], stored(ordered_bits(keys))
+        levels, keys = [], materialized(ordered_bits(keys))
         for depth, level in enumerate(self.levels):
             span = FAN ** (depth + 1)
             if depth < len(self.levels) - 1:
@@ -184,7 +184,7 @@ class Queue(eqx.Module):
     def _repaired(self, path: Sequence[Nodes]) -> Self:
         queue = self
         for depth, nodes in enumerate(path):
-            least = stored(jnp.min(queue._children(depth, nodes), axis=1))
+            least = materialized(jnp.min(queue._children(depth, nodes), axis=1))
             levels = list(queue.levels)
             entries = self._entry(depth, nodes.group, nodes.number)
             levels[depth] = put(levels[depth], entries, least, nodes.valid)

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from libre_jax._core.packed import Packed, is_traced
 from libre_jax._drivers.objective import Case
 from libre_jax._engine.state import Setup
+from libre_jax._inputs.traceable import Traceable, is_traced
 from libre_jax.problems._set import ProblemSet
 
 
@@ -36,7 +36,7 @@ class Cases:
         )
         self._structure: Any
         self._arrays, self._structure = jax.tree.flatten(
-            Case(Packed.of(setup), Packed.of(problems.args))
+            Case(Traceable.of(setup), Traceable.of(problems.args))
         )
         self._by_setting = {id(leaf) for leaf in jax.tree.leaves(algorithm)}
 

@@ -28,7 +28,7 @@ class Pool(eqx.Module):
     search: Search
 
 
-class Offer(NamedTuple):
+class PendingCases(NamedTuple):
     """Cases that a call may start, in order, and when the call should return."""
 
     numbers: Int[ArrayLike, " offered"]
@@ -60,16 +60,18 @@ def new_pool(cases: Case, layout: Layout) -> Pool:
 
 
 @jax.jit(static_argnames="history", donate_argnames="pool")
-def advance(fun: Objective, history: bool, pool: Pool, offer: Offer) -> tuple[Pool, Report]:
-    """Run until the turns are spent, or until a lane is idle and the offer is used up."""
+def advance(
+    fun: Objective, history: bool, pool: Pool, pending: PendingCases
+) -> tuple[Pool, Report]:
+    """Run until the turns are spent, or until a lane is idle and no case is pending."""
     lanes = len(pool.number)
     results_of = jax.vmap(lambda case, search: summarize(case.setup, search, history))
 
     def refill(pool: Pool, report: Report) -> tuple[Pool, Report]:
         idle = pool.number == IDLE
         index = report.started + running_total(idle.astype(jnp.int32)) - 1
-        starts = idle & (index < offer.size)
-        offered = jax.tree.map(lambda a: take(a, index), (offer.numbers, offer.cases))
+        starts = idle & (index < pending.size)
+        offered = jax.tree.map(lambda a: take(a, index), (pending.numbers, pending.cases))
         number, case = jax.vmap(choose)(starts, offered, (pool.number, pool.case))
         search = jax.vmap(lambda case, *rest: case.begin(fun, *rest))(case, pool.search, starts)
         return Pool(number, case, search), report._replace(
@@ -81,7 +83,7 @@ def advance(fun: Objective, history: bool, pool: Pool, offer: Offer) -> tuple[Po
         enough = jnp.maximum(count_true(pool.number != IDLE) - max(lanes // 16, 1), 0)
         turn = partial(jax.vmap(lambda case, search: case.turn(fun, search)), pool.case)
         search, turns = lax.while_loop(
-            lambda carry: (count_true(carry[0].running) > enough) & (carry[1] < offer.turns),
+            lambda carry: (count_true(carry[0].running) > enough) & (carry[1] < pending.turns),
             lambda carry: (turn(carry[0]), carry[1] + 1),
             (pool.search, report.turns),
         )
@@ -103,10 +105,10 @@ def advance(fun: Objective, history: bool, pool: Pool, offer: Offer) -> tuple[Po
     def has_work(carry: tuple[Pool, Report]) -> Bool[Array, ""]:
         pool, report = carry
         busy = pool.number != IDLE
-        fed = (report.started < offer.size) | jnp.where(offer.last, busy.any(), busy.all())
-        return fed & (report.turns < offer.turns)
+        fed = (report.started < pending.size) | jnp.where(pending.last, busy.any(), busy.all())
+        return fed & (report.turns < pending.turns)
 
-    slots, zero = lanes + jnp.size(offer.numbers), jnp.int32(0)
+    slots, zero = lanes + jnp.size(pending.numbers), jnp.int32(0)
     numbers, results = jax.tree.map(
         lambda a: jnp.zeros((slots, *a.shape[1:]), a.dtype),
         (pool.number, jax.eval_shape(results_of, pool.case, pool.search)),

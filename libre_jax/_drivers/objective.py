@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from libre_jax._core.packed import Packed
 from libre_jax._core.trials import Request
 from libre_jax._core.values import MOST_OBJECTIVES
 from libre_jax._engine.state import Search, Setup
 from libre_jax._engine.turn import begin, opening, turn
+from libre_jax._inputs.traceable import Traceable
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -24,18 +24,18 @@ _UNTRACEABLE = (
 )
 _SIGNS = "immutable", "setting an array element with a sequence"
 
-Objective = Packed[Callable[..., Any]]
+Objective = Traceable[Callable[..., Any]]
 
 
 class Case(eqx.Module):
     """One problem's data, and how to search it."""
 
-    packed_setup: Packed[Setup]
-    packed_args: Packed[tuple[Any, ...]]
+    traceable_setup: Traceable[Setup]
+    traceable_args: Traceable[tuple[Any, ...]]
 
     @property
     def setup(self) -> Setup:
-        return self.packed_setup.unpack()
+        return self.traceable_setup.tree()
 
     def begin(self, objective: Objective, search: Search, where: Bool[Array, ""]) -> Search:
         request = opening(self.setup, search)
@@ -46,11 +46,11 @@ class Case(eqx.Module):
 
     def _evaluate(self, objective: Objective, request: Request) -> Float[Array, "width m"]:
         x = self.setup.domain.from_unit(request.points)
-        return jax.vmap(partial(_values_at, objective, self.packed_args))(x)
+        return jax.vmap(partial(_values_at, objective, self.traceable_args))(x)
 
 
 def count_objectives(
-    objective: Objective, args: Packed[tuple[Any, ...]], variables: int, dtype: DTypeLike
+    objective: Objective, args: Traceable[tuple[Any, ...]], variables: int, dtype: DTypeLike
 ) -> int:
     """Trace the objective once, which also finds its faults before anything is compiled."""
     point = jax.ShapeDtypeStruct((variables,), dtype)
@@ -59,10 +59,10 @@ def count_objectives(
 
 @jax.jit
 def _values_at(
-    objective: Objective, args: Packed[tuple[Any, ...]], x: Float[Array, " n"]
+    objective: Objective, args: Traceable[tuple[Any, ...]], x: Float[Array, " n"]
 ) -> Float[Array, " m"]:
     try:
-        value = objective.unpack()(x, *args.unpack())
+        value = objective.tree()(x, *args.tree())
     except (TypeError, IndexError, ValueError) as error:
         if not isinstance(error, _UNTRACEABLE) and not any(sign in str(error) for sign in _SIGNS):
             raise

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from libre_jax._core.checks import whole_number
-from libre_jax._core.domain import Domain
-from libre_jax._core.packed import is_traced
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import demand_of
 from libre_jax._engine.state import Setup
 from libre_jax._engine.stops import Stop, as_stops
+from libre_jax._inputs.checks import whole_number
+from libre_jax._inputs.domain import Domain
+from libre_jax._inputs.traceable import is_traced
 from libre_jax._presets import default_algorithm
 from libre_jax.problems._set import Problem, ProblemSet
 from libre_jax.strategies import Known

@@ -8,9 +8,6 @@ import jax
 import jax.numpy as jnp
 
 from libre_jax._core.arrays import repeat
-from libre_jax._core.checks import as_args, as_function
-from libre_jax._core.domain import as_domain
-from libre_jax._core.packed import Packed
 from libre_jax._drivers.objective import Case, Objective, count_objectives
 from libre_jax._drivers.setup import (
     Stops,
@@ -26,6 +23,9 @@ from libre_jax._engine.capacity import Capacity, fixed_layout
 from libre_jax._engine.result import Result, summarize
 from libre_jax._engine.state import Layout
 from libre_jax._engine.turn import allocate
+from libre_jax._inputs.checks import as_args, as_function
+from libre_jax._inputs.domain import as_domain
+from libre_jax._inputs.traceable import Traceable
 
 
 def solve(
@@ -80,16 +80,16 @@ def _prepare(
     capacity: Capacity | None,
 ) -> tuple[Objective, Case, Layout]:
     dtype = jnp.float32 if getattr(bounds, "dtype", None) == jnp.float32 else jnp.result_type(float)
-    objective, domain = Packed.of(as_function(fun)), as_domain(bounds)
-    packed_args = Packed.of(as_args(args))
-    objectives = count_objectives(objective, packed_args, domain.lower.shape[-1], dtype)
+    objective, domain = Traceable.of(as_function(fun)), as_domain(bounds)
+    traceable_args = Traceable.of(as_args(args))
+    objectives = count_objectives(objective, traceable_args, domain.lower.shape[-1], dtype)
     algorithm = as_algorithm(algorithm, domain.dimension, objectives)
     refuse_batches(algorithm)
     refuse_other_objectives(algorithm, objectives)
     setup = in_precision(make_setup(fun, domain, algorithm, stop, max_evals), dtype)
     return (
         objective,
-        Case(Packed.of(setup), packed_args),
+        Case(Traceable.of(setup), traceable_args),
         fixed_layout(setup, objectives, capacity),
     )
 

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._core.arrays import from_ordered_bits
 from libre_jax._core.indexing import take
-from libre_jax._core.packed import is_concrete
 from libre_jax._core.queue import DIVIDED
 from libre_jax._core.values import is_usable
 from libre_jax._drivers.objective import Case, Objective
@@ -22,6 +21,7 @@ from libre_jax._engine.context import contexts, shared_constants
 from libre_jax._engine.rate import rate
 from libre_jax._engine.result import Result, summarize
 from libre_jax._engine.state import Search
+from libre_jax._inputs.traceable import is_concrete
 
 
 class Cells(NamedTuple):

@@ -12,11 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from libre_jax._core.checks import whole_number
-from libre_jax._core.domain import as_domain
-from libre_jax._core.packed import Packed
 from libre_jax._drivers.cases import Cases
-from libre_jax._drivers.crew import Crew
 from libre_jax._drivers.hardware import default_memory, most_lanes, worker_devices
 from libre_jax._drivers.lanes import new_search
 from libre_jax._drivers.objective import count_objectives
@@ -28,11 +24,15 @@ from libre_jax._drivers.setup import (
     make_setup,
     refuse_other_objectives,
 )
+from libre_jax._drivers.workers import Workers
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, first_layout, widened
 from libre_jax._engine.result import Result
-from libre_jax._engine.state import Layout
+from libre_jax._engine.state import Layout, Room
 from libre_jax._engine.status import Status
+from libre_jax._inputs.checks import whole_number
+from libre_jax._inputs.domain import as_domain
+from libre_jax._inputs.traceable import Traceable
 from libre_jax._presets import default_algorithm, libre
 from libre_jax.problems._set import ProblemSet
 
@@ -74,10 +74,10 @@ def sweep(
         max_evals = 10**6
     domain, devices = as_domain(problems.bounds, batched=True), worker_devices(devices)
     memory = default_memory(devices) if memory is None else whole_number("memory", memory)
-    objective = Packed.of(problems.fun)
+    objective = Traceable.of(problems.fun)
     with _as_on_workers(devices):
         objectives = count_objectives(
-            objective, Packed.of(problems[0].args), problems.bounds.shape[1], float
+            objective, Traceable.of(problems[0].args), problems.bounds.shape[1], float
         )
     if algorithm is None:
         algorithm = default_algorithm(objectives, for_one=libre(partition="auto"))
@@ -86,7 +86,7 @@ def sweep(
     setup = in_precision(make_setup(problems, domain, algorithm, stop, max_evals), np.float64)
     cases = Cases(problems, setup)
     with _as_on_workers(devices), progress_bar(progress, "Problems", len(cases)) as advance_bar:
-        ledger, waiting = _Ledger(advance_bar), deque(range(len(cases)))
+        collector, waiting = _ResultCollector(advance_bar), deque(range(len(cases)))
         layout = _shrunk_to_fit(cases, first_layout(setup, objectives, capacity), memory)
         rated = not setup.algorithm.has_fixed_keys(objectives)
         while waiting:
@@ -95,16 +95,17 @@ def sweep(
             share = 1 << (-(-len(waiting) // workers) - 1).bit_length()
             wide = widened(setup, layout)
             lanes = min(most_lanes(devices[0], wide, rated), room // workers, share)
-            crew = Crew(objective, cases, bool(history), wide, lanes, waiting, ledger.add)
-            crew.run(devices[:workers])
-            if full := ledger.take_full():
-                larger = _shrunk_to_fit(cases, Layout(*ledger.wanted, *layout[4:]), memory, layout)
+            Workers(objective, cases, bool(history), wide, lanes, waiting, collector.add).run(
+                devices[:workers]
+            )
+            if full := collector.take_full():
+                larger = _shrunk_to_fit(cases, layout.with_room(collector.wanted), memory, layout)
                 if larger == layout:
-                    ledger.give_up(full, memory)
+                    collector.give_up(full, memory)
                 else:
                     waiting.extendleft(number for numbers, _ in full for number in numbers.tolist())
                 layout = larger
-    return ledger.result(cases.shape)
+    return collector.result(cases.shape)
 
 
 @contextmanager
@@ -117,7 +118,7 @@ def _as_on_workers(devices: Sequence[Any]) -> Iterator[None]:
 _Rows = tuple[Int[np.ndarray, " k"], Result]
 
 
-class _Ledger:
+class _ResultCollector:
     """Collects results. A run that filled its arrays is kept apart, to run in larger ones."""
 
     def __init__(self, advance_bar: Callable[[int], None]) -> None:
@@ -125,7 +126,7 @@ class _Ledger:
         self._final: list[_Rows] = []
         self._full: list[_Rows] = []
         self._surplus = 0
-        self.wanted = (0, 0, 0, 0)
+        self.wanted = Room(0, 0, 0, 0)
 
     def add(self, numbers: Int[np.ndarray, " k"], results: Result) -> bool:
         """Returns False once more than 1 run in 32 is full, when all others should move up too."""
@@ -134,7 +135,7 @@ class _Ledger:
         if full.any():
             self._full.append(jax.tree.map(lambda a: a[full], (numbers, results)))
             wishes = np.vstack([self.wanted, results._next_capacity[full]])
-            self.wanted = wishes.max(axis=0).tolist()
+            self.wanted = Room(*wishes.max(axis=0).tolist())
             numbers, results = jax.tree.map(lambda a: a[~full], (numbers, results))
         self._final.append((numbers, results))
         self._advance_bar(len(numbers))

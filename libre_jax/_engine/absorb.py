@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from libre_jax._core.arrays import indices, running_total, stored
+from libre_jax._core.arrays import indices, materialized, running_total
 from libre_jax._core.indexing import put, take
 from libre_jax._core.trials import Request
 from libre_jax._core.values import as_key, failure_key, is_usable, succeeded
-from libre_jax._engine.scout import Places
 from libre_jax._engine.state import Batch, Search, Setup
 from libre_jax.partitions._base import Offspring
+from libre_jax.strategies._local.descents import Places
 
 
 def record_trials(
@@ -85,23 +85,20 @@ def observe(setup: Setup, search: Search, offspring: Offspring) -> Search:
         search.batch,
         search.trials,
     )
-    scout, per_cell = progress.scout, batch.ids.shape[1]
-    if scout is None and not progress.slopes:
+    if not jax.tree.leaves((progress.local, progress.slopes)):
         return search
+    per_cell = batch.ids.shape[1]
     ids, new = batch.ids.reshape(-1), (batch.needed & batch.taken[:, None]).reshape(-1)
     if algorithm.partition.samples_vertices:
         earlier = new & (indices(len(ids)) < indices(len(ids))[:, None])
         new &= ids > jnp.maximum(jnp.max(jnp.where(earlier, ids, 0), axis=1), progress.newest)
-    if scout is not None and algorithm.descents is not None:
-        dips, reach = algorithm.partition.dips(batch.cells, batch.plan, batch.ids, trials)
-        samples = Places(
-            take(trials.points, ids), trials.value_of(ids)[0], jnp.repeat(reach, per_cell)
-        )
-        scout = scout.shown(algorithm.descents, samples, stored(dips.reshape(-1)), new)
+    dips, reach = algorithm.partition.dips(batch.cells, batch.plan, batch.ids, trials)
+    samples = Places(take(trials.points, ids), trials.value_of(ids)[0], jnp.repeat(reach, per_cell))
+    local = progress.local.observed(algorithm, samples, materialized(dips.reshape(-1)), new)
     steepest = jnp.repeat(offspring.steepest, per_cell, axis=1)
     slopes = tuple(
         old.extended(each, new & (each > 0))
         for old, each in zip(progress.slopes, steepest, strict=False)
     )
     newest = jnp.maximum(jnp.max(jnp.where(new, ids, 0)), progress.newest)
-    return replace(search, progress=replace(progress, scout=scout, slopes=slopes, newest=newest))
+    return replace(search, progress=replace(progress, local=local, slopes=slopes, newest=newest))

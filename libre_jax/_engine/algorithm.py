@@ -12,7 +12,9 @@ from libre_jax.strategies import (
     Descents,
     Estimate,
     Improvement,
+    LocalSearch,
     NeighbourEstimate,
+    QuasiNewton,
     Selection,
 )
 from libre_jax.strategies._tightness import Tightness
@@ -33,6 +35,8 @@ class Algorithm(eqx.Module):
     """With None, the entry decides."""
     name: str = eqx.field(default="custom", static=True)
     """Of the preset."""
+    local: LocalSearch = eqx.field(default_factory=QuasiNewton)
+    """What the descents run."""
 
     def __check_init__(self) -> None:
         partition = type(self.partition).__name__

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from libre_jax._core.arrays import WORD
-from libre_jax._core.checks import whole_number
 from libre_jax._engine.state import Layout, Setup
+from libre_jax._inputs.checks import whole_number
 from libre_jax.partitions._base import Demand, halvings
 
 MOST_ROWS = 1 << 28
@@ -106,7 +106,7 @@ def host_layout(setup: Setup, objectives: int, budget: int) -> Layout:
 
 
 def enlarged(layout: Layout) -> Layout:
-    trials, cells = (min(4 * size, MOST_ROWS) for size in layout[:2])
+    trials, cells = (min(4 * size, MOST_ROWS) for size in (layout.trials, layout.cells))
     if trials * 2 * layout.neighbours > _MOST_ENTRIES:
         return layout._replace(cells=cells, groups=2 * layout.groups)
     return layout._replace(

@@ -15,12 +15,12 @@ from libre_jax._core.indexing import take
 from libre_jax._core.queue import Queue
 from libre_jax._core.values import as_key, is_usable
 from libre_jax._engine.context import contexts, shared_constants
-from libre_jax._engine.outlook import Outlook
+from libre_jax._engine.front_distances import FrontDistances
 from libre_jax._engine.state import Search, Setup
 from libre_jax.strategies import Context
-from libre_jax.strategies._tightness import CellTightness
+from libre_jax.strategies._tightness import CellTightness, FrontTightness
 
-_Carry = tuple[Int[Array, ""], Queue, Outlook | None]
+_Carry = tuple[Int[Array, ""], Queue, FrontDistances | None]
 
 
 def rate(setup: Setup, search: Search, due: Bool[Array, ""]) -> Search:
@@ -41,13 +41,13 @@ def rate(setup: Setup, search: Search, due: Bool[Array, ""]) -> Search:
     width = width if algorithm.bound.linear else min(width, 24)
 
     def rate_some(carry: _Carry) -> _Carry:
-        start, queue, outlook = carry
+        start, queue, distances = carry
         rows, valid, start = queue.queued_from(start, width)
         cells, constants, bounds = _bounds(setup, search, context, rows, valid)
         valid &= is_usable(cells.lowest[0])
         bounds, constants = bounds / unit[:, None], constants / unit[:, None]
-        if outlook is not None:
-            return start, queue, outlook.with_bounds(rows, bounds, valid)
+        if distances is not None:
+            return start, queue, distances.with_bounds(rows, bounds, valid)
         keys = (
             bounds[0]
             if len(unit) == 1
@@ -55,17 +55,20 @@ def rate(setup: Setup, search: Search, due: Bool[Array, ""]) -> Search:
         )
         return start, queue.rekey(rows, as_key(keys), valid), None
 
-    _, queue, outlook = repeat(
-        lambda carry: carry[0] < made, rate_some, (first, search.queue, ratings.outlook)
+    _, queue, distances = repeat(
+        lambda carry: carry[0] < made, rate_some, (first, search.queue, ratings.distances)
     )
-    if outlook is not None:
-        outlook, queue = outlook.refreshed(algorithm.tightness, queue, search.trials, unit, first)  # type: ignore[arg-type]
+    if distances is not None:
+        assert isinstance(algorithm.tightness, FrontTightness)
+        distances, queue = distances.refreshed(
+            algorithm.tightness, queue, search.trials, unit, first
+        )
     ratings = replace(
         ratings,
         count=jnp.where(due, made, ratings.count),
         basis=jnp.where(due, basis, ratings.basis),
         unit=jnp.where(due, unit, ratings.unit),
-        outlook=outlook,
+        distances=distances,
     )
     return replace(search, queue=queue, ratings=ratings)
 

@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 from libre_jax._core.arrays import count_true, indices
 from libre_jax._core.front import Front, listed
 from libre_jax._core.indexing import take
-from libre_jax._core.packed import is_concrete
 from libre_jax._engine.capacity import enlarged
-from libre_jax._engine.state import Layout, Search, Setup
+from libre_jax._engine.state import Room, Search, Setup
 from libre_jax._engine.status import MET, SPENT, Status
+from libre_jax._inputs.traceable import is_concrete
 
 _SHOWN = "success", "x", "fun", "nfront", "nfev", "nit", "first_hit", "nfail", "ncells"
 
@@ -67,11 +67,9 @@ class Result(eqx.Module):
         messages = np.array([code.advice for code in Status], object)[status.reshape(-1)]
         full = status.reshape(-1) == Status.FULL
         if full.any():
-            sizes = np.asarray(self._next_capacity).reshape(-1, 4)[full].max(axis=0)
+            sizes = np.asarray(self._next_capacity).reshape(len(full), -1)[full].max(axis=0)
             named = (
-                f"{name}={size}"
-                for name, size in zip(Layout._fields, sizes, strict=False)
-                if size > 1
+                f"{name}={size}" for name, size in zip(Room._fields, sizes, strict=True) if size > 1
             )
             messages[full] += (
                 f" Pass capacity=Capacity({', '.join(named)}), or give sweep more memory."
@@ -108,8 +106,8 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
         x, nfront = setup.domain.from_unit(take(trials.points, trials.best)), None
         fun = jnp.where(found, trials.lowest[0], jnp.nan)
     else:
-        outlook = search.ratings and search.ratings.outlook
-        front = outlook.front if outlook else Front.empty(search.layout.trials)
+        distances = search.ratings and search.ratings.distances
+        front = distances.front if distances else Front.empty(search.layout.trials)
         members, nfront = listed(front.updated(trials, jnp.array(True)).member)
         x, fun = _padded(setup, search, members, nfront)
     everything = indices(search.layout.trials)
@@ -158,5 +156,5 @@ def next_capacity(search: Search) -> Int[Array, " 4"]:
         search.neighbours is not None and search.neighbours.overflowed,
     ]
     return jnp.where(
-        jnp.stack(tight), np.array(larger[:4], np.int32), np.array(layout[:4], np.int32)
+        jnp.stack(tight), np.array(larger.room, np.int32), np.array(layout.room, np.int32)
     )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, stored
+from libre_jax._core.arrays import choose, materialized
 from libre_jax._core.indexing import take
 from libre_jax._core.queue import Agenda
 from libre_jax._core.values import FAILED, ceiling, is_usable
@@ -19,8 +19,7 @@ from libre_jax.strategies import Candidates
 def select(setup: Setup, search: Search) -> Search:
     algorithm, progress = setup.algorithm, search.progress
     between = search.running & ~progress.agenda.wanted.any() & ~search.batch.starved
-    if progress.scout is not None:
-        between &= ~progress.scout.waiting
+    between &= ~progress.local.waiting
     search = rate(setup, search, between)
     key, size = (take(a, search.groups.order) for a in (search.queue.least, search.groups.size))
     valid, largest = between & (key < jnp.inf), jnp.finfo(key.dtype).max
@@ -33,17 +32,15 @@ def select(setup: Setup, search: Search) -> Search:
     drop = jnp.where(is_usable(key), constant * size, 0) if search.ratings is None else 0
     level, best = _levels(search, key)
     # Selections test bounds for equality, and XLA may round each copy of a formula differently.
-    bound = stored(jnp.where(valid, jnp.maximum(level - drop, -largest), jnp.inf))
+    bound = materialized(jnp.where(valid, jnp.maximum(level - drop, -largest), jnp.inf))
     candidates = Candidates(size, bound, valid, best, progress.iterations + 1, progress.memory)
     candidates = replace(candidates, memory=algorithm.selection.remember(candidates))
 
     everything = (progress.iterations == 0) & algorithm.selection.divides_ties
-    chosen = stored(valid & (algorithm.selection(candidates) | everything))
-    scout, has_work = progress.scout, chosen.any()
-    if scout is not None and algorithm.descents is not None:
-        planned, alone = scout.planning(algorithm.descents, search.trials)
-        scout = choose(between & (progress.iterations > 0), planned, scout)
-        chosen, has_work = chosen & ~(alone & scout.waiting), has_work | scout.waiting
+    chosen = materialized(valid & (algorithm.selection(candidates) | everything))
+    due = between & (progress.iterations > 0)
+    local, alone = progress.local.planned(algorithm, search.trials, due)
+    chosen, has_work = chosen & ~alone, chosen.any() | local.waiting
     threshold = algorithm.selection.threshold(candidates)
     bar = (
         key
@@ -62,7 +59,7 @@ def select(setup: Setup, search: Search) -> Search:
     progress = replace(
         progress,
         status=status,
-        scout=scout,
+        local=local,
         completed=jnp.where(between, progress.iterations, progress.completed),
         iterations=progress.iterations + starts,
         constant=jnp.where(starts, constant, progress.constant),

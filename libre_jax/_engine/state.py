@@ -4,22 +4,21 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from libre_jax._core.domain import Domain
+from libre_jax._core.arrays import in_precision_of
 from libre_jax._core.groups import Groups
 from libre_jax._core.neighbours import Neighbours
 from libre_jax._core.queue import Agenda, Nodes, Queue
 from libre_jax._core.recent import Recent
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.algorithm import Algorithm
-from libre_jax._engine.outlook import Outlook
-from libre_jax._engine.scout import Scout
+from libre_jax._engine.front_distances import FrontDistances
+from libre_jax._engine.local import LocalPhase, local_phase
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Stop
+from libre_jax._inputs.domain import Domain
 from libre_jax.partitions._base import Rows
 
 
@@ -33,6 +32,22 @@ class Layout(NamedTuple):
     cells_per_turn: int
     points_per_turn: int
     objectives: int
+
+    @property
+    def room(self) -> "Room":
+        return Room(self.trials, self.cells, self.groups, self.neighbours)
+
+    def with_room(self, room: "Room") -> "Layout":
+        return self._replace(**room._asdict())
+
+
+class Room(NamedTuple):
+    """The sizes that grow when a run fills them."""
+
+    trials: int
+    cells: int
+    groups: int
+    neighbours: int
 
 
 class Setup(eqx.Module):
@@ -78,19 +93,16 @@ class Progress(eqx.Module):
     """For each objective, if the estimate wants them."""
     newest: Int[Array, ""]
     """The last trial that a division sampled, if slopes or dips are collected."""
-    scout: Scout | None
+    local: LocalPhase
 
     @classmethod
     def fresh(cls, setup: Setup, layout: Layout) -> "Progress":
         zero, dtype = jnp.int32(0), setup.domain.lower.dtype
-        algorithm, descends = (
-            setup.algorithm,
-            setup.algorithm.descents is not None and layout.objectives == 1,
-        )
+        algorithm = setup.algorithm
         return cls(
             slopes=(Recent.empty(dtype),) * layout.objectives * algorithm.lipschitz.needs_typical,
             newest=zero,
-            scout=Scout.empty(setup.domain.dimension, dtype) if descends else None,
+            local=local_phase(algorithm, layout.objectives, setup.domain.dimension, dtype),
             status=jnp.int32(Status.RUNNING),
             iterations=zero,
             completed=zero,
@@ -100,15 +112,8 @@ class Progress(eqx.Module):
             constant=jnp.zeros((), dtype),
             divided=zero,
             agenda=Agenda.of(jnp.full(layout.groups, -jnp.inf, dtype), zero),
-            memory=jax.tree.map(
-                lambda leaf: _as_array(leaf, dtype), setup.algorithm.selection.init()
-            ),
+            memory=in_precision_of(setup.domain.lower, algorithm.selection.init()),
         )
-
-
-def _as_array(leaf: Any, dtype: DTypeLike) -> Array:
-    array = jnp.asarray(leaf)
-    return array.astype(dtype if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype)
 
 
 class Ratings(eqx.Module):
@@ -118,12 +123,14 @@ class Ratings(eqx.Module):
     basis: Float[Array, " m"]
     """The constants, or the slopes behind them."""
     unit: Float[Array, " m"]
-    outlook: Outlook | None
+    distances: FrontDistances | None
 
     def cleared(self, where: Bool[Array, ""]) -> "Ratings":
-        outlook = self.outlook and replace(self.outlook, front=self.outlook.front.cleared(where))
+        distances = self.distances and replace(
+            self.distances, front=self.distances.front.cleared(where)
+        )
         count, basis = jnp.where(where, 0, self.count), jnp.where(where, 0, self.basis)
-        return Ratings(count, basis, jnp.where(where, 1, self.unit), outlook)
+        return Ratings(count, basis, jnp.where(where, 1, self.unit), distances)
 
 
 class Search(eqx.Module):

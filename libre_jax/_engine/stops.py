@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from libre_jax._core.checks import real
-from libre_jax._core.domain import Domain
 from libre_jax._engine.status import Status
+from libre_jax._inputs.checks import real
+from libre_jax._inputs.domain import Domain
 
 
 class Stop(eqx.Module):

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from libre_jax._core.arrays import choose, count_true, indices
+from libre_jax._core.arrays import choose, count_true, indices, zeros_like_result
 from libre_jax._core.groups import Groups
 from libre_jax._core.indexing import take
 from libre_jax._core.neighbours import Neighbours
 from libre_jax._core.queue import Queue
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.absorb import file_cells, observe, record_trials
-from libre_jax._engine.outlook import Outlook
+from libre_jax._engine.front_distances import FrontDistances
 from libre_jax._engine.select import select
 from libre_jax._engine.state import Batch, Layout, Progress, Ratings, Search, Setup
 from libre_jax._engine.status import Status
@@ -53,16 +53,16 @@ def allocate(setup: Setup, layout: Layout) -> Search:
     )
     cover = jax.eval_shape(lambda: partition.cover(dimension, trials).rows)
     cells = jax.tree.map(lambda a: jnp.zeros((layout.cells, *a.shape[2:]), a.dtype), cover)
-    neighbours = outlook = ratings = None
+    neighbours = distances = ratings = None
     if setup.algorithm.has_neighbours:
         neighbours = Neighbours.empty(
             layout.trials, layout.neighbours, cells.shape, layout.objectives, dtype
         )
     if layout.objectives > 1 and isinstance(setup.algorithm.tightness, FrontTightness):
-        outlook = Outlook.empty(layout.trials, layout.cells, layout.objectives, dtype)
+        distances = FrontDistances.empty(layout.trials, layout.cells, layout.objectives, dtype)
     if not setup.algorithm.has_fixed_keys(layout.objectives):
         ratings = Ratings(
-            jnp.int32(0), jnp.zeros_like(trials.lowest), jnp.ones_like(trials.lowest), outlook
+            jnp.int32(0), jnp.zeros_like(trials.lowest), jnp.ones_like(trials.lowest), distances
         )
     search = Search(
         trials=trials,
@@ -75,8 +75,7 @@ def allocate(setup: Setup, layout: Layout) -> Search:
         batch=None,  # type: ignore[arg-type]
         layout=layout,
     )
-    batch = jax.eval_shape(lambda: _propose(setup, search).batch)
-    return replace(search, batch=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), batch))
+    return replace(search, batch=zeros_like_result(lambda: _propose(setup, search).batch))
 
 
 def opening(setup: Setup, search: Search) -> Request:
@@ -121,24 +120,15 @@ def _propose(setup: Setup, search: Search) -> Search:
     cells = jax.tree.map(lambda a: take(a, found.rows), search.cells)
     proposal = setup.algorithm.partition.propose(cells, trials, search.progress.constant)
     needed, budget = proposal.needed & found.valid[:, None], setup.max_evals - trials.count
-    points, wanted, scout, ahead = (
-        lax.collapse(proposal.points, 0, 2),
-        needed.reshape(-1),
-        search.progress.scout,
-        0,
+    local = search.progress.local
+    points, wanted = local.ahead_of(
+        lax.collapse(proposal.points, 0, 2), needed.reshape(-1), search.running
     )
-    if scout is not None:
-        points, ahead = jnp.concatenate([scout.round.points, points]), len(scout.ids)
-        wanted = jnp.concatenate([scout.round.needed & scout.waiting & search.running, wanted])
+    ahead = len(wanted) - needed.size
     request, ids, served = trials.request(
         points, wanted, (needed.shape[1], layout.points_per_turn, budget)
     )
-    if scout is not None:
-        scout = replace(
-            scout,
-            ids=jnp.where(scout.waiting, ids[:ahead], scout.ids),
-            waiting=scout.waiting & (served < ahead),
-        )
+    local = local.served(ids[:ahead], served >= ahead)
     taken = found.valid & (indices(width) < (served - ahead) // needed.shape[1])
     starved = (served < len(points)) & (request.count == budget)
     agenda = agenda.without(search.groups.rank < found.first_unfinished(count_true(taken)))
@@ -147,5 +137,5 @@ def _propose(setup: Setup, search: Search) -> Search:
         request, found.rows, taken, found.path, cells, proposal.plan, ids, needed, starved
     )
     return replace(
-        search, batch=batch, progress=replace(search.progress, agenda=agenda, scout=scout)
+        search, batch=batch, progress=replace(search.progress, agenda=agenda, local=local)
     )

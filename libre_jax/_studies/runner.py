@@ -9,16 +9,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from libre_jax._core.domain import as_domain
-from libre_jax._core.extras import needed
 from libre_jax._drivers.setup import as_algorithm, make_setup, refuse_other_objectives
-from libre_jax._studies import suites
+from libre_jax._inputs.domain import as_domain
+from libre_jax._inputs.extras import needed
 from libre_jax._studies.cache import keep_compiled_code
-from libre_jax._studies.experiment import Experiment
-from libre_jax._studies.peers import PEERS, check_peer, try_peer
+from libre_jax._studies.reading.experiment import Experiment
+from libre_jax._studies.reading.text import at
 from libre_jax._studies.store import Store
-from libre_jax._studies.task import Outcome, Task, execute
-from libre_jax._studies.text import at
+from libre_jax._studies.tasks import suites
+from libre_jax._studies.tasks.peers import PEERS, check_peer, try_peer
+from libre_jax._studies.tasks.task import Outcome, Task, execute
 
 Outcomes = Iterator[tuple[Task, Outcome]]
 

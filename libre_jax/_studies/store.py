@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from libre_jax._studies.task import Outcome, Row, Task
+from libre_jax._studies.tasks.task import Outcome, Row, Task
 
 DEFAULT_PATH = Path("libre-jax.sqlite")
 VERSION, _APPLICATION = 1, 0x4C4A4158

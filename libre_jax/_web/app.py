@@ -9,9 +9,10 @@ from typing import Any
 from flask import Flask, Response, abort, redirect, render_template, request, url_for
 from werkzeug.exceptions import HTTPException
 
-from libre_jax._studies import report, runner, tables
-from libre_jax._studies.analysis import Analysis, run_record
-from libre_jax._studies.experiment import Experiment, parse
+from libre_jax._studies import runner
+from libre_jax._studies.reading.experiment import Experiment, parse
+from libre_jax._studies.reporting import report, tables
+from libre_jax._studies.reporting.analysis import Analysis, run_record
 from libre_jax._studies.store import Store
 from libre_jax._web import form
 from libre_jax._web.guard import guard

@@ -6,7 +6,7 @@ from typing import Any
 import tomli_w
 from werkzeug.datastructures import MultiDict
 
-from libre_jax._studies.experiment import FORMAT
+from libre_jax._studies.reading.experiment import FORMAT
 
 ALGORITHMS = (
     "libre",

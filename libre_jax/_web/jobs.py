@@ -7,9 +7,9 @@ import threading
 from distributed import Client, LocalCluster
 
 from libre_jax._studies import runner
-from libre_jax._studies.experiment import Experiment
+from libre_jax._studies.reading.experiment import Experiment
 from libre_jax._studies.store import Store
-from libre_jax._studies.task import Task
+from libre_jax._studies.tasks.task import Task
 
 MOST_WORKERS = 2 * (os.cpu_count() or 1)
 

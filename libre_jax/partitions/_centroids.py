@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from libre_jax._core.arrays import fold, indices, stored
+from libre_jax._core.arrays import fold, indices, materialized
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import slope
 from libre_jax.partitions._base import (
@@ -63,7 +63,7 @@ class Centroids(Partition):
         )
 
     def propose(self, rows: CentroidRows, trials: Trials, lipschitz: Float[Array, ""]) -> Proposal:
-        x = stored(rows.vertices.T)
+        x = materialized(rows.vertices.T)
         count, lengths = x.shape[1], edge_lengths(x)
         longest, a, b = lengths[0], jnp.zeros_like(rows.centre), jnp.ones_like(rows.centre)
         for (i, j), length in zip(itertools.combinations(range(count), 2), lengths, strict=True):
@@ -73,13 +73,13 @@ class Centroids(Partition):
                 jnp.where(longer, i, a),
                 jnp.where(longer, j, b),
             )
-        at_a, at_b = (indices(count)[:, None] == end for end in stored(jnp.stack([a, b])))
-        third = stored(jnp.sum(jnp.where(at_b, x, 0) - jnp.where(at_a, x, 0), axis=1) / 3)
+        at_a, at_b = (indices(count)[:, None] == end for end in materialized(jnp.stack([a, b])))
+        third = materialized(jnp.sum(jnp.where(at_b, x, 0) - jnp.where(at_a, x, 0), axis=1) / 3)
 
         # How many thirds each end of the edge moves towards the other, for the three children.
         inward = np.array([[1, 0, 2], [1, 2, 0]], x.dtype)[:, :, None, None]
         shifts = (at_a * inward[0] - at_b * inward[1]).transpose(1, 0, 2)
-        children = stored(x[:, :, None] + shifts * third[:, None, None])
+        children = materialized(x[:, :, None] + shifts * third[:, None, None])
         points = fold(jnp.add, children[:, :, 1:].swapaxes(0, 1)) / count
         size = rounded_size(jnp.sqrt(reduce(jnp.maximum, edge_lengths(children))))
         plan = children.T, size.T, jnp.sqrt(longest) * 2 / (3 * count)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._core.extras import needed
+from libre_jax._inputs.extras import needed
 
 INK, FAINT, MARKED = "#1f2933", "#9aa5b1", "#d9480f"
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from libre_jax._core.rows import finite_rows
+from libre_jax._inputs.rows import finite_rows
 from libre_jax.plot._common import FAINT, axes, by_name, legend, one_history, open_frame, styles
 
 

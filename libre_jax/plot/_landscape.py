@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._core.checks import as_args, as_function, real, whole_number
-from libre_jax._core.domain import as_domain
+from libre_jax._inputs.checks import as_args, as_function, real, whole_number
+from libre_jax._inputs.domain import as_domain
 from libre_jax.plot._common import (
     FAINT,
     INK,

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from libre_jax._core.checks import real
 from libre_jax._engine.status import SPENT
+from libre_jax._inputs.checks import real
 from libre_jax.plot._common import axes, by_name, history_of, legend, library, open_frame, styles
 
 

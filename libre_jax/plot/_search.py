@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._core.checks import whole_number
 from libre_jax._drivers.state import Cells, State, step
+from libre_jax._inputs.checks import whole_number
 from libre_jax.plot._common import (
     FAINT,
     INK,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from libre_jax._core.checks import problem_numbers, suggestion, whole_number
+from libre_jax._inputs.checks import problem_numbers, suggestion, whole_number
 from libre_jax.problems._set import ProblemSet
 
 Point: TypeAlias = Float[Array, " d"]

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from libre_jax._core.checks import whole_number
 from libre_jax._core.values import MOST_OBJECTIVES
+from libre_jax._inputs.checks import whole_number
 from libre_jax.problems._set import ProblemSet
 
 Point: TypeAlias = Float[Array, " d"]

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from libre_jax._core.arrays import fold, indices
-from libre_jax._core.checks import problem_numbers, real, whole_number
 from libre_jax._core.indexing import take
+from libre_jax._inputs.checks import problem_numbers, real, whole_number
 from libre_jax.problems._gkls_generator import PRECISION, Dents, Setting, generate
 from libre_jax.problems._set import ProblemSet
 

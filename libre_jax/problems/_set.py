@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from libre_jax._core.checks import as_args, as_function, real
-from libre_jax._core.domain import as_domain
+from libre_jax._inputs.checks import as_args, as_function, real
+from libre_jax._inputs.domain import as_domain
 
 
 class Problem(eqx.Module):

@@ -11,7 +11,6 @@ from libre_jax.strategies._base import (
 )
 from libre_jax.strategies._bounds import AllVertices, Edges, HighestVertex, LowestVertex
 from libre_jax.strategies._conformance import check
-from libre_jax.strategies._descents import Descents
 from libre_jax.strategies._estimates import (
     CappedSlope,
     GlobalSlope,
@@ -21,6 +20,9 @@ from libre_jax.strategies._estimates import (
     SimplexGradient,
 )
 from libre_jax.strategies._inner import Bisections, Grid
+from libre_jax.strategies._local.base import Iterate, LocalSearch, Round, Sample
+from libre_jax.strategies._local.descents import Descents
+from libre_jax.strategies._local.quasi_newton import QuasiNewton
 from libre_jax.strategies._selections import (
     Covering,
     LeastBound,
@@ -54,14 +56,19 @@ __all__ = [
     "Grid",
     "HighestVertex",
     "Improvement",
+    "Iterate",
     "Known",
     "LeastBound",
+    "LocalSearch",
     "LocalSlope",
     "LowestVertex",
     "MixedSlope",
     "NeighbourEstimate",
     "Pareto",
     "PotentiallyOptimal",
+    "QuasiNewton",
+    "Round",
+    "Sample",
     "Selection",
     "SignedDistance",
     "SimplexGradient",

@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
 from libre_jax._core.cell import Cell
-from libre_jax._core.checks import real
+from libre_jax._inputs.checks import real
 from libre_jax.strategies._base import Bound
 from libre_jax.strategies._edges import lowest_on_edges
 from libre_jax.strategies._inner import Bisections, Grid

@@ -1,4 +1,4 @@
-"""Tries a strategy on made-up cells and candidates, and says what it gets wrong."""
+"""Tries a strategy on made-up cells, candidates and functions, and says what it gets wrong."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from libre_jax._core.arrays import choose
 from libre_jax._core.cell import Cell
 from libre_jax.strategies._base import (
     Bound,
@@ -17,7 +18,9 @@ from libre_jax.strategies._base import (
     NeighbourEstimate,
     Selection,
 )
+from libre_jax.strategies._local.base import LocalSearch, Sample, uniform_iterate, uniform_round
 
+_ROUNDS = 500
 _CASES, _GROUPS, _SCALE = 64, 32, 2.0**-40
 _UNITS = "The result changes with the objective's unit. Make each threshold relative."
 
@@ -27,16 +30,22 @@ class _UnusableError(Exception):
 
 
 def check(strategy: Any) -> list[str]:
-    """What a bound, an estimate or a selection gets wrong, in words. The list is empty if nothing.
+    """What a strategy gets wrong, in words. The list is empty if nothing.
 
     It tests what the engine relies on, not whether the rule is a good one.
     """
     if isinstance(strategy, type):
         return [f"{strategy.__name__} is a class. Pass an instance, as in {strategy.__name__}()."]
-    checks = {Bound: _bound_faults, Estimate: _estimate_faults, Selection: _selection_faults}
+    checks = {
+        Bound: _bound_faults,
+        Estimate: _estimate_faults,
+        Selection: _selection_faults,
+        LocalSearch: _local_faults,
+    }
     faults_of: Any = next((f for kind, f in checks.items() if isinstance(strategy, kind)), None)
     if faults_of is None:
-        return [f"{type(strategy).__name__} must be a subclass of Bound, Estimate or Selection."]
+        kinds = "Bound, Estimate, Selection or LocalSearch"
+        return [f"{type(strategy).__name__} must be a subclass of {kinds}."]
     faults: list[str] = []
     with jax.enable_x64(True):
         try:
@@ -52,6 +61,8 @@ def _run(
 ) -> np.ndarray:
     try:
         result = np.asarray(jax.jit(jax.vmap(lambda *case: jnp.asarray(function(*case))))(*cases))
+    except _UnusableError:
+        raise
     except Exception as error:
         raise _UnusableError(
             f"It fails under jit and vmap, with {type(error).__name__}: "
@@ -168,3 +179,47 @@ def _selection_faults(selection: Selection) -> Iterator[str]:
         yield "Its choice depends on the diameters in the gaps. Mask them with candidates.valid."
     if (chosen(diameter, _SCALE) != usual).any():
         yield _UNITS
+
+
+def _local_faults(local: LocalSearch) -> Iterator[str]:
+    """It descends on bowls, in half of the cases beside a region where trials fail."""
+    random = np.random.default_rng(0)
+    centres, starts = random.uniform(0.3, 0.7, (_CASES, 2)), random.random((_CASES, 2))
+    starts[::4] = starts[::4].round()
+    walls = np.where(np.arange(_CASES) % 2, np.maximum(starts, centres)[:, 0] + 0.01, np.inf)
+
+    def descent(centre: Any, start: Any, wall: Any, scale: Any) -> Any:
+        def bowl(x: Any) -> Any:
+            value = scale * jnp.sum((x - centre) ** 2 * jnp.arange(1, 3), axis=-1)
+            return jnp.where(x[..., 0] > wall, jnp.inf, value)
+
+        def advance(_: Any, iterate: Any) -> Any:
+            round = uniform_round(local.propose(iterate))
+            samples = Sample(round.points, jnp.where(round.needed, bowl(round.points), jnp.inf))
+            new = uniform_iterate(local.absorb(iterate, round, samples))
+            if _form(new) != _form(iterate):
+                raise _UnusableError("absorb must return the shapes and types that init does.")
+            return choose(iterate.ended, iterate, new)
+
+        first = uniform_iterate(local.init(Sample(start, bowl(start)), jnp.array(0.25)))
+        last = jax.lax.fori_loop(0, _ROUNDS, advance, first)
+        return jnp.array([last.value, bowl(last.x), last.ended * bowl(start)]) / bowl(start)
+
+    cases = np.tile(centres, (2, 1)), np.tile(starts, (2, 1)), np.tile(walls, 2)
+    usual, scaled = np.split(_run(descent, *cases, np.repeat([1, _SCALE], _CASES), shape=(3,)), 2)
+    claimed, true, ended = usual.T
+    if not np.isfinite(claimed).all():
+        yield "Its value isn't finite. Mind failed trials and points not needed, which have inf."
+    elif not np.allclose(claimed, true, atol=1e-6):
+        yield "Its value is not the objective's at its x."
+    elif (true > 1).any() or np.median(true) > 0.1:
+        yield "It doesn't descend on a bowl."
+    if not ended.all():
+        yield f"It doesn't end within {_ROUNDS} rounds on a bowl, so no other descent could start."
+    if not np.allclose(usual, scaled, rtol=1e-3, atol=1e-12, equal_nan=True):
+        yield _UNITS
+
+
+def _form(tree: Any) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]

@@ -11,10 +11,10 @@ from libre_jax._core.arrays import (
     WORD,
     from_ordered_bits,
     indices,
+    materialized,
     ordered_bits,
     reduced,
     repeat,
-    stored,
 )
 from libre_jax._core.cell import Cell
 from libre_jax._core.indexing import take
@@ -83,7 +83,7 @@ def lowest_on_edges(
         depth, wanted = from_ordered_bits(teeth.deepest), is_open(teeth)
         tooth = reduced(jnp.minimum, jnp.where(teeth.depth == teeth.deepest, position, most))
         edge, along = take(teeth.edge, tooth), take(teeth.along, tooth)
-        found = stored(height(take(lines, edge), along)[None])[0]
+        found = materialized(height(take(lines, edge), along)[None])[0]
         shift = sideways(found - depth)
         left, right = position == tooth, position == teeth.used
         # A closed saw-tooth may go on splitting: only what it had found by then counts.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from libre_jax._core.cell import Cell
-from libre_jax._core.checks import real
+from libre_jax._inputs.checks import real
 from libre_jax.strategies._base import Context, Estimate, NeighbourEstimate
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from libre_jax._core.arrays import WORD, indices, lowest_of, stored
+from libre_jax._core.arrays import WORD, indices, lowest_of, materialized
 from libre_jax._core.cell import Cell
-from libre_jax._core.checks import whole_number
+from libre_jax._inputs.checks import whole_number
 
 _MOST_GRID_POINTS = 1 << 18
 
@@ -30,7 +30,7 @@ class Grid(eqx.Module):
     steps: int = eqx.field(default=10, static=True, converter=lambda n: whole_number("steps", n))
 
     def __call__(self, cell: Cell, lipschitz: Float[Array, ""]) -> Float[Array, ""]:
-        squared, values = stored(cell.squared_distances), stored(cell.values)
+        squared, values = materialized(cell.squared_distances), materialized(cell.values)
         count = len(values)
         weights = _barycentric_grid(count, self.steps).astype(squared.dtype)
         weights = np.pad(weights, [(0, 0), (0, -weights.shape[1] % WORD)], mode="edge")
@@ -45,7 +45,7 @@ class Grid(eqx.Module):
             )
             heights.append(values[vertex] - lipschitz * jnp.sqrt(jnp.abs(mean - shared)))
         # A plain comparison is quicker than jnp.maximum, which minds NaN.
-        highest = stored(reduce(lambda a, b: jnp.where(a > b, a, b), heights))
+        highest = materialized(reduce(lambda a, b: jnp.where(a > b, a, b), heights))
         return lowest_of(lowest_of(highest.reshape(-1, WORD)))
 
 

@@ -7,9 +7,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from libre_jax._core.arrays import count_true, first_lowest, indices, repeat, running_total, stored
-from libre_jax._core.checks import real, whole_number
+from libre_jax._core.arrays import (
+    count_true,
+    first_lowest,
+    indices,
+    materialized,
+    repeat,
+    running_total,
+)
 from libre_jax._core.indexing import take
+from libre_jax._inputs.checks import real, whole_number
 from libre_jax.strategies._base import Candidates, Selection
 
 
@@ -26,7 +33,7 @@ class Pareto(Selection):
     def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
         least, shift = candidates.bound, 1
         while shift < len(least):
-            least = stored(
+            least = materialized(
                 jnp.minimum(least, jnp.pad(least[shift:], (0, shift), constant_values=jnp.inf))
             )
             shift *= 2
@@ -102,7 +109,7 @@ class TwoPhase(Selection):
         groups = count_true(valid)
         larger = groups - running_total(valid.astype(jnp.int32))
         wide = (stalled <= self.patience) | (stalled % self.period == 0)
-        seen = stored(valid & (wide | (larger == 0) | (larger < self.share * groups)))
+        seen = materialized(valid & (wide | (larger == 0) | (larger < self.share * groups)))
         bound = jnp.where(seen, candidates.bound, jnp.inf)
         return seen & self.usual(replace(candidates, bound=bound, valid=seen, memory=inner))
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Int
 
 from libre_jax._drivers.cases import Cases
-from libre_jax._drivers.lanes import Offer, advance, new_pool
+from libre_jax._drivers.lanes import PendingCases, advance, new_pool
 from libre_jax._drivers.objective import Objective
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout
@@ -25,7 +25,7 @@ _SECONDS_PER_CALL = 0.2
 
 
 @dataclass
-class Crew:
+class Workers:
     objective: Objective
     cases: Cases
     history: bool
@@ -75,7 +75,7 @@ class Crew:
             if not mine and not busy:
                 return
             numbers = np.array(mine + [0] * (offered - len(mine)), np.int32)
-            offer = Offer(
+            pending = PendingCases(
                 numbers,
                 self.cases.stacked(numbers),
                 np.int32(len(mine)),
@@ -83,7 +83,7 @@ class Crew:
                 np.int32(turns),
             )
             start = time.perf_counter()
-            pool, report = advance(self.objective, self.history, pool, offer)
+            pool, report = advance(self.objective, self.history, pool, pending)
             report = jax.tree.map(np.asarray, report)
             rate = max(int(report.turns), 1) / (time.perf_counter() - start)
             turns = int(min(max(rate * _SECONDS_PER_CALL, turns / 2, 1), 1e6))

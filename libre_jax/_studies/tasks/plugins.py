@@ -7,7 +7,7 @@ import types
 from pathlib import Path
 from typing import Any
 
-from libre_jax._core.checks import suggestion
+from libre_jax._inputs.checks import suggestion
 
 
 def is_plugin(text: Any) -> bool:

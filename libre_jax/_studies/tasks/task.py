@@ -17,13 +17,13 @@ import numpy as np
 
 from libre_jax import measures
 from libre_jax._blackbox.minimize import minimize
-from libre_jax._core.rows import finite_rows
 from libre_jax._drivers.sweep import sweep
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import NearMinimizer, Target
-from libre_jax._studies import named, plugins, suites
-from libre_jax._studies.peers import PEERS, Counter, run_peer
+from libre_jax._inputs.rows import finite_rows
+from libre_jax._studies.tasks import named, plugins, suites
+from libre_jax._studies.tasks.peers import PEERS, Counter, run_peer
 from libre_jax.problems._set import ProblemSet
 
 TARGETS = np.logspace(2, -8, 51)

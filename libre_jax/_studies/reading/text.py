@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from libre_jax._core.checks import suggestion
+from libre_jax._inputs.checks import suggestion
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

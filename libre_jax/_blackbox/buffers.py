@@ -12,7 +12,7 @@ _SMALL = 1024
 
 
 @dataclass(frozen=True)
-class Bundling:
+class BufferLayout:
     structure: Any
     leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
@@ -21,18 +21,18 @@ class Bundling:
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
-    def bundled(self, tree: Any) -> list[Array]:
+    def packed(self, tree: Any) -> list[Array]:
         leaves = jax.tree.leaves(tree)
         return [
             leaves[members[0]]
             if len(members) == 1
             else jnp.concatenate([leaves[i].ravel() for i in members])
-            for members in self._bundles()
+            for members in self._groups()
         ]
 
-    def unbundled(self, arrays: list[Array]) -> Any:
+    def unpacked(self, arrays: list[Array]) -> Any:
         leaves: dict[int, Array] = {}
-        for members, array in zip(self._bundles(), arrays, strict=True):
+        for members, array in zip(self._groups(), arrays, strict=True):
             shapes = [self.leaves[i][0] for i in members]
             ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
             parts = jnp.split(array, ends[:-1]) if len(members) > 1 else [array]
@@ -42,8 +42,8 @@ class Bundling:
             }
         return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
 
-    def _bundles(self) -> list[list[int]]:
-        bundles: dict[str | int, list[int]] = {}
+    def _groups(self) -> list[list[int]]:
+        groups: dict[str | int, list[int]] = {}
         for i, (shape, dtype) in enumerate(self.leaves):
-            bundles.setdefault(dtype.name if np.prod(shape) <= _SMALL else i, []).append(i)
-        return list(bundles.values())
+            groups.setdefault(dtype.name if np.prod(shape) <= _SMALL else i, []).append(i)
+        return list(groups.values())

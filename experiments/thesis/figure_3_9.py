@@ -7,8 +7,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import libre_jax as lj
-from libre_jax._studies import experiment
-from libre_jax._studies.analysis import Analysis
+from libre_jax._studies.reading import experiment
+from libre_jax._studies.reporting.analysis import Analysis
 from libre_jax._studies.store import DEFAULT_PATH, Store
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -20,8 +20,8 @@ from libre_jax._core.arrays import (
     from_ordered_bits,
     indices,
     lowest_of,
+    materialized,
     repeat,
-    stored,
 )
 from libre_jax._core.front import Front, listed
 from libre_jax._core.indexing import put, take
@@ -35,7 +35,7 @@ _LINES, _ROWS, _CHANGES, _POINTS = 128, 16, 4, 256
 """What one pass of a loop takes: lines of cells, cells to measure, changed points, front points."""
 
 
-class _News(NamedTuple):
+class _FrontChanges(NamedTuple):
     """The front, in normalized units, and how it changed."""
 
     points: Float[Array, "chunks m points"]
@@ -45,7 +45,7 @@ class _News(NamedTuple):
     changes: Int[Array, ""]
 
 
-class Outlook(eqx.Module):
+class FrontDistances(eqx.Module):
     front: Front
     bounds: tuple[Float[Array, " rows"], ...]
     spacing: Float[Array, " rows"]
@@ -71,33 +71,40 @@ class Outlook(eqx.Module):
         trials: Trials,
         unit: Float[Array, " m"],
         first: Int[Array, ""],
-    ) -> tuple["Outlook", Queue]:
+    ) -> tuple["FrontDistances", Queue]:
         """Bring the front and all keys up to date, if there are new bounds from row `first` on."""
 
-        def refresh(carry: tuple[Array, Outlook, Queue]) -> tuple[Array, Outlook, Queue]:
-            due, outlook, queue = carry
-            front = outlook.front.updated(trials, due)
-            news = _news(outlook.front, front, trials, unit)
+        def refresh(
+            carry: tuple[Array, FrontDistances, Queue],
+        ) -> tuple[Array, FrontDistances, Queue]:
+            due, distances, queue = carry
+            front = distances.front.updated(trials, due)
+            news = _front_changes(distances.front, front, trials, unit)
             start = jnp.where(due, jnp.where(news.changes > 0, 0, first), queue.count) // WORD
 
-            def review(carry: tuple[Array, Outlook, Queue]) -> tuple[Array, Outlook, Queue]:
-                line, outlook, queue = carry
-                return line + _LINES, *outlook._reviewed(tightness, queue, news, line)
+            def review(
+                carry: tuple[Array, FrontDistances, Queue],
+            ) -> tuple[Array, FrontDistances, Queue]:
+                line, distances, queue = carry
+                return line + _LINES, *distances._reviewed(tightness, queue, news, line)
 
-            carry = start, replace(outlook, front=front), queue
-            _, outlook, queue = repeat(
+            carry = start, replace(distances, front=front), queue
+            _, distances, queue = repeat(
                 lambda carry: due & (carry[0] * WORD < queue.count), review, carry
             )
-            return jnp.zeros_like(due), outlook, queue
+            return jnp.zeros_like(due), distances, queue
 
-        return repeat(lambda carry: carry[0], refresh, (first < queue.count, self, queue))[1:]
+        _, distances, queue = repeat(
+            lambda carry: carry[0], refresh, (first < queue.count, self, queue)
+        )
+        return distances, queue
 
     def _reviewed(
-        self, tightness: FrontTightness, queue: Queue, news: _News, line: Int[Array, ""]
-    ) -> tuple["Outlook", Queue]:
+        self, tightness: FrontTightness, queue: Queue, news: _FrontChanges, line: Int[Array, ""]
+    ) -> tuple["FrontDistances", Queue]:
         lines = line + indices(min(_LINES, len(self.spacing) // WORD))
         *bounds, spacing, dominated, group, key = (
-            stored(take(a.reshape(-1, WORD), lines))
+            materialized(take(a.reshape(-1, WORD), lines))
             for a in (*self.bounds, self.spacing, self.dominated, queue.group, queue.key)
         )
 
@@ -123,24 +130,29 @@ class Outlook(eqx.Module):
         made = lines[:, None] * WORD + indices(WORD) < queue.count
         affected &= made & (group >= 0) & is_usable(from_ordered_bits(key))
 
-        def measure_some(carry: tuple[Array, Outlook, Queue]) -> tuple[Array, Outlook, Queue]:
-            done, outlook, queue = carry
+        def measure_some(
+            carry: tuple[Array, FrontDistances, Queue],
+        ) -> tuple[Array, FrontDistances, Queue]:
+            done, distances, queue = carry
             found = first_matches(affected, _ROWS, skip=done)
             rows = (line + found.line) * WORD + found.column
-            return done + _ROWS, *outlook._measured(tightness, queue, news, rows, found.valid)
+            return done + _ROWS, *distances._measured(tightness, queue, news, rows, found.valid)
 
         count = count_true(affected)
-        return repeat(lambda carry: carry[0] < count, measure_some, (jnp.int32(0), self, queue))[1:]
+        _, distances, queue = repeat(
+            lambda carry: carry[0] < count, measure_some, (jnp.int32(0), self, queue)
+        )
+        return distances, queue
 
     def _measured(
         self,
         tightness: FrontTightness,
         queue: Queue,
-        news: _News,
+        news: _FrontChanges,
         rows: Int[Array, " k"],
         valid: Bool[Array, " k"],
-    ) -> tuple["Outlook", Queue]:
-        bounds = stored(jnp.stack([take(bound, rows) for bound in self.bounds]))
+    ) -> tuple["FrontDistances", Queue]:
+        bounds = materialized(jnp.stack([take(bound, rows) for bound in self.bounds]))
 
         def scan(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             chunk, least = carry
@@ -159,20 +171,22 @@ class Outlook(eqx.Module):
         dominated = tightness.signed & (lead <= 0)
         spacing = jnp.where(dominated, loss, gain)
         keys = jnp.where(dominated, 1, -1) * tightness.distance(spacing)
-        outlook = replace(
+        distances = replace(
             self,
             spacing=put(self.spacing, rows, spacing, valid),
             dominated=put(self.dominated, rows, dominated, valid),
         )
-        return outlook, queue.rekey(rows, as_key(keys), valid)
+        return distances, queue.rekey(rows, as_key(keys), valid)
 
 
-def _news(old: Front, new: Front, trials: Trials, unit: Float[Array, " m"]) -> _News:
+def _front_changes(
+    old: Front, new: Front, trials: Trials, unit: Float[Array, " m"]
+) -> _FrontChanges:
     (members, size), (changed, changes) = listed(new.member), listed(old.member != new.member)
     members = jnp.append(members, jnp.full(-len(members) % _POINTS, members[0])).reshape(
         -1, _POINTS
     )
     points = trials.raw_value_of(members).swapaxes(0, 1) / unit[:, None]
-    return _News(
+    return _FrontChanges(
         points, size, trials.raw_value_of(changed).T / unit, take(new.member, changed), changes
     )

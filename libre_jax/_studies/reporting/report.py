@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from libre_jax._core.extras import needed
-from libre_jax._studies import tables
-from libre_jax._studies.analysis import COUNTS, Analysis, Table
+from libre_jax._inputs.extras import needed
+from libre_jax._studies.reporting import tables
+from libre_jax._studies.reporting.analysis import COUNTS, Analysis, Table
 
 PAGES = Path(__file__).parent / "pages"
 MOST_LINES = 12

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._studies.comparison import differences
-from libre_jax._studies.experiment import Experiment
-from libre_jax._studies.published import published, published_front
-from libre_jax._studies.samples import Runs, Sample
+from libre_jax._studies.reading.experiment import Experiment
+from libre_jax._studies.reporting.comparison import differences
+from libre_jax._studies.reporting.published import published, published_front
+from libre_jax._studies.reporting.samples import Runs, Sample
 from libre_jax._studies.store import Store
-from libre_jax._studies.task import Row
+from libre_jax._studies.tasks.task import Row
 
 Table = list[dict[str, Any]]
 COUNTS = "trials", "first_hit"

@@ -8,13 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from libre_jax._core.checks import suggestion, whole_number
+from libre_jax._inputs.checks import suggestion, whole_number
 from libre_jax._presets import PRESETS, STRATEGIES
-from libre_jax._studies import named, plugins, suites
-from libre_jax._studies.git import Checkout
-from libre_jax._studies.peers import PEERS
-from libre_jax._studies.task import Task
-from libre_jax._studies.text import (
+from libre_jax._studies.reading.git import Checkout
+from libre_jax._studies.reading.text import (
     ExperimentError,
     at,
     choice_at,
@@ -24,6 +21,9 @@ from libre_jax._studies.text import (
     tables_at,
     text_at,
 )
+from libre_jax._studies.tasks import named, plugins, suites
+from libre_jax._studies.tasks.peers import PEERS
+from libre_jax._studies.tasks.task import Task
 
 FORMAT = 1
 MOST_TASKS = 10_000

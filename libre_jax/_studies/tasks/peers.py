@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from libre_jax._core.checks import suggestion, whole_number
-from libre_jax._core.extras import needed
+from libre_jax._inputs.checks import suggestion, whole_number
+from libre_jax._inputs.extras import needed
 
 _CALLS_PER_TRIAL = 20
 

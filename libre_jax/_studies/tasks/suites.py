@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from libre_jax import problems
-from libre_jax._core.checks import whole_number
-from libre_jax._core.extras import needed
-from libre_jax._studies.named import call_with
+from libre_jax._inputs.checks import whole_number
+from libre_jax._inputs.extras import needed
+from libre_jax._studies.tasks.named import call_with
 
 OPTIONS = {
     "gkls": ("class", "numbers", "kind", "dimension", "distance", "radius", "minima", "delta"),

@@ -9,19 +9,19 @@ import jax
 T = TypeVar("T")
 
 
-class Packed(eqx.Module, Generic[T]):
+class Traceable(eqx.Module, Generic[T]):
     """Arrays and floats are traced, so new values compile nothing. All else is static."""
 
     arrays: list[Any]
     skeleton: Any = eqx.field(static=True)
 
     @classmethod
-    def of(cls, tree: T) -> "Packed[T]":
+    def of(cls, tree: T) -> "Traceable[T]":
         leaves, structure = jax.tree.flatten(tree)
         constants = tuple(None if is_traced(leaf) else _Constant(leaf) for leaf in leaves)
         return cls([leaf for leaf in leaves if is_traced(leaf)], (structure, constants))
 
-    def unpack(self) -> T:
+    def tree(self) -> T:
         structure, constants = self.skeleton
         arrays = iter(self.arrays)
         return structure.unflatten(next(arrays) if c is None else c.value for c in constants)

@@ -12,21 +12,57 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, indices, stored
+from libre_jax._core.arrays import choose, indices, materialized
 from libre_jax._core.indexing import take
 from libre_jax._core.values import is_usable
+from libre_jax.strategies._local.base import Iterate, LocalSearch, Round, Sample
 
 _MARGIN = 1 / 32
+"""The fold bends space this close to a face. A power of two keeps it exact elsewhere."""
+_FIRST_REACH = 1 / 8
+"""The first survey spans this share of the samples' spacing, to stay in the start's basin."""
 _LONGEST_STEP = 0.5
 _BESIDE = 1e-3
 """A difference spans this share of the step."""
+_ABOVE_VALUE_NOISE, _ABOVE_POINT_NOISE = 7, 256
+"""A difference is at least so many times as long as one that the rounding would swamp."""
+_LONGEST_FIRST_STEP = 3
+"""Where a survey finds little curvature, the step after it goes at most so many of its lengths."""
+_FLATTEST = 1e-10
+"""The least ratio of two curvatures in a survey, which keeps the basis well conditioned."""
 _LEAST_CURVATURE = 0.3
 """An update may flatten the model along a step to this share, and no further."""
+_TRUST_GROWTH, _TRUST_CUTS = 4, (0.1, 0.5)
+"""The factor on the trust after a gain, and its range after a miss, as usual in backtracking."""
+_RETREAT = 8
+"""A survey whose points all failed is repeated so many times nearer."""
+_STALLED_SURVEY = 0.1
+"""After steps of no length, the next survey spans this share of the basis."""
+_RESOLUTION = 4
+"""A change below so many rounding errors is none."""
+_SHORTEST_STEP_POWER = 0.7
+"""In float64, differences can't place a minimum closer than the precision to this power."""
 _MISSES, _SURVEYS = 5, 4
 """So many steps in a row without a gain call for a survey, and so many surveys end the descent."""
 
 
-class Descent(eqx.Module):
+class QuasiNewton(LocalSearch):
+    """`quasi_newton`: BFGS on finite differences. A round has d + 1 or 2 d + 1 points."""
+
+    def init(self, start: Sample, spacing: Float[Array, ""]) -> Iterate:
+        model = Model.start(start.x, start.value, spacing * _FIRST_REACH)
+        return Iterate(start.x, start.value, model)
+
+    def propose(self, iterate: Iterate) -> Round:
+        return Round(*iterate.memory.points())
+
+    def absorb(self, iterate: Iterate, round: Round, samples: Sample) -> Iterate:
+        model = iterate.memory.advanced(round.plan, samples.value)
+        promise = jnp.where(model.surveying, jnp.inf, model.promise)
+        return Iterate(folded(model.x), model.value, model, model.ended, promise)
+
+
+class Model(eqx.Module):
     x: Float[Array, " d"]
     """Unfolded: see `folded`."""
     value: Float[Array, ""]
@@ -75,12 +111,14 @@ class Descent(eqx.Module):
     def points(self) -> tuple[Float[Array, "2*d+1 d"], Bool[Array, " 2*d+1"], "Step"]:
         """The next round's points in the unit cube, which of them it needs, and its step."""
         dimension, tiny = len(self.x), jnp.finfo(self.x.dtype).eps
-        move = stored(-self.trust * _along(self.slope, self.basis))
+        move = materialized(-self.trust * _along(self.slope, self.basis))
         shortening = _LONGEST_STEP / jnp.maximum(jnp.linalg.norm(move), _LONGEST_STEP)
         u = -self.trust * shortening * self.slope
         # A difference must outweigh the rounding of the values, and that of the points.
-        noise = 7 * jnp.sqrt(tiny * jnp.abs(self.value) / self.scale)
-        noise = jnp.maximum(noise, 256 * tiny / jnp.abs(self.basis).max(axis=1).min())
+        noise = _ABOVE_VALUE_NOISE * jnp.sqrt(tiny * jnp.abs(self.value) / self.scale)
+        noise = jnp.maximum(
+            noise, _ABOVE_POINT_NOISE * tiny / jnp.abs(self.basis).max(axis=1).min()
+        )
         beside = jnp.minimum(jnp.maximum(_BESIDE * jnp.linalg.norm(u), noise), self._longest_factor)
         step = Step(u, self.x + shortening * move, beside)
         centre = jnp.where(self.surveying, self.x, step.x)
@@ -89,20 +127,18 @@ class Descent(eqx.Module):
         both_ways = self.surveying | (self._is_coarse & (self.surveys > 0))
         return folded(points), both_ways | (indices(len(points)) <= dimension), step
 
-    def advanced(self, step: "Step", values: Float[Array, " 2*d+1"]) -> "Descent":
-        descent = choose(
+    def advanced(self, step: "Step", values: Float[Array, " 2*d+1"]) -> "Model":
+        model = choose(
             self.surveying,
             replace(self, value=values[0])._surveyed(values[1:]),
             self._stepped(step, values),
         )
         sound = (
-            jnp.isfinite(descent.basis).all()
-            & jnp.isfinite(descent.slope).all()
-            & (descent.scale > 0)
+            jnp.isfinite(model.basis).all() & jnp.isfinite(model.slope).all() & (model.scale > 0)
         )
-        sound &= jnp.abs(descent.basis).max() > 4 * jnp.finfo(values.dtype).eps
-        sound &= is_usable(descent.value)
-        return choose(sound, descent, replace(self, x=descent.x, value=descent.value).given_up())
+        sound &= jnp.abs(model.basis).max() > _RESOLUTION * jnp.finfo(values.dtype).eps
+        sound &= is_usable(model.value)
+        return choose(sound, model, replace(self, x=model.x, value=model.value).given_up())
 
     @property
     def _is_coarse(self) -> bool:
@@ -113,23 +149,23 @@ class Descent(eqx.Module):
     def _longest_factor(self) -> Float[Array, ""]:
         return self.reach / jnp.abs(self.basis).max()
 
-    def _surveyed(self, values: Float[Array, " 2*d"]) -> "Descent":
+    def _surveyed(self, values: Float[Array, " 2*d"]) -> "Model":
         rises = (values - self.value).reshape(2, -1)
         usable = is_usable(values).reshape(2, -1)
         # A failed side counts as a rise like the other side's change.
         ahead, behind = jnp.where(usable, rises, jnp.where(usable[::-1], jnp.abs(rises[::-1]), 0))
         slope = (ahead - behind) / 2
-        curvature = jnp.maximum(jnp.abs(ahead + behind), jnp.abs(slope) / 3)
+        curvature = jnp.maximum(jnp.abs(ahead + behind), jnp.abs(slope) / _LONGEST_FIRST_STEP)
         scale = curvature.max()
-        stretch = 1 / jnp.sqrt(jnp.maximum(curvature / scale, 1e-10))
+        stretch = 1 / jnp.sqrt(jnp.maximum(curvature / scale, _FLATTEST))
         blind = ~usable.any()
-        measurable = scale > 4 * jnp.finfo(values.dtype).eps * jnp.abs(self.value)
+        measurable = scale > _RESOLUTION * jnp.finfo(values.dtype).eps * jnp.abs(self.value)
         # Start from the best point seen, where the model's slope has changed by its offset.
         best = jnp.argmin(values).astype(jnp.int32)
         offset = jnp.where(indices(len(values)) == best, values < self.value, False).reshape(2, -1)
         offset = offset[0].astype(values.dtype) - offset[1].astype(values.dtype)
         stuck = self.surveys > 0
-        descent = replace(
+        model = replace(
             self,
             x=self.x + stuck * _along(offset, self.basis),
             value=jnp.where(stuck, jnp.minimum(take(values, best), self.value), self.value),
@@ -140,16 +176,18 @@ class Descent(eqx.Module):
             surveying=jnp.array(False),
             misses=jnp.int32(0),
         )
-        return choose(blind, replace(self, basis=self.basis / 8, surveys=self.surveys + 1), descent)
+        return choose(
+            blind, replace(self, basis=self.basis / _RETREAT, surveys=self.surveys + 1), model
+        )
 
-    def _stepped(self, step: "Step", values: Float[Array, " 2*d+1"]) -> "Descent":
+    def _stepped(self, step: "Step", values: Float[Array, " 2*d+1"]) -> "Model":
         u, dimension = step.u, len(self.x)
         value, sides = values[0], values[1 : dimension + 1]
         gained, squared, expected = value < self.value, jnp.sum(u**2), jnp.sum(self.slope * u)
         slope = (sides - value) / self.scale / step.beside - step.beside / 2
         behind = values[dimension + 1 :]
         slope = jnp.where(is_usable(behind), (sides - behind) / self.scale / step.beside / 2, slope)
-        slope = stored(jnp.where(is_usable(sides), slope, 0))
+        slope = materialized(jnp.where(is_usable(sides), slope, 0))
 
         change = slope - self.slope
         curvature = jnp.sum(change * u)
@@ -162,7 +200,7 @@ class Descent(eqx.Module):
             weight * change + (1 - weight) * u,
             jnp.maximum(curvature, _LEAST_CURVATURE * squared),
         )
-        twist = stored(u / jnp.sqrt(squared * curvature) - change / curvature)
+        twist = materialized(u / jnp.sqrt(squared * curvature) - change / curvature)
         basis, slope = (
             self.basis + twist[:, None] * (step.x - self.x),
             slope + twist * jnp.sum(u * slope),
@@ -173,30 +211,30 @@ class Descent(eqx.Module):
             value=value,
             basis=basis,
             slope=slope,
-            trust=jnp.minimum(4 * self.trust, 1),
+            trust=jnp.minimum(_TRUST_GROWTH * self.trust, 1),
             misses=jnp.int32(0),
         )
 
         # After a miss, go to the minimum of the parabola through what is known along the step.
         bend = (value - self.value) / self.scale - expected
-        share = jnp.clip(jnp.nan_to_num(-expected / (2 * bend)), 0.1, 0.5)
+        share = jnp.clip(jnp.nan_to_num(-expected / (2 * bend)), *_TRUST_CUTS)
         trust = share * jnp.sqrt(squared) / jnp.linalg.norm(self.slope)
-        descent = choose(gained, moved, replace(self, trust=trust, misses=self.misses + 1))
+        model = choose(gained, moved, replace(self, trust=trust, misses=self.misses + 1))
 
         tiny = jnp.finfo(values.dtype).eps
-        exhausted = ~(descent.promise > tiny * jnp.abs(descent.value) / 4)
-        exhausted |= jnp.abs(_along(descent.slope, descent.basis)).max() < (
-            tiny if self._is_coarse else tiny**0.7
+        exhausted = ~(model.promise > tiny * jnp.abs(model.value) / _RESOLUTION)
+        exhausted |= jnp.abs(_along(model.slope, model.basis)).max() < (
+            tiny if self._is_coarse else tiny**_SHORTEST_STEP_POWER
         )
-        least = step.beside if self._is_coarse else jnp.where(squared > 0, 0, 0.1)
-        size = jnp.minimum(jnp.maximum(jnp.sqrt(squared), least), descent._longest_factor)
+        least = step.beside if self._is_coarse else jnp.where(squared > 0, 0, _STALLED_SURVEY)
+        size = jnp.minimum(jnp.maximum(jnp.sqrt(squared), least), model._longest_factor)
         anew = replace(
-            descent,
-            basis=size * descent.basis,
+            model,
+            basis=size * model.basis,
             surveying=jnp.array(True),
-            surveys=descent.surveys + jnp.where(exhausted, _SURVEYS, 1),
+            surveys=model.surveys + jnp.where(exhausted, _SURVEYS, 1),
         )
-        return choose(exhausted | (descent.misses >= _MISSES), anew, descent)
+        return choose(exhausted | (model.misses >= _MISSES), anew, model)
 
 
 class Step(eqx.Module):

@@ -1,7 +1,7 @@
 """Every evaluation of a run, by point."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +13,15 @@ Values = tuple[float, ...]
 _CEILING = ceiling(np.dtype(float))
 
 
-class Logbook:
+class Ranked(NamedTuple):
+    """Sorts by value, and then by age."""
+
+    value: float
+    number: int
+    key: bytes
+
+
+class EvaluationLog:
     """Points are known by their bytes, and kept in the order of asking, not of telling."""
 
     def __init__(self, variables: int, objectives: int | None) -> None:
@@ -25,7 +33,7 @@ class Logbook:
         """Asked for and not told, with their numbers."""
         self.restored: dict[bytes, Values] = {}
         """From a checkpoint, and not yet asked for again."""
-        self.best: tuple[float, int, bytes] | None = None
+        self.best: Ranked | None = None
         self.failures = 0
         self.appender: Appender | None = None
 
@@ -80,8 +88,8 @@ class Logbook:
         self.objectives = self.objectives or objectives_in(values)
 
     def _rank(self, key: bytes, values: Values, number: int) -> None:
-        if is_finite(values) and (self.best is None or (values[0], number) < self.best[:2]):
-            self.best = values[0], number, key
+        if is_finite(values) and (self.best is None or Ranked(values[0], number, key) < self.best):
+            self.best = Ranked(values[0], number, key)
 
 
 def is_finite(values: Values) -> bool:

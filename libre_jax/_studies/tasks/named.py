@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from libre_jax import partitions, strategies
-from libre_jax._core.checks import suggestion
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.stops import Gap, NearMinimizer, Stop, Target
+from libre_jax._inputs.checks import suggestion
 from libre_jax._presets import PRESETS
-from libre_jax._studies import plugins
+from libre_jax._studies.tasks import plugins
 
 Loader = Callable[[str], Any]
 _CLASSES = {
@@ -33,7 +33,8 @@ def build_algorithm(
     )
     if not isinstance(algorithm, Algorithm):
         raise ValueError(
-            f"{name} gives no algorithm. A strategy goes under bound, lipschitz or selection."
+            f"{name} gives no algorithm. A strategy goes under bound, lipschitz, "
+            "selection or local."
         )
     return algorithm
 

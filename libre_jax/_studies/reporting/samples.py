@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._studies.task import TARGETS, Row, Task
+from libre_jax._studies.tasks.task import TARGETS, Row, Task
 
 _PUNCTUATION = str.maketrans("[],", "   ")
 _SPAN = 2.0**32

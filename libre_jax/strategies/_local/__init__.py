@@ -1,0 +1,1 @@
+"""Local searches, and the rules by which they start and end."""

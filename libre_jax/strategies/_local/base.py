@@ -1,0 +1,87 @@
+"""A local search, and what it exchanges with the engine. All points are in the unit cube."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from libre_jax._core.arrays import in_precision_of
+
+
+class Sample(eqx.Module):
+    """What is known of one point, or with a leading axis of a round's points.
+
+    Attributes:
+        x: The point.
+        value: The objective there; inf if the trial failed, or wasn't needed.
+    """
+
+    x: Float[Array, "*k d"]
+    value: Float[Array, " *k"]
+
+    def __getitem__(self, index: ArrayLike | slice) -> Self:
+        return jax.tree.map(lambda array: array[index], self)
+
+
+class Iterate(eqx.Module):
+    """The whole state of one local search.
+
+    Attributes:
+        x: Where it stands.
+        value: The objective there.
+        memory: Anything else that it keeps, as arrays of fixed shapes.
+        ended: Whether it has nothing more to gain.
+        promise: How much more it expects to gain; inf if it can't say.
+    """
+
+    x: Float[Array, " d"]
+    value: Float[Array, ""]
+    memory: PyTree = None
+    ended: Bool[ArrayLike, ""] = False
+    promise: Float[ArrayLike, ""] = float("inf")
+
+
+class Round(eqx.Module):
+    """Points that can be evaluated together.
+
+    Attributes:
+        points: Always equally many. Those outside the unit cube are moved onto it.
+        needed: Which of them to evaluate. A point that was evaluated before costs no trial.
+        plan: Anything to remember until their outcomes come.
+    """
+
+    points: Float[Array, "k d"]
+    needed: Bool[ArrayLike, " #k"] = True
+    plan: PyTree = None
+
+
+class LocalSearch(eqx.Module):
+    """Improves one sample, a round at a time. `Descents` says when it starts, and when it runs."""
+
+    @abstractmethod
+    def init(self, start: Sample, spacing: Float[Array, ""]) -> Iterate:
+        """Begin at a sample, whose neighbours in the partition are about `spacing` away."""
+
+    @abstractmethod
+    def propose(self, iterate: Iterate) -> Round:
+        """The next points."""
+
+    @abstractmethod
+    def absorb(self, iterate: Iterate, round: Round, samples: Sample) -> Iterate:
+        """Take in the outcomes of a round."""
+
+
+def uniform_iterate(iterate: Iterate) -> Iterate:
+    """With arrays of the point's precision for Python's numbers, so that a loop can carry it."""
+    return in_precision_of(iterate.x, iterate)
+
+
+def uniform_round(round: Round) -> Round:
+    """Inside the cube, and with a flag for each point."""
+    needed = jnp.asarray(round.needed, bool) & ~jnp.isnan(round.points).any(axis=1)
+    points = jnp.clip(round.points, 0, 1)
+    return in_precision_of(points, replace(round, points=points, needed=needed))

@@ -1,0 +1,192 @@
+"""When and where local searches start, what share of the trials they get, and when they end."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from libre_jax._core.arrays import choose, indices
+from libre_jax._core.indexing import take
+from libre_jax._core.recent import Recent
+from libre_jax._core.trials import Trials
+from libre_jax._core.values import is_usable
+from libre_jax._inputs.checks import real
+from libre_jax.strategies._local.base import Iterate
+
+_STARTS, _MINIMA = 8, 16
+"""How many candidate starts wait, and how many ends of searches are remembered."""
+_OPENING_SPACING = 0.25
+"""A record among the first trials belongs to no division, so it has no spacing of its own."""
+
+
+class Places(NamedTuple):
+    """Points with their values, inf if unused, and the spacing of the samples there."""
+
+    x: Float[Array, "*k d"]
+    value: Float[Array, " *k"]
+    spacing: Float[Array, " *k"]
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...], dimension: int, dtype: DTypeLike) -> Self:
+        return cls(
+            jnp.zeros((*shape, dimension), dtype),
+            jnp.full(shape, jnp.inf, dtype),
+            jnp.zeros(shape, dtype),
+        )
+
+    def lowest(self, eligible: Bool[Array, " k"]) -> "Places":
+        values = jnp.where(eligible, self.value, jnp.inf)
+        index = jnp.argmin(values).astype(jnp.int32)
+        return Places(take(self.x, index), values.min(), take(self.spacing, index))
+
+    def written(self, where: Bool[Array, " k"], place: "Places") -> "Places":
+        return jax.vmap(choose, (0, None, 0))(where, place, self)
+
+    def near(self, others: "Places", distance: Any) -> Bool[Array, "..."]:
+        """Whether each of some other places is within a distance of a lower one of these."""
+        if distance is None:
+            return jnp.zeros(others.value.shape, bool)
+        squared = jnp.sum((others.x[..., None, :] - self.x) ** 2, axis=-1)
+        return ((squared <= distance**2) & (self.value <= others.value[..., None])).any(axis=-1)
+
+
+class DescentsState(eqx.Module):
+    leading: Bool[Array, ""]
+    """The present search has held the record."""
+    spent: Int[Array, ""]
+    record: Float[Array, ""]
+    dips: Recent
+    threshold: Float[Array, ""]
+    """The dip above which a sample is a candidate."""
+    candidate: Places
+    """This iteration's best place to start."""
+    starts: Places
+    minima: Places
+    """Where the last searches ended."""
+    found: Int[Array, ""]
+
+
+def _optional(name: str, default: float) -> Any:
+    return eqx.field(
+        default=default, converter=lambda x: None if x is None or x is False else real(name, x, 0)
+    )
+
+
+class Descents(eqx.Module):
+    """Runs a local search between the divisions. Each new record starts one.
+
+    None or False switches a rule off.
+
+    Attributes:
+        share: The most of all trials that descents may take. One that holds the record may
+            leave the rest just `2 / d` of theirs.
+        dip: A sample also starts one if its second difference exceeds the usual one by this share.
+        basin: No descent starts or goes on above a minimum found before, within this distance of
+            it in the unit cube.
+        optimism: A descent ends if it would miss the record even with this many times the gain
+            that its model expects.
+    """
+
+    share: Float[ArrayLike, ""] = eqx.field(
+        default=0.6, converter=partial(real, "share", least=0, most=1)
+    )
+    dip: Float[ArrayLike, ""] | None = _optional("dip", 0.1)
+    basin: Float[ArrayLike, ""] | None = _optional("basin", 0.25)
+    optimism: Float[ArrayLike, ""] | None = _optional("optimism", 10.0)
+
+    def init(self, dimension: int, dtype: DTypeLike) -> DescentsState:
+        nowhere, zero = Places.none((), dimension, dtype), jnp.int32(0)
+        return DescentsState(
+            leading=jnp.array(False),
+            spent=zero,
+            record=nowhere.value,
+            dips=Recent.empty(dtype),
+            threshold=nowhere.value,
+            candidate=nowhere,
+            starts=Places.none((_STARTS,), dimension, dtype),
+            minima=Places.none((_MINIMA,), dimension, dtype),
+            found=zero,
+        )
+
+    def observe(
+        self,
+        state: DescentsState,
+        samples: Places,
+        dips: Float[Array, " n"],
+        new: Bool[Array, " n"],
+    ) -> DescentsState:
+        """Look for a start among the samples of some divisions."""
+        eligible = (dips > state.threshold) & ~state.minima.near(samples, self.basin)
+        best = samples.lowest(
+            new & is_usable(samples.value) & (eligible | (samples.value < state.record))
+        )
+        return replace(
+            state,
+            candidate=choose(best.value < state.candidate.value, best, state.candidate),
+            dips=state.dips.extended(dips, new),
+        )
+
+    def review(
+        self, state: DescentsState, iterate: Iterate, gained: Bool[Array, ""], lowest: Array
+    ) -> tuple[DescentsState, Bool[Array, ""]]:
+        """After a round whose least value was `lowest`: whether the search ends."""
+        here = Places(iterate.x, iterate.value, jnp.zeros_like(iterate.value))
+        known, hopeless = state.minima.near(here, self.basin), jnp.array(False)
+        if self.optimism is not None:
+            hope = iterate.value - self.optimism * iterate.promise
+            hopeless = ~state.leading & gained & (hope > state.record)
+        ends = hopeless | known | iterate.ended
+        new = ends & ~known
+        state = replace(
+            state,
+            record=jnp.minimum(state.record, lowest),
+            minima=state.minima.written(new & (indices(_MINIMA) == state.found % _MINIMA), here),
+            found=state.found + new,
+        )
+        return state, ends
+
+    def next_start(
+        self, state: DescentsState, idle: Bool[Array, ""], trials: Trials
+    ) -> tuple[DescentsState, Places, Bool[Array, ""]]:
+        """Between iterations: the best place to start, and whether a search starts there now."""
+        lowest, candidate = trials.lowest[0], state.candidate
+        first = Places(
+            take(trials.points, trials.best), lowest, jnp.full_like(lowest, _OPENING_SPACING)
+        )
+        candidate = choose(lowest < jnp.minimum(state.record, candidate.value), first, candidate)
+        worst = (indices(_STARTS) == jnp.argmax(state.starts.value)) & (
+            candidate.value < state.starts.value
+        )
+        starts = state.starts.written(worst, candidate)
+        fresh = ~state.minima.near(starts, self.basin)
+        start = starts.lowest(fresh)
+        begins = (start.value < jnp.inf) & (idle | (start.value < state.record))
+        kept = fresh & ~(begins & (starts.value == start.value))
+        usual, spread = state.dips.densest()
+        threshold = jnp.inf if self.dip is None else usual + spread + self.dip * jnp.abs(usual)
+        state = replace(
+            state,
+            leading=state.leading & ~begins,
+            record=lowest,
+            threshold=jnp.asarray(threshold, lowest.dtype),
+            candidate=candidate._replace(value=jnp.full_like(lowest, jnp.inf)),
+            starts=starts._replace(value=jnp.where(kept, starts.value, jnp.inf)),
+        )
+        return state, start, begins
+
+    def grant(
+        self, state: DescentsState, iterate: Iterate, cost: Int[Array, ""], trials: Trials
+    ) -> tuple[DescentsState, Bool[Array, ""], Bool[Array, ""]]:
+        """Whether this iteration has a round of `cost` trials, and whether it has nothing else."""
+        leading = state.leading | (iterate.value <= state.record)
+        # A round costs a trial for each variable, so the leading search's share grows with them.
+        share = jnp.where(leading, 1 - (1 - self.share) / max(len(iterate.x) / 2, 1), self.share)
+        granted = ~jnp.asarray(iterate.ended) & (state.spent <= share * trials.count)
+        # An empty round counts too, or a search that asks for nothing would hold up the run.
+        spent = state.spent + granted * jnp.maximum(cost, 1)
+        return replace(state, leading=leading, spent=spent), granted, granted & leading
