@@ -4,6 +4,7 @@ from libre_jax import measures, partitions, plot, problems, strategies
 from libre_jax._blackbox.journal import CheckpointError
 from libre_jax._blackbox.minimize import minimize, minimize_pareto
 from libre_jax._blackbox.optimizer import Optimizer
+from libre_jax._core.outcome import Outcome
 from libre_jax._drivers.solve import init, solve
 from libre_jax._drivers.state import State, step
 from libre_jax._drivers.sweep import sweep
@@ -36,6 +37,7 @@ __all__ = [
     "Gap",
     "NearMinimizer",
     "Optimizer",
+    "Outcome",
     "ProblemSet",
     "Result",
     "State",

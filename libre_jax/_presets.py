@@ -59,7 +59,16 @@ STRATEGIES: Mapping[str, tuple[type, Mapping[str, Callable[[], Any]]]] = {
             "covering": strategies.Covering,
         },
     ),
-    "local": (LocalSearch, {"quasi_newton": strategies.QuasiNewton}),
+    "local": (
+        LocalSearch,
+        {
+            "auto": strategies.ByOutcome,
+            "quasi_newton": strategies.QuasiNewton,
+            "bfgs": strategies.BFGS,
+            "levenberg_marquardt": strategies.LevenbergMarquardt,
+            "sqp": strategies.SQP,
+        },
+    ),
     "tightness": (
         Tightness,
         {
@@ -194,7 +203,7 @@ def hybrid(
     lipschitz: Any = "capped",
     descents: strategies.Descents | bool = True,
     partition: str | Partition = "auto",
-    local: str | LocalSearch = "quasi_newton",
+    local: str | LocalSearch = "auto",
 ) -> Algorithm:
     """LIBRE with local descents from records and dips: the default for one objective.
 
@@ -203,7 +212,8 @@ def hybrid(
         lipschitz: As in `libre`. "capped" keeps a few huge values from flattening the search.
         descents: Their rules, or False for none.
         partition: As in `libre`. "auto" is simplices in up to 5 variables, and boxes in more.
-        local: The search that a descent runs: "quasi_newton", or a `strategies.LocalSearch`.
+        local: The search that a descent runs: "quasi_newton", "bfgs", "levenberg_marquardt",
+            "sqp" or a `strategies.LocalSearch`. "auto" chooses by what the objective returns.
     """
     if not isinstance(descents, strategies.Descents | bool):
         raise TypeError(

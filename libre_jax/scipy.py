@@ -12,7 +12,8 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from libre_jax import _presets
 from libre_jax._blackbox.minimize import as_call, drive, minimize
 from libre_jax._blackbox.region import Region
-from libre_jax._blackbox.run import FrontOptions, Run
+from libre_jax._blackbox.result import result_of
+from libre_jax._blackbox.run import FrontOptions, Run, RunOptions
 from libre_jax._core.arrays import indices
 from libre_jax._engine.state import Search
 from libre_jax._engine.status import Status
@@ -57,19 +58,14 @@ def direct(
     stop = (
         None if f_min == -np.inf else Target(real("f_min", f_min) + f_min_rtol * (abs(f_min) or 1))
     )
-    run = Run(
-        Region(bounds, None, False),
-        FrontOptions(front=False),
-        _presets.direct(eps, locally_biased=locally_biased),
-        maxfun,
-        stop,
-    )
+    options = RunOptions(_presets.direct(eps, locally_biased=locally_biased), maxfun, stop)
+    run = Run(Region(bounds, None, False), FrontOptions(front=False), options)
     code = 0
 
     def watch() -> bool:
         nonlocal code
         if callback is not None:
-            callback(run.result(False).x)
+            callback(result_of(run).x)
         if run.status == Status.RUNNING and run.log.best is not None:
             sides = 3.0 ** -run.stepper.read(_cuts_of_best_box).astype(int)
             # As scipy does, though its manual speaks of half the longest side.
@@ -79,7 +75,7 @@ def direct(
         return code > 0
 
     drive(run, as_call(func, args), watch)
-    found = run.result(False)
+    found = result_of(run)
     ends = {Status.TARGET: 3, Status.EXHAUSTED: 5, Status.NO_FINITE_VALUE: -1}
     code = ends.get(found.status, code or 1)
     return OptimizeResult(

@@ -115,7 +115,7 @@ def flipped(content):
         (lambda content: content[:-30], {}, "cut short"),
         (flipped, {}, "checksum"),
         (lambda content: b"", {}, "no libre-jax checkpoint"),
-        (lambda content: content.replace(b"checkpoint 1", b"checkpoint 2"), {}, "newer format 2"),
+        (lambda content: content.replace(b"checkpoint 2", b"checkpoint 3"), {}, "newer format 3"),
         (bytes, {"bounds": [(-5, 10), (0, 16)]}, "other bounds"),
         (bytes, {"bounds": [(0, 1)] * 3}, "other bounds"),
         (bytes, {"algorithm": lj.libre()}, "another algorithm"),

@@ -44,7 +44,7 @@ def test_only_feasible_points_are_evaluated():
         fun, SQUARE, max_evals=400, constraints=LinearConstraint(rows, [-np.inf, -0.1], [0.2, 0.7])
     )
     assert all((rows @ x <= [0.2, 0.7]).all() and x[0] - x[1] >= -0.1 for x in fun.points)
-    np.testing.assert_allclose(result.x, [0.8, 0.4], atol=5e-3)
+    np.testing.assert_allclose(result.x, [0.8, 0.4], atol=1e-6)
     assert (result.nfev, result.maxcv) == (len(fun.points), 0)
 
 
@@ -54,7 +54,7 @@ def test_a_linear_equality_is_searched_on_its_plane():
         fun, [(0, 1)] * 3, max_evals=400, constraints=LinearConstraint([1, 1, 1], 1, 1)
     )
     np.testing.assert_allclose(np.sum(fun.points, axis=1), 1, atol=1e-12)
-    np.testing.assert_allclose(result.x, [0.4, 0.4, 0.2], atol=5e-3)
+    np.testing.assert_allclose(result.x, [0.4, 0.4, 0.2], atol=1e-6)
     point = lj.minimize(
         to_corner, SQUARE, constraints=LinearConstraint([[1, 1], [1, -1]], [1, 0], [1, 0])
     )
@@ -88,7 +88,39 @@ def test_a_nonlinear_constraint_is_met_however_small_its_region(radius):
         fun, SQUARE, max_evals=300, constraints=NonlinearConstraint(distance, 0, radius)
     )
     assert max(map(distance, fun.points)) <= radius
-    assert result.fun == pytest.approx((0.59 * 2**0.5 - radius) ** 2, abs=radius / 20)
+    assert result.fun == pytest.approx((0.59 * 2**0.5 - radius) ** 2, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        NonlinearConstraint(lambda x: x[0] ** 3, 0.9, 0.9),
+        {"type": "eq", "fun": lambda x, a: x[0] ** 3 - a, "args": (0.9,)},
+    ],
+    ids=["object", "dict"],
+)
+@pytest.mark.parametrize(
+    ("algorithm", "digits"), [(None, 6), (lj.libre(), 2)], ids=["default", "libre"]
+)
+def test_a_nonlinear_equality_holds_at_every_trial(constraint, algorithm, digits):
+    fun = Recorded(lambda x: (x[0] - 1) ** 2 + (x[1] - 0.3) ** 2)
+    result = lj.minimize(fun, [(-2, 2)] * 2, (), algorithm, 100, constraints=constraint)
+    np.testing.assert_allclose(np.array(fun.points)[:, 0] ** 3, 0.9, atol=1e-10)
+    np.testing.assert_allclose(result.x, [0.9 ** (1 / 3), 0.3], atol=10.0**-digits)
+    assert result.maxcv < 1e-10
+
+
+def test_cheap_constraints_go_together_with_those_of_an_outcome(tmp_path):
+    fun = Recorded(lambda x: lj.Outcome(residuals=x - 1, le=x[0] - 0.6))
+    options = {
+        "constraints": NonlinearConstraint(lambda x: x @ x, 0, 1),
+        "checkpoint": tmp_path / "run",
+    }
+    for budget in (17, 100):
+        result = lj.minimize(fun, SQUARE, max_evals=budget, **options)
+    assert np.linalg.norm(fun.points, axis=1).max() <= 1
+    assert len(np.unique(fun.points, axis=0)) == len(fun.points) == 100
+    np.testing.assert_allclose(result.x, [0.6, 0.8], atol=1e-8)
 
 
 def test_it_says_when_no_point_is_feasible():
@@ -114,7 +146,6 @@ def test_it_says_when_no_point_is_feasible():
             "no volume",
         ),
         ({"constraints": LinearConstraint([1, 1, 1], 1)}, "2 variables"),
-        ({"constraints": NonlinearConstraint(np.sum, 1, 1)}, "equality"),
         ({"constraints": np.sum}, "is no constraint"),
         ({"symmetric": True, "bounds": [(0, 1), (0, 2)]}, "same bounds"),
     ],

@@ -90,12 +90,14 @@ def test_strategies_make_the_trials_of_the_reference_and_copy_nothing(rule):
     dimension, algorithm, plain = RULES[rule]
     capacity = lj.Capacity(1 << 14, 1 << 16, 64)
     for seed in range(2):
-        arguments = bumpy, [(0, 1)] * dimension, random_args(dimension, seed), algorithm, 300
-        result = lj.solve(*arguments, history=True, capacity=capacity)
+        problem = bumpy, [(0, 1)] * dimension, random_args(dimension, seed)
+        result = lj.solve(*problem, algorithm, 300, history=True, capacity=capacity)
         reference.assert_same_trials(result.history, plain(reference.lookup(result.history)), 120)
         assert result.nfev == 300
     assert not large_copies_in_loops(
-        driver._solve.lower(*driver._prepare(*arguments, None, capacity), True).compile()
+        driver._solve.lower(
+            *driver._prepare(*problem, driver._Options(algorithm, 300, None, capacity)), True
+        ).compile()
     )
 
 

@@ -41,7 +41,7 @@ HANDED_OUT = {
 }
 """Users read these and never build them."""
 WITH_MEMBERS = HANDED_OUT | {"Optimizer", "Bound", "Estimate", "NeighbourEstimate", "Selection"}
-WITH_MEMBERS |= {"LocalSearch", "Iterate", "Round"}
+WITH_MEMBERS |= {"LocalSearch", "Iterate", "Round", "Outcome"}
 SEQUENCE = {"__len__", "__getitem__", "__iter__"}
 
 

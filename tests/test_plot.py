@@ -166,3 +166,20 @@ def test_a_second_picture_on_the_same_axes_adds_to_the_first():
     plot.curves([1, 2], {"second": [2, 3]}, ax=ax)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["first", "second"]
     assert len({line.get_color() for line in ax.lines}) == 2
+
+
+def test_constraints_show_in_the_pictures():
+    def fun(x):
+        return lj.Outcome(float(x @ x), le=0.25 - x[1], eq=x[0] ** 3 - 0.9)
+
+    result = lj.minimize(fun, [(-2, 2)] * 2, max_evals=60, history=True)
+    feasible = result.history.feasible
+    shade, curve, _, faint, dark = lj.plot.level_lines(
+        fun, [(-2, 2)] * 2, result, resolution=41
+    ).collections
+    assert shade.get_paths()[0].vertices[:, 1].max() == pytest.approx(0.25)
+    np.testing.assert_allclose(curve.get_paths()[0].vertices[:, 0], 0.9 ** (1 / 3), atol=0.01)
+    assert (len(faint.get_offsets()), len(dark.get_offsets())) == (sum(~feasible), sum(feasible))
+    best = lj.plot.convergence(result).lines[0].get_ydata()
+    assert np.isnan(best[: np.argmax(feasible)]).all()
+    assert best[-1] == result.fun > result.history.fun.min()

@@ -76,6 +76,7 @@ def settings_of(run: Run, args: str | None) -> dict[str, Any]:
         "normalize": run.front_options.normalize,
         "max_evals": run.budget,
         "stops": run.stops,
+        "feasibility_tol": run.tolerance,
     }
     return json.loads(json.dumps({name: described(value) for name, value in settings.items()}))
 
@@ -99,7 +100,7 @@ def resume(run: Run, args: str | None, path: FilePath, content: Content) -> None
         if ours[name] not in (stored[name], completed(stored[name]))
         and None not in (stored[name], ours[name])
     ]
-    if expected and not faults and any(len(values) > expected for _, values in records):
+    if expected and not faults and any(len(values) > expected for _, values, *_ in records):
         faults.append("several objectives")
     if faults:
         raise CheckpointError(

@@ -20,6 +20,17 @@ class Nonlinear(NamedTuple):
     lower: Float[np.ndarray, "..."]
     upper: Float[np.ndarray, "..."]
 
+    def levels(self, x: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+        """What must be at most 0, and what must be 0."""
+        values: np.ndarray = np.ma.filled(np.ma.asarray(self.fun(x.copy()), float), np.nan)
+        values, lower, upper = (
+            a.ravel() for a in np.broadcast_arrays(values, self.lower, self.upper)
+        )
+        equal = lower == upper
+        below, above = ~equal & (lower > -np.inf), ~equal & (upper < np.inf)
+        le = np.concatenate([lower[below] - values[below], values[above] - upper[above]])
+        return le, values[equal] - lower[equal]
+
 
 def as_constraints(constraints: Any, variables: int) -> tuple[Linear, list[Nonlinear]]:
     """Accept what `scipy.optimize.minimize` does: one constraint or several, objects or dicts."""
@@ -34,7 +45,7 @@ def as_constraints(constraints: Any, variables: int) -> tuple[Linear, list[Nonli
     return Linear(*map(np.concatenate, zip(*linear, strict=True))), nonlinear
 
 
-def excess(values: Any, lower: np.ndarray, upper: np.ndarray) -> float:
+def excess(values: Any, lower: Any, upper: Any) -> float:
     """By how much some values leave their range, in all. NaN leaves it by any amount."""
     values = np.asarray(values, float)
     with np.errstate(invalid="ignore"):
@@ -58,11 +69,11 @@ def _linear(constraint: Any, variables: int) -> Linear:
 def _nonlinear(constraint: Any) -> Nonlinear:
     if (
         isinstance(constraint, dict)
-        and constraint.get("type") in ("eq", "ineq")
+        and str(constraint.get("type")).lower() in ("eq", "ineq")
         and "fun" in constraint
     ):
         fun, args = constraint["fun"], constraint.get("args", ())
-        upper = np.inf if constraint["type"] == "ineq" else 0.0
+        upper = np.inf if constraint["type"].lower() == "ineq" else 0.0
         found = Nonlinear(lambda x: fun(x, *args), np.array(0.0), np.array(upper))
     elif hasattr(constraint, "fun") and hasattr(constraint, "lb"):
         found = Nonlinear(constraint.fun, *_sides(constraint))
@@ -70,11 +81,6 @@ def _nonlinear(constraint: Any) -> Nonlinear:
         raise TypeError(
             f"{constraint!r} is no constraint. Pass scipy.optimize.LinearConstraint or "
             "NonlinearConstraint, or a list of them."
-        )
-    if (found.lower == found.upper).any():
-        raise ValueError(
-            "A nonlinear equality can't be met by sampling. Widen it to a band, solve it for one "
-            "variable or, if it is linear, pass a LinearConstraint."
         )
     return found
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from libre_jax._blackbox.evaluated import one_for_each
 from libre_jax._inputs.checks import whole_number
 
 Points = Float[np.ndarray, "k n"]
@@ -77,17 +78,21 @@ def _mapped(mapper: Callable[..., Any], call: Call, xs: Points, deliver: Deliver
 
 
 def _at_once(call: Call, xs: Points, deliver: Deliver) -> None:
-    values = call(xs)
-    if len(xs) == 1 and not np.iterable(values):
-        values = [values]
-    if not np.iterable(values) or len(list(values)) != len(xs):
+    returned = call(xs)
+    if (values := one_for_each(returned, len(xs))) is None:
         raise ValueError(
-            "With vectorized=True the objective gets a row for each point, here the "
-            f"shape {xs.shape}, "
-            f"and must return a value or a row of values for each. It returned {values!r}."
+            "With vectorized=True the objective gets a row for each point, here the shape "
+            f"{xs.shape}, and must return a value or a row of values for each, or an Outcome with "
+            f"such rows. It returned {returned!r}."
         )
-    for index, value in enumerate(np.asarray(values) if isinstance(values, jax.Array) else values):
-        deliver(index, value)
+    errors = []
+    for index, value in enumerate(values):
+        try:
+            deliver(index, value)
+        except (TypeError, ValueError) as error:
+            errors.append(error)
+    if errors:
+        raise errors[0]
 
 
 def _on_executor(executor: Executor, call: Call, xs: Points, deliver: Deliver) -> None:

@@ -1,8 +1,8 @@
 """The checkpoint file: lines of text, to which each finished evaluation is appended.
 
 The first line gives the version, and the length and CRC-32 of the part known to be on the disk.
-The second holds the settings as JSON, and each further one `[x, values]`. Past the known part,
-whole lines count and a torn one doesn't.
+The second holds the settings as JSON, and each further one `[x, values]` or `[x, values, rest]`.
+Past the known part, whole lines count and a torn one doesn't. A file may be larger than the memory.
 """
 
 import json
@@ -11,15 +11,18 @@ import sys
 import tempfile
 import time
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
-VERSION = 1
+VERSION = 2
+_BLOCK = 1 << 20
 _TITLE = b"libre-jax checkpoint "
 
-Record = tuple[list[float], list[float]]
-Content = tuple[dict[str, Any], list[Record]]
+Record = list[Any]
+Content = tuple[dict[str, Any], Iterable[Record]]
 """The settings and the evaluations."""
 FilePath = str | os.PathLike[str]
 
@@ -29,7 +32,14 @@ class CheckpointError(ValueError):
 
 
 def read(path: FilePath) -> Content:
-    first, _, body = Path(path).read_bytes().partition(b"\n")
+    with open(path, "rb") as file:
+        settings, end = _checked_start(file, path)
+        return settings, _Records(path, file.tell(), end)
+
+
+def _checked_start(file: IO[bytes], path: FilePath) -> tuple[dict[str, Any], int]:
+    """Read up to the first record. Returns the settings, and where the known part ends."""
+    first = file.readline(200)
     way_out = "It was left as it is. To start afresh, give another path or delete it."
     if not first.startswith(_TITLE):
         raise CheckpointError(
@@ -42,23 +52,47 @@ def read(path: FilePath) -> Content:
         )
     try:
         length = int(numbers[0])
-        if first + b"\n" != _first_line(min(length, len(body)), zlib.crc32(body[:length])):
-            raise ValueError("it is cut short" if len(body) < length else "its checksum is wrong")
-        settings, *records = map(json.loads, body[:length].splitlines())
+        found, checksum = _checksum(file, length)
+        if first != _first_line(found, checksum, int(version)):
+            raise ValueError("it is cut short" if found < length else "its checksum is wrong")
+        file.seek(len(first))
+        return json.loads(file.readline()), len(first) + length
     except (ValueError, IndexError) as error:
         raise CheckpointError(f"The checkpoint {path} is damaged: {error}. {way_out}") from None
-    for line in body[length:].split(b"\n")[:-1]:
-        try:
-            x, values = json.loads(line)
-        except (ValueError, TypeError):
-            break
-        records.append((x, values))
-    return settings, records
+
+
+@dataclass(frozen=True)
+class _Records:
+    path: FilePath
+    start: int
+    known_end: int
+
+    def __iter__(self) -> Iterator[Record]:
+        with open(self.path, "rb") as file:
+            file.seek(self.start)
+            for line in file:
+                try:
+                    x, values, *rest = json.loads(line if line.endswith(b"\n") else b"")
+                except (ValueError, TypeError):
+                    if file.tell() <= self.known_end:
+                        raise CheckpointError(
+                            f"{self.path} has a line that is no record."
+                        ) from None
+                    return
+                yield [x, values, *rest]
+
+
+def _checksum(file: IO[bytes], most: float = float("inf")) -> tuple[int, int]:
+    """The length and the CRC-32 of what follows in a file."""
+    length = checksum = 0
+    while block := file.read(int(max(min(_BLOCK, most - length), 0))):
+        length, checksum = length + len(block), zlib.crc32(block, checksum)
+    return length, checksum
 
 
 def write(path: FilePath, settings: dict[str, Any], records: Iterable[Record]) -> None:
     """Replace the file in one step."""
-    body, target = b"".join(map(_line, [settings, *records])), Path(path).resolve()
+    target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(
             f"The checkpoint's folder {target.parent} doesn't exist. Create it."
@@ -66,8 +100,13 @@ def write(path: FilePath, settings: dict[str, Any], records: Iterable[Record]) -
     if target.exists():
         refuse_if_in_use(target)
     with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as folder:
-        with open(draft := Path(folder, "draft"), "wb") as file:
-            file.write(_first_line(len(body), zlib.crc32(body)) + body)
+        with open(draft := Path(folder, "draft"), "w+b") as file:
+            start = file.write(_first_line(0, 0))
+            file.writelines(map(_line, chain([settings], records)))
+            file.seek(start)
+            first = _first_line(*_checksum(file))
+            file.seek(0)
+            file.write(first)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
@@ -84,8 +123,8 @@ class Appender:
     def __init__(self, path: FilePath) -> None:
         self._file = open(path, "r+b", buffering=0)  # noqa: SIM115
         _lock(self._file)
-        body = self._file.readall().partition(b"\n")[2]
-        self._length, self._checksum, self._synced = len(body), zlib.crc32(body), time.monotonic()
+        self._file.readline()
+        (self._length, self._checksum), self._synced = _checksum(self._file), time.monotonic()
 
     def add(self, record: Record) -> None:
         line = _line(record)
@@ -109,8 +148,8 @@ class Appender:
         self._synced = time.monotonic()
 
 
-def _first_line(length: int, checksum: int) -> bytes:
-    return b"%s%d %016d %08x\n" % (_TITLE, VERSION, length, checksum)
+def _first_line(length: int, checksum: int, version: int = VERSION) -> bytes:
+    return b"%s%d %016d %08x\n" % (_TITLE, version, length, checksum)
 
 
 def _line(content: Any) -> bytes:

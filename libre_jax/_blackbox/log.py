@@ -1,16 +1,19 @@
 """Every evaluation of a run, by point."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import os
+import weakref
+from collections.abc import Iterable, Iterator
+from tempfile import SpooledTemporaryFile
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from libre_jax._blackbox.evaluated import Evaluation, Expected, Values, is_finite
 from libre_jax._blackbox.journal import Appender, Record
-from libre_jax._core.values import MOST_OBJECTIVES, ceiling
 
-Values = tuple[float, ...]
-_CEILING = ceiling(np.dtype(float))
+_IN_MEMORY = 1 << 24
+"""Past so many bytes, residuals and derivatives move to a temporary file."""
 
 
 class Ranked(NamedTuple):
@@ -21,24 +24,52 @@ class Ranked(NamedTuple):
     key: bytes
 
 
+class _Spool:
+    """Long arrays, which are needed again only when the engine starts over."""
+
+    def __init__(self) -> None:
+        self._file = SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
+        self._places: dict[bytes, tuple[int, int, int]] = {}
+        weakref.finalize(self, self._file.close)
+
+    def add(self, key: bytes, residuals: np.ndarray, derivatives: np.ndarray) -> None:
+        start = self._file.seek(0, os.SEEK_END)
+        size = self._file.write(np.concatenate([residuals, derivatives]).tobytes())
+        self._places[key] = start, size, len(residuals)
+
+    def get(self, key: bytes) -> list[np.ndarray]:
+        if key not in self._places:
+            return []
+        start, size, residuals = self._places[key]
+        self._file.seek(start)
+        return np.split(np.frombuffer(self._file.read(size)), [residuals])
+
+
 class EvaluationLog:
     """Points are known by their bytes, and kept in the order of asking, not of telling."""
 
     def __init__(self, variables: int, objectives: int | None) -> None:
         self.variables = variables
-        self.objectives = objectives
-        """Unknown until a trial has given more than a lone NaN or inf."""
+        self.expected = Expected(objectives)
         self.values: dict[bytes, Values | None] = {}
         self.waiting: dict[bytes, int] = {}
         """Asked for and not told, with their numbers."""
         self.restored: dict[bytes, Values] = {}
         """From a checkpoint, and not yet asked for again."""
+        self.constraints: dict[bytes, tuple[Values, Values]] = {}
         self.best: Ranked | None = None
-        self.failures = 0
+        """By value alone."""
+        self.failures = self.derivatives = 0
         self.appender: Appender | None = None
+        self._spool = _Spool()
 
     def __len__(self) -> int:
         return len(self.values) + len(self.restored) - len(self.waiting)
+
+    @property
+    def objectives(self) -> int | None:
+        """Unknown until a trial has given more than a lone NaN or inf."""
+        return self.expected.objectives
 
     def ask(self, key: bytes) -> None:
         self.values[key] = known = self.restored.pop(key, None)
@@ -47,84 +78,63 @@ class EvaluationLog:
         else:
             self._rank(key, known, len(self.values))
 
-    def tell(self, key: bytes, values: Values) -> None:
+    def tell(self, key: bytes, evaluation: Evaluation) -> None:
+        expected = self.expected.after(evaluation, x := np.frombuffer(key))
         if self.appender is not None:
-            self.appender.add((np.frombuffer(key).tolist(), list(values)))
-        self._count(values)
-        self.values[key] = values
-        self._rank(key, values, self.waiting.pop(key))
+            self.appender.add([x.tolist(), *evaluation.record()])
+        self._keep(key, evaluation, expected)
+        self.values[key] = evaluation.values
+        self._rank(key, evaluation.values, self.waiting.pop(key))
 
-    def restore(self, records: list[Record]) -> None:
-        for x, values in records:
-            self.restored[np.array(x, float).tobytes()] = tuple(values)
-            self._count(tuple(values))
+    def restore(self, records: Iterable[Record]) -> None:
+        for point, *content in records:
+            x, evaluation = np.array(point, float), Evaluation.from_record(*content)
+            self._keep(x.tobytes(), evaluation, self.expected.after(evaluation, x))
+            self.restored[x.tobytes()] = evaluation.values
+
+    def evaluation(self, key: bytes) -> Evaluation:
+        values = self.values.get(key) or self.restored[key]
+        return Evaluation(values, *self.constraints.get(key, ((), ())), *self._spool.get(key))  # type: ignore[arg-type]
 
     def records(self) -> Iterator[Record]:
         return (
-            (np.frombuffer(key).tolist(), list(values)) for key, values in self._known().items()
+            [np.frombuffer(key).tolist(), *self.evaluation(key).record()] for key in self.known()
         )
 
-    def history(self) -> tuple[Float[np.ndarray, "trials n"], Float[np.ndarray, "trials m"]]:
-        known = self._known()
-        return self.points(list(known)), self.table(list(known.values()))
+    def known(self) -> dict[bytes, Values]:
+        told = {key: values for key, values in self.values.items() if values is not None}
+        return told | self.restored
 
-    def points(self, keys: list[bytes]) -> Float[np.ndarray, "k n"]:
+    def points(self, keys: Iterable[bytes]) -> Float[np.ndarray, "k n"]:
         return np.frombuffer(b"".join(keys)).reshape(-1, self.variables).copy()
 
-    def table(self, rows: list[Values]) -> Float[np.ndarray, "k m"]:
+    def table(self, rows: Iterable[Values]) -> Float[np.ndarray, "k m"]:
         """A lone value stands for all objectives."""
         count = self.objectives or 1
         return np.array([row if len(row) == count else row * count for row in rows]).reshape(
             -1, count
         )
 
-    def _known(self) -> dict[bytes, Values]:
-        return {
-            key: values for key, values in self.values.items() if values is not None
-        } | self.restored
+    def levels(
+        self, keys: list[bytes]
+    ) -> tuple[Float[np.ndarray, "k le"], Float[np.ndarray, "k eq"]]:
+        """The constraints' values; NaN where there are none."""
+        form = self.expected.form
+        assert form is not None
+        unknown = (np.nan,) * form.le, (np.nan,) * form.eq
+        rows = [self.constraints.get(key, unknown) for key in keys]
+        le = np.array([le for le, _ in rows]).reshape(len(keys), form.le)
+        return le, np.array([eq for _, eq in rows]).reshape(len(keys), form.eq)
 
-    def _count(self, values: Values) -> None:
-        self.failures += not is_finite(values)
-        self.objectives = self.objectives or objectives_in(values)
+    def _keep(self, key: bytes, evaluation: Evaluation, expected: Expected) -> None:
+        if len(evaluation.residuals) or len(evaluation.derivatives):
+            self._spool.add(key, evaluation.residuals, evaluation.derivatives)
+        if evaluation.le or evaluation.eq:
+            self.constraints[key] = evaluation.le, evaluation.eq
+        self.failures += not is_finite(evaluation.values)
+        self.derivatives += len(evaluation.derivatives) > 0
+        self.expected = expected
 
     def _rank(self, key: bytes, values: Values, number: int) -> None:
-        if is_finite(values) and (self.best is None or Ranked(values[0], number, key) < self.best):
+        if is_finite(values) and (self.best is None or (values[0], number, key) < self.best):
             self.best = Ranked(values[0], number, key)
-
-
-def is_finite(values: Values) -> bool:
-    if len(values) == 1:
-        return -np.inf < values[0] < _CEILING
-    return all(-np.inf < value < _CEILING for value in values)
-
-
-def objectives_in(values: Values) -> int | None:
-    return len(values) if len(values) > 1 or is_finite(values) else None
-
-
-def as_values(value: Any, x: Float[np.ndarray, " n"], objectives: int | None) -> Values:
-    """The numbers in what the objective returned at `x`."""
-    if isinstance(value, float) and objectives == 1:
-        return (float(value),)
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind not in "biufO" or any(
-            isinstance(entry, str | None) for entry in array.flat
-        ):
-            raise TypeError
-        if not 0 < array.size <= MOST_OBJECTIVES or array.squeeze().ndim > 1:
-            raise TypeError
-        values = tuple(map(float, array.flat))
-    except (TypeError, ValueError, OverflowError):
-        raise TypeError(
-            f"At x = {x.tolist()} the objective's value is {value!r}. It must be a real number, or "
-            f"one for each of up to {MOST_OBJECTIVES} objectives. For a failed "
-            "evaluation, give NaN."
-        ) from None
-    if objectives and objectives_in(values) not in (None, objectives):
-        hint = " For several objectives, call minimize_pareto." if objectives == 1 else ""
-        raise ValueError(
-            f"At x = {x.tolist()} the objective's value is {value!r}: {len(values)} numbers where "
-            f"there must be {objectives}.{hint}"
-        )
-    return values

@@ -11,11 +11,12 @@ import jax
 import numpy as np
 
 from libre_jax._blackbox.checkpoint import Checkpoint
+from libre_jax._blackbox.evaluated import as_evaluation
 from libre_jax._blackbox.evaluation import Call, evaluator
 from libre_jax._blackbox.journal import FilePath
-from libre_jax._blackbox.log import as_values
 from libre_jax._blackbox.region import Region
-from libre_jax._blackbox.run import FrontOptions, Run
+from libre_jax._blackbox.result import result_of
+from libre_jax._blackbox.run import FrontOptions, Run, RunOptions
 from libre_jax._drivers.progress import progress_bar
 from libre_jax._drivers.setup import Stops
 from libre_jax._engine.algorithm import Algorithm
@@ -53,11 +54,13 @@ def minimize(
     checkpoint: FilePath | None = None,
     history: bool = False,
     progress: bool = False,
+    feasibility_tol: float | None = None,
 ) -> "OptimizeResult":
     """Find the global minimum of any Python function over a box.
 
     Args:
-        fun: Maps a point and `args` to a number. NaN or inf marks a failed evaluation.
+        fun: Maps a point and `args` to a number or an `Outcome`. NaN, inf or a masked number
+            marks a failed evaluation.
         bounds: A (lower, upper) pair for each variable, or a `scipy.optimize.Bounds`.
         args: Further arguments for `fun`.
         algorithm: `hybrid()` by default. `result.algorithm` names it.
@@ -69,8 +72,8 @@ def minimize(
         vectorized: Whether `fun` takes a row for each of several points, and returns their values.
         workers: A number of threads (-1 for one a core), a function like `map`, or a
             `concurrent.futures` executor. The trials don't depend on it.
-        constraints: One or several of scipy's `LinearConstraint` and `NonlinearConstraint`.
-            `fun` is called at feasible points only.
+        constraints: Cheap ones, as scipy's `LinearConstraint`, `NonlinearConstraint` or dicts.
+            `fun` is called only where they hold. Those that need a trial go in its `Outcome`.
         symmetric: Whether the order of the variables doesn't matter. Only points with
             x1 >= ... >= xd are then tried.
         catch: Exceptions that count as a failed evaluation. Any other reaches the caller, with
@@ -80,14 +83,17 @@ def minimize(
         checkpoint: A file that takes each value as it comes. If it is there, the run resumes.
         history: Whether the result holds every trial.
         progress: Whether to show a progress bar.
+        feasibility_tol: By how much a feasible point may break an `Outcome`'s constraints. By
+            default that depends on their slopes, and is at most 1e-6 for `le` and 1e-4 for `eq`.
     """
     fun, front_options = fun if isinstance(fun, _Several) else (fun, FrontOptions(front=False))
     call, region = as_call(fun, args, catch), Region(bounds, constraints, symmetric)
     file = Checkpoint(checkpoint)
-    run = Run(region, front_options, file.algorithm(region, algorithm), max_evals, stop, fun)
+    options = RunOptions(file.algorithm(region, algorithm), max_evals, stop, feasibility_tol)
+    run = Run(region, front_options, options, fun)
     with file.keeping(run, call.args), _partial_result(run):
         drive(run, call, _watcher(callback, run), vectorized, workers, max_time, progress)
-    return run.result(history)
+    return result_of(run, history)
 
 
 def minimize_pareto(
@@ -151,7 +157,7 @@ def drive(
     ):
 
         def deliver(keys: list[bytes], xs: np.ndarray, index: int, value: Any) -> bool:
-            log.tell(keys[index], as_values(value, xs[index], log.objectives))
+            log.tell(keys[index], as_evaluation(value, xs[index]))
             advance(1)
             return time.monotonic() < deadline
 
@@ -178,7 +184,7 @@ def _partial_result(run: Run) -> Iterator[None]:
     except BaseException as error:
         if len(run.log):
             with suppress(AttributeError):
-                error.partial_result = run.result(True)  # type: ignore[attr-defined]
+                error.partial_result = result_of(run, True)  # type: ignore[attr-defined]
                 error.add_note(
                     f"The {len(run.log)} finished evaluations are in this exception's "
                     "partial_result."
@@ -196,7 +202,7 @@ def _watcher(callback: Callable[..., Any] | None, run: Run) -> Callable[[], bool
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
 
     def watch() -> bool:
-        result = run.result(False)
+        result = result_of(run)
         try:
             answer = callback(intermediate_result=result) if wants_result else callback(result.x)
         except StopIteration:

@@ -7,10 +7,11 @@ from jaxtyping import Float
 
 from libre_jax._blackbox import checkpoint, journal
 from libre_jax._blackbox.description import built
+from libre_jax._blackbox.evaluated import Evaluation, as_evaluation, one_for_each
 from libre_jax._blackbox.journal import FilePath
-from libre_jax._blackbox.log import Values, as_values, objectives_in
 from libre_jax._blackbox.region import Region
-from libre_jax._blackbox.run import FrontOptions, Run
+from libre_jax._blackbox.result import result_of
+from libre_jax._blackbox.run import FrontOptions, Run, RunOptions
 from libre_jax._drivers.setup import Stops
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.status import Status
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 class Optimizer:
     """A run whose evaluations happen elsewhere. The arguments are those of `minimize`.
 
-    Tell one value for a point, or several for several objectives, as in `minimize_pareto`.
+    For a point, tell a value, several values as in `minimize_pareto`, or an `Outcome`.
     """
 
     def __init__(
@@ -35,11 +36,11 @@ class Optimizer:
         constraints: Any = None,
         symmetric: bool = False,
         normalize: bool = True,
+        feasibility_tol: float | None = None,
     ) -> None:
         front_options = FrontOptions(front=None, normalize=bool(normalize))
-        self._run = Run(
-            Region(bounds, constraints, symmetric), front_options, algorithm, max_evals, stop
-        )
+        options = RunOptions(algorithm, max_evals, stop, feasibility_tol)
+        self._run = Run(Region(bounds, constraints, symmetric), front_options, options)
         self._args: str | None = None
 
     @property
@@ -65,14 +66,12 @@ class Optimizer:
             raise ValueError(
                 f"xs has shape {xs.shape}. Give a row of {log.variables} for each point."
             )
-        values = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
-        if len(values) != len(xs):
-            raise ValueError(
-                f"There are {len(xs)} points and {len(values)} values. Give one for each."
-            )
-        told: dict[bytes, Values] = {}
-        objectives = log.objectives
-        for x, value in zip(xs, values, strict=True):
+        if (each := one_for_each(values, len(xs))) is None:
+            count = len(values) if hasattr(values, "__len__") else "another number of"
+            raise ValueError(f"There are {len(xs)} points and {count} values. Give one for each.")
+        told: dict[bytes, Evaluation] = {}
+        expected = log.expected
+        for x, value in zip(xs, each, strict=True):
             if (key := x.tobytes()) in told or log.values.get(key) is not None:
                 raise ValueError(f"The point {x.tolist()} was told already. Tell each point once.")
             if key not in log.waiting:
@@ -80,15 +79,15 @@ class Optimizer:
                     f"The point {x.tolist()} was never asked for. Tell the points of ask(), with "
                     "all their digits."
                 )
-            told[key] = as_values(value, x, objectives)
-            objectives = objectives or objectives_in(told[key])
+            told[key] = as_evaluation(value, x)
+            expected = expected.after(told[key], x)
         for key, numbers in told.items():
             log.tell(key, numbers)
 
     def result(self, history: bool = False) -> "OptimizeResult":
         """The outcome so far."""
         self._run.settle()
-        return self._run.result(history)
+        return result_of(self._run, history)
 
     def save(self, path: FilePath) -> None:
         """Write the settings and all values told. The file is replaced in one step."""
@@ -126,6 +125,7 @@ class Optimizer:
             constraints=constraints,
             symmetric=settings["symmetric"],
             normalize=settings["normalize"],
+            feasibility_tol=settings.get("feasibility_tol"),
         )
         optimizer._args = settings["args"]
         checkpoint.resume(optimizer._run, None, path, content)

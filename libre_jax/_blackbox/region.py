@@ -27,6 +27,8 @@ class Region:
         self._free = list(box.free) or [0]
         self.domain = _domain(self.lower[self._free], self.upper[self._free])
         self.is_constrained = bool(len(self.linear.matrix) or self.nonlinear)
+        self.has_equalities = any((each.lower == each.upper).any() for each in self.nonlinear)
+        """Nonlinear ones. Linear ones hold by the choice of coordinates."""
         self._equal = self.linear.lower == self.linear.upper
         self._widest = float(np.max(self.upper - self.lower)) or 1.0
         """The unit of the engine's coordinates on a plane, so that a known constant holds there."""
@@ -35,6 +37,11 @@ class Region:
 
     def to_user(self, points: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k n"]:
         """From the engine's coordinates."""
+        points = self._unsorted(points)
+        # Adding 0 turns -0.0 into 0.0, so that equal points have equal bytes.
+        return (np.sort(points, axis=1)[:, ::-1] if self.symmetric else points) + 0.0
+
+    def _unsorted(self, points: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k n"]:
         if self._plane is not None:
             origin, basis = self._plane
             unit = origin + (points[:, None, : basis.shape[1]] / self._widest * basis).sum(axis=2)
@@ -43,15 +50,62 @@ class Region:
         if len(self._free) < len(self.lower):
             points, partial = np.tile(self.lower, (len(points), 1)), points
             points[:, self._free] = partial
-        # Adding 0 turns -0.0 into 0.0, so that equal points have equal bytes.
-        return (np.sort(points, axis=1)[:, ::-1] if self.symmetric else points) + 0.0
+        return points
 
-    def violation(self, x: Float[np.ndarray, " n"]) -> float:
+    def from_unit(self, unit: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
+        """To the engine's coordinates."""
+        lower, upper = np.asarray(self.domain.lower), np.asarray(self.domain.upper)
+        return np.clip(lower * (1 - unit) + upper * unit, lower, upper)
+
+    def to_unit(self, point: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
+        return (point - np.asarray(self.domain.lower)) / self._sides
+
+    def at(self, unit: Float[np.ndarray, " d"]) -> Float[np.ndarray, " n"]:
+        return self.to_user(self.from_unit(unit)[None])[0]
+
+    def tangents(self, point: Float[np.ndarray, " d"]) -> Float[np.ndarray, "n d"]:
+        """How the user's variables change with those of the unit cube."""
+        tangents = np.zeros((len(self.lower), len(point)))
+        if self._plane is None:
+            tangents[self._free] = np.diag(self._sides)
+        elif self._plane[1].size:
+            widths = (self.upper - self.lower)[self._free, None]
+            tangents[self._free] = widths * self._plane[1] * self._sides / self._widest
+        if not self.symmetric:
+            return tangents
+        return tangents[np.argsort(self._unsorted(point[None])[0])[::-1]]
+
+    def unit_faces(self) -> Polytope:
+        """Those of the linear constraints that cut the engine's unit cube."""
+        if self._polytope is None:
+            return Polytope(np.empty((0, self.domain.dimension)), np.empty(0))
+        normals, offsets = self._polytope
+        if self._plane is not None:
+            offsets = offsets - normals @ np.asarray(self.domain.lower) / self._widest
+            normals = normals * self._sides / self._widest
+        cutting = normals.clip(0).sum(axis=1) > offsets + 1e-14
+        return Polytope.of(normals[cutting], offsets[cutting])
+
+    def nonlinear_levels(self, x: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+        """What must be at most 0, and what must be 0."""
+        le, eq = zip(([], []), *(each.levels(x) for each in self.nonlinear), strict=True)
+        return np.concatenate(le), np.concatenate(eq)
+
+    def violation(self, x: Float[np.ndarray, " n"], equalities: bool = False) -> float:
+        """Of all constraints together, with or without the nonlinear `equalities`."""
         matrix, lower, upper = self.linear
         rounding = self._equal * 1e-11 * (np.abs(matrix) @ np.maximum(-self.lower, self.upper))
         total = excess(matrix @ x, lower - rounding, upper + rounding)
         # Like the objective, a nonlinear constraint is never called outside the polytope.
-        return total or sum(excess(fun(x.copy()), low, high) for fun, low, high in self.nonlinear)
+        for each in () if total else self.nonlinear:
+            le, eq = each.levels(x)
+            total += excess(le, -np.inf, 0) + (excess(eq, 0, 0) if equalities else 0)
+        return total
+
+    @property
+    def _sides(self) -> Float[np.ndarray, " d"]:
+        sides = np.asarray(self.domain.upper - self.domain.lower)
+        return np.where(sides > 0, sides, 1)
 
     def fitted(self, algorithm: Algorithm) -> Algorithm:
         """Simplices start from a cover of the feasible part alone."""
@@ -71,7 +125,7 @@ class Region:
     def reduced(self, stop: Stop) -> Stop:
         if not isinstance(stop, NearMinimizer):
             return stop
-        if self._plane is not None:
+        if self._plane is not None or self.has_equalities:
             raise ValueError("NearMinimizer doesn't work with equality constraints. Use Target.")
         return NearMinimizer(np.asarray(stop.minimizer)[self._free], stop.delta)
 

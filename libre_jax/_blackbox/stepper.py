@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from libre_jax._blackbox.buffers import BufferLayout
+from libre_jax._core.outcome import Form
 from libre_jax._engine.capacity import host_layout
+from libre_jax._engine.local import Details, Query
 from libre_jax._engine.result import next_capacity
 from libre_jax._engine.state import Layout, Room, Search, Setup
 from libre_jax._engine.status import Status
@@ -43,9 +45,12 @@ class Stepper:
     """
 
     points: Float[np.ndarray, "k n"]
+    query: Query | None
+    """The local search's, with points in the same coordinates."""
 
-    def __init__(self, setup: Setup, objectives: int, budget: int) -> None:
-        self._setup, self._layout = setup, host_layout(setup, objectives, budget)
+    def __init__(self, setup: Setup, form: Form, budget: int, moves_points: bool) -> None:
+        self._moves_points = moves_points
+        self._setup, self._layout = setup, host_layout(setup, form, budget)
         with jax.enable_x64(True):
             self._opening = np.asarray(_opening_points(Traceable.of(setup)))
         self._start_over()
@@ -53,21 +58,27 @@ class Stepper:
     def _start_over(self) -> None:
         self.points, self.status, self.hit_status = self._opening, Status.RUNNING, Status.RUNNING
         self.trials = self.iterations = self.first_hit = 0
+        self.query = None
         self._state: list[Array] = []
 
-    def advance(self, values: Float[np.ndarray, "k m"]) -> None:
+    def advance(self, values: Float[np.ndarray, "k kept"], details: Details | None) -> None:
         padded = np.zeros((self._layout.points_per_turn, values.shape[1]))
         with jax.enable_x64(True):
             if self._state:
                 padded[: len(values)] = values
             else:
-                self._state = self._begin(values)
-            self._state, numbers = _TURNS[self._buffers](self._state, padded)
-        header, points = np.split(np.asarray(numbers), [len(_Header._fields)])
-        told = _Header(*header.astype(int).tolist())
+                self._state, details = self._begin(values)
+            self._state, numbers = _TURNS[self._buffers](self._state, padded, details)
+        report, start = np.asarray(numbers), len(_Header._fields)
+        told = _Header(*report[:start].astype(int).tolist())
         self.status, self.hit_status = Status(told.status), Status(told.hit_status)
         self.iterations, self.first_hit = told.iterations, told.first_hit
-        self.points = points.reshape(len(padded), -1)[: told.points]
+        end = start + len(padded) * self._opening.shape[1]
+        self.points = report[start:end].reshape(len(padded), -1)[: told.points]
+        if details is not None:
+            table = report[end:].reshape(len(details.rows), -1)
+            points, needed, derived = np.split(table, [-2, -1], axis=1)
+            self.query = Query(points, needed[:, 0] > 0, derived[:, 0] > 0)  # type: ignore[arg-type]
         self.trials += len(values)
         if self.status == Status.FULL:
             larger = self._layout.with_room(Room(*self.read(next_capacity).tolist()))
@@ -80,20 +91,36 @@ class Stepper:
         with jax.enable_x64(True):
             return np.asarray(_compiled_reader(function, self._buffers)(self._state))
 
-    def _begin(self, values: Float[np.ndarray, "k m"]) -> list[Array]:
+    def _begin(self, values: Float[np.ndarray, "k kept"]) -> tuple[list[Array], Details | None]:
+        """The state, and the details for a first turn, which has no round."""
         given = Traceable.of(self._setup)
-        self._buffers = BufferLayout.of(_begin.eval_shape(given, values, self._layout))
+        begun = _begin.eval_shape(given, values, self._layout)
+        self._buffers, details = BufferLayout.of(begun), self._blank_details(begun[1])
         start = partial(_begin_packed, given, values, self._layout, self._buffers)
         if self._buffers in _TURNS:
-            return start()
+            return start(), details
         # Compile the start beside the turns, whose tracing keeps only one core busy.
         with ThreadPoolExecutor(1) as helper:
             shapes = _begin_packed.eval_shape(*start.args)
             helper.submit(_begin_packed.lower(*start.args).compile)
             turns = _compiled_turns(self._buffers)
-            turns.lower(shapes, np.zeros((self._layout.points_per_turn, values.shape[1]))).compile()
+            padded = np.zeros((self._layout.points_per_turn, values.shape[1]))
+            turns.lower(shapes, padded, details).compile()
         _TURNS[self._buffers] = turns
-        return start()
+        return start(), details
+
+    def _blank_details(self, search: Search) -> Any:
+        form = self._layout.form
+        if not (form.has_details and self._setup.algorithm.descends(form.objectives)):
+            return None
+        query: Any = jax.eval_shape(lambda local: local.query, search.progress.local)
+        count, dimension = query.points.shape
+        blank: Any = lambda *shape: np.zeros((count, *shape))  # noqa: E731
+        return Details(
+            blank(dimension) if self._moves_points else None,
+            blank(form.size),
+            blank(form.derived, dimension) if form.derived else None,
+        )
 
 
 def _without_cover(setup: Setup) -> Setup:
@@ -126,15 +153,22 @@ def _begin_packed(
     return buffers.packed(_begin(given, values, layout))
 
 
+def _asks(search: Search) -> Bool[Array, ""]:
+    query = search.progress.local.query
+    return (search.batch.request.count > 0) | (query is not None and query.needed.any())
+
+
 def _compiled_turns(buffers: BufferLayout) -> Any:
     """Turn until there are points to evaluate, and report in one array."""
 
-    def turns(state: list[Array], values: Array) -> tuple[list[Array], Array]:
+    def turns(
+        state: list[Array], values: Array, details: Details | None
+    ) -> tuple[list[Array], Array]:
         given, search = buffers.unpacked(state)
         setup = given.tree()
         _, search = lax.while_loop(
-            lambda carry: carry[0] | (carry[1].running & (carry[1].batch.request.count == 0)),
-            lambda carry: (False, turn(setup, carry[1], values)),
+            lambda carry: carry[0] | (carry[1].running & ~_asks(carry[1])),
+            lambda carry: (False, turn(setup, carry[1], values, details)),
             (True, search),
         )
         request, progress = search.batch.request, search.progress
@@ -146,6 +180,9 @@ def _compiled_turns(buffers: BufferLayout) -> Any:
             progress.first_hit,
         )
         report = jnp.append(jnp.stack(header), setup.domain.from_unit(request.points))
+        if (query := progress.local.query) is not None:
+            points = setup.domain.from_unit(query.points)
+            report = jnp.append(report, jnp.column_stack([points, query.needed, query.derived]))
         return buffers.packed((given, search)), report
 
     return jax.jit(turns, donate_argnames="state", compiler_options=_QUICK)

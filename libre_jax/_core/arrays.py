@@ -125,6 +125,11 @@ def repeat(running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], star
     return lax.while_loop(lambda carry: any_lane(running(carry)), body, start)
 
 
+def when(due: Bool[Array, ""], change: Callable[[T], T], small: T) -> T:
+    """`change(small)` if it is due. The work is skipped unless it is due in some lane."""
+    return lax.cond(any_lane(due), lambda: choose(due, change(small), small), lambda: small)
+
+
 class Matches(NamedTuple):
     """The first few set flags of a matrix, in reading order."""
 

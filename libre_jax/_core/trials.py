@@ -29,6 +29,8 @@ class Request(eqx.Module):
     points: Float[Array, "width d"]
     slots: Int[Array, " width"]
     count: Int[Array, ""]
+    source: Int[Array, " width"]
+    """Each point's place among those that were proposed."""
 
     @property
     def valid(self) -> Bool[Array, " width"]:
@@ -45,11 +47,12 @@ class Trials(eqx.Module):
     """Trial ids plus `epoch`. All other entries are vacant, so a restart need wipe nothing."""
     epoch: UInt[Array, ""]
     count: Int[Array, ""]
-    failures: Int[Array, ""]
     best: Int[Array, ""]
     """The trial with the lowest first objective."""
     lowest: Float[Array, " m"]
     highest: Float[Array, " m"]
+    revalued: bool = eqx.field(default=False, static=True)
+    """Whether values can change, so that no order by value lasts."""
 
     @classmethod
     def empty(
@@ -63,7 +66,6 @@ class Trials(eqx.Module):
             table=jnp.zeros(slots, jnp.uint32) if indexed else None,
             epoch=jnp.uint32(1),
             count=zero,
-            failures=zero,
             best=zero,
             lowest=infinity,
             highest=-infinity,
@@ -78,7 +80,11 @@ class Trials(eqx.Module):
             self,
             epoch=self.epoch + jnp.where(where, self.count, 0).astype(jnp.uint32),
             count=jnp.where(where, 0, self.count),
-            failures=jnp.where(where, 0, self.failures),
+        ).without_extremes(where)
+
+    def without_extremes(self, where: Bool[Array, ""]) -> Self:
+        return replace(
+            self,
             best=jnp.where(where, 0, self.best),
             lowest=jnp.where(where, jnp.inf, self.lowest),
             highest=jnp.where(where, -jnp.inf, self.highest),
@@ -96,7 +102,7 @@ class Trials(eqx.Module):
         """Ask for the first `count` of some distinct points, as the first trials."""
         position = indices(len(points))
         if self.table is None:
-            return Request(points, position, count)
+            return Request(points, position, count, position)
         # Linear probing in an empty table: by home slot, each point lands past the one before.
         home = _hash(points, len(self.table))
         rank = count_true(
@@ -104,7 +110,7 @@ class Trials(eqx.Module):
             axis=1,
         )
         slots = rank + jnp.max(jnp.where(rank <= rank[:, None], home - rank, -len(points)), axis=1)
-        return Request(points, slots, count)
+        return Request(points, slots, count, position)
 
     def request(
         self, points: Float[Array, "n d"], needed: Bool[Array, " n"], limits: tuple[int, int, Array]
@@ -135,27 +141,33 @@ class Trials(eqx.Module):
         new &= position < served
         source = put(jnp.zeros(width, jnp.int32), rank - 1, position, new)
         ids = jnp.where(missing, self.count + take(rank, twin) - 1, known)
-        request = Request(take(points, source), take(slots, source), count_true(new))
+        request = Request(take(points, source), take(slots, source), count_true(new), source)
         return request, ids, served
 
     def record(self, request: Request, values: Float[Array, "width m"]) -> Self:
         valid = request.valid
         ids = self.count + indices(len(values))
+        return replace(
+            self.valued(ids, values, valid),
+            points=put(self.points, ids, request.points, valid),
+            table=None
+            if self.table is None
+            else put(self.table, request.slots, self.epoch + ids.astype(jnp.uint32), valid),
+            count=self.count + request.count,
+        )
+
+    def valued(
+        self, ids: Int[Array, " k"], values: Float[Array, "k m"], valid: Bool[Array, " k"]
+    ) -> Self:
         finite = valid & succeeded(values)
         usable = jnp.where(finite, values.T, jnp.inf)
         lowest = jnp.min(usable, axis=1)
         best = jnp.min(jnp.where(usable[0] == lowest[0], ids, _VACANT))
         return replace(
             self,
-            points=put(self.points, ids, request.points, valid),
             values=tuple(
                 put(old, ids, new, valid) for old, new in zip(self.values, values.T, strict=True)
             ),
-            table=None
-            if self.table is None
-            else put(self.table, request.slots, self.epoch + ids.astype(jnp.uint32), valid),
-            count=self.count + request.count,
-            failures=self.failures + count_true(valid & ~finite),
             best=jnp.where(lowest[0] < self.lowest[0], best, self.best),
             lowest=jnp.minimum(self.lowest, lowest),
             highest=jnp.maximum(

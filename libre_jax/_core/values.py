@@ -4,6 +4,8 @@ A failed trial is inf. A point that breaks a constraint has a code just below th
 which grows with the violation. Both sort after every true value, and neither has a slope.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -41,9 +43,10 @@ def failure_key(rows: Int[Array, " k"], dtype: np.dtype) -> Float[Array, " k"]:
     return ceiling(dtype) * (FAILED + jnp.minimum(turn, 0.25))
 
 
-def violation_code(violation: float) -> float:
-    """What stands for the value where a constraint is broken by this much, in float64."""
-    return ceiling(np.dtype(float)) * (2 + min(float(np.log(violation)), 1000) / 1000)
+def violation_code(violation: Any, xp: Any = np) -> Any:
+    """What stands for the value where constraints are broken by this much. `xp` may be JAX's."""
+    size = xp.log(violation)
+    return ceiling(size.dtype) * (2 + xp.clip(size, -1000, 1000) / 1000)
 
 
 def slope(a: Float[Array, "..."], b: Float[Array, "..."], distance: Float[Array, "..."]) -> Array:

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from libre_jax._drivers.objective import Case
+from libre_jax._drivers.case import Case
 from libre_jax._engine.state import Setup
 from libre_jax._inputs.traceable import Traceable, is_traced
 from libre_jax.problems._set import ProblemSet
@@ -31,9 +32,10 @@ class Cases:
             lambda leaf: np.broadcast_to(leaf, settings).ravel() if is_traced(leaf) else leaf,
             setup.algorithm,
         )
-        setup = replace(
-            setup, algorithm=algorithm, max_evals=np.full(len(problems), setup.max_evals)
+        max_evals, tolerance = jax.tree.map(
+            partial(np.full, len(problems)), (setup.max_evals, setup.tolerance)
         )
+        setup = replace(setup, algorithm=algorithm, max_evals=max_evals, tolerance=tolerance)
         self._structure: Any
         self._arrays, self._structure = jax.tree.flatten(
             Case(Traceable.of(setup), Traceable.of(problems.args))

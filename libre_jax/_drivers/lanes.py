@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from libre_jax._core.arrays import choose, count_true, running_total
 from libre_jax._core.indexing import put, take
-from libre_jax._drivers.objective import Case, Objective
+from libre_jax._drivers.case import Case
+from libre_jax._drivers.objective import Objective
 from libre_jax._engine.result import Result, summarize
 from libre_jax._engine.state import Layout, Search
 from libre_jax._engine.turn import allocate

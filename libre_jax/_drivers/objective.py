@@ -1,19 +1,18 @@
-"""An objective that JAX traces, and the engine's steps joined to it."""
+"""An objective that JAX traces: its outcome at one point, and that outcome's derivatives."""
 
 from collections.abc import Callable
+from enum import Enum
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from libre_jax._core.trials import Request
-from libre_jax._core.values import MOST_OBJECTIVES
-from libre_jax._engine.state import Search, Setup
-from libre_jax._engine.turn import begin, opening, turn
+from libre_jax._core.outcome import FIELDS, Derivatives, Form
+from libre_jax._inputs.outcomes import Flat, flattened, refuse_too_large
 from libre_jax._inputs.traceable import Traceable
 
 _UNTRACEABLE = (
@@ -23,46 +22,84 @@ _UNTRACEABLE = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _SIGNS = "immutable", "setting an array element with a sequence"
+_FORWARD_LEAD = 4
+"""Forward mode is faster until there are so many more variables than numbers in an outcome."""
 
-Objective = Traceable[Callable[..., Any]]
-
-
-class Case(eqx.Module):
-    """One problem's data, and how to search it."""
-
-    traceable_setup: Traceable[Setup]
-    traceable_args: Traceable[tuple[Any, ...]]
-
-    @property
-    def setup(self) -> Setup:
-        return self.traceable_setup.tree()
-
-    def begin(self, objective: Objective, search: Search, where: Bool[Array, ""]) -> Search:
-        request = opening(self.setup, search)
-        return begin(self.setup, search, request, self._evaluate(objective, request), where)
-
-    def turn(self, objective: Objective, search: Search) -> Search:
-        return turn(self.setup, search, self._evaluate(objective, search.batch.request))
-
-    def _evaluate(self, objective: Objective, request: Request) -> Float[Array, "width m"]:
-        x = self.setup.domain.from_unit(request.points)
-        return jax.vmap(partial(_values_at, objective, self.traceable_args))(x)
+Args = Traceable[tuple[Any, ...]]
 
 
-def count_objectives(
-    objective: Objective, args: Traceable[tuple[Any, ...]], variables: int, dtype: DTypeLike
-) -> int:
-    """Trace the objective once, which also finds its faults before anything is compiled."""
-    point = jax.ShapeDtypeStruct((variables,), dtype)
-    return len(_values_at.eval_shape(objective, args, point))
+class Mode(Enum):
+    """Where derivatives come from."""
+
+    GIVEN, FORWARD, REVERSE = range(3)
+
+
+class Objective(eqx.Module):
+    fun: Traceable[Callable[..., Any]]
+    form: Form = eqx.field(static=True)
+    mode: Mode = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, fun: Callable[..., Any], args: Args, point: jax.ShapeDtypeStruct, autodiff: bool
+    ) -> Self:
+        """It traces `fun` once, which also finds its faults before anything is compiled."""
+        traceable = Traceable.of(fun)
+        form = _flat_outcome.eval_shape(traceable, args, point).form
+        if not autodiff or form.objectives > 1:
+            objective = cls(traceable, form, Mode.GIVEN)
+        else:
+            form = form._replace(derivatives=Derivatives.ALL)
+            objective = cls(traceable, form, _mode(traceable, args, point, form))
+        refuse_too_large(form, point.size)
+        return objective
+
+    def row(self, args: Args, x: Float[Array, " n"]) -> Float[Array, " size"]:
+        return _row(self.fun, args, x)
+
+    def derived(
+        self, args: Args, x: Float[Array, " n"]
+    ) -> tuple[Float[Array, " size"], Float[Array, "derived n"]]:
+        return _derived(self.fun, args, x, self.mode)
+
+
+def _mode(fun: Traceable[Any], args: Args, point: jax.ShapeDtypeStruct, form: Form) -> Mode:
+    """The faster one that works: a loop may have no reverse mode, and a solver no forward one."""
+    modes = [Mode.FORWARD, Mode.REVERSE][:: 1 if point.size <= form.size + _FORWARD_LEAD else -1]
+    errors = []
+    for mode in modes:
+        try:
+            _derived.eval_shape(fun, args, point, mode)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            errors.append(error)
+        else:
+            return mode
+    raise TypeError(
+        "JAX can't differentiate the objective, in either mode. Leave out autodiff, and finite "
+        "differences are taken."
+    ) from errors[0]
+
+
+@jax.jit(static_argnames="mode")
+def _derived(
+    fun: Traceable[Any], args: Args, x: Float[Array, " n"], mode: Mode
+) -> tuple[Float[Array, " size"], Float[Array, "derived n"]]:
+    if mode == Mode.GIVEN:
+        return _row(fun, args, x), jnp.concatenate(_flat_outcome(fun, args, x).derivatives)
+    differentiate = jax.jacfwd if mode == Mode.FORWARD else jax.jacrev
+    derivatives, row = differentiate(lambda x: (_row(fun, args, x),) * 2, has_aux=True)(x)
+    return row, derivatives
+
+
+def _row(fun: Traceable[Any], args: Args, x: Float[Array, " n"]) -> Float[Array, " size"]:
+    fields = _flat_outcome(fun, args, x).fields
+    return jnp.concatenate([fields[name] for name in FIELDS if len(fields[name])])
 
 
 @jax.jit
-def _values_at(
-    objective: Objective, args: Traceable[tuple[Any, ...]], x: Float[Array, " n"]
-) -> Float[Array, " m"]:
+def _flat_outcome(fun: Traceable[Any], args: Args, x: Float[Array, " n"]) -> Flat:
     try:
-        value = objective.tree()(x, *args.tree())
+        returned = fun.tree()(x, *args.tree())
     except (TypeError, IndexError, ValueError) as error:
         if not isinstance(error, _UNTRACEABLE) and not any(sign in str(error) for sign in _SIGNS):
             raise
@@ -72,18 +109,12 @@ def _values_at(
             "which takes any Python function."
         ) from error
     try:
-        array = jnp.asarray(value)
-    except (TypeError, ValueError):
-        array = None
-    if array is None or not array.size or array.squeeze().ndim > 1 or jnp.iscomplexobj(array):
-        shown = repr(value) if array is None else f"a {array.dtype} array of shape {array.shape}"
-        raise ValueError(
-            "The objective must return a real number, or a vector of them, but it "
-            f"returned {shown}."
-        )
-    if array.size > MOST_OBJECTIVES:
-        raise ValueError(
-            f"The objective returned {array.size} numbers, and there can be at most "
-            f"{MOST_OBJECTIVES} objectives. If they are residuals, return the sum of their squares."
-        )
-    return array.reshape(-1).astype(x.dtype)
+        return flattened(returned, len(x), partial(_as_floats, dtype=x.dtype), jnp)
+    except TypeError as error:
+        raise ValueError(str(error)) from None
+
+
+def _as_floats(numbers: Any, dtype: DTypeLike) -> Float[Array, "..."]:
+    if jnp.iscomplexobj(array := jnp.asarray(numbers)):
+        raise TypeError
+    return array.astype(dtype)

@@ -13,7 +13,7 @@ from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import demand_of
 from libre_jax._engine.state import Setup
 from libre_jax._engine.stops import Stop, as_stops
-from libre_jax._inputs.checks import whole_number
+from libre_jax._inputs.checks import real, whole_number
 from libre_jax._inputs.domain import Domain
 from libre_jax._inputs.traceable import is_traced
 from libre_jax._presets import default_algorithm
@@ -24,11 +24,16 @@ Stops = Stop | Sequence[Stop] | None
 
 
 def make_setup(
-    source: Any, domain: Domain, algorithm: Algorithm, stop: Stops, max_evals: int | None
+    source: Any,
+    domain: Domain,
+    algorithm: Algorithm,
+    stop: Stops,
+    max_evals: int | None,
+    tolerance: Any = None,
 ) -> Setup:
     """Check the arguments. `source` is the objective or the set, which may know its minimizers."""
     stops, budget = as_stops(stop, domain, *known_minimizer(source)), as_budget(max_evals, domain)
-    setup = Setup(domain, algorithm, stops, np.int32(budget))
+    setup = Setup(domain, algorithm, stops, np.int32(budget), as_tolerance(tolerance))
     demand_of(setup)
     return setup
 
@@ -47,6 +52,12 @@ def as_algorithm(algorithm: Algorithm | None, dimension: int, objectives: int) -
 def as_budget(max_evals: int | None, domain: Domain) -> int:
     budget = 1000 * domain.dimension if max_evals is None else whole_number("max_evals", max_evals)
     return min(budget, np.iinfo(np.int32).max) if domain.free else 1
+
+
+def as_tolerance(tolerance: Any) -> Any:
+    if np.ndim(tolerance):
+        raise ValueError("feasibility_tol is one number. To loosen one constraint, scale it down.")
+    return None if tolerance is None else real("feasibility_tol", tolerance, 0)
 
 
 def known_minimizer(source: Any) -> tuple[Any, Any]:
@@ -84,9 +95,11 @@ def in_precision(setup: Setup, dtype: DTypeLike) -> Setup:
         )
 
     with np.errstate(over="ignore"):
-        domain, algorithm, stops = jax.tree.map(cast, (setup.domain, setup.algorithm, setup.stops))
+        domain, algorithm, stops, tolerance = jax.tree.map(
+            cast, (setup.domain, setup.algorithm, setup.stops, setup.tolerance)
+        )
     if any(isinstance(a, np.ndarray) and np.isinf(a).any() for a in (domain.lower, domain.upper)):
         raise ValueError(
             f"The bounds overflow {np.dtype(dtype)}. Scale them, or enable 64-bit JAX."
         )
-    return Setup(domain, algorithm, stops, setup.max_evals)
+    return Setup(domain, algorithm, stops, setup.max_evals, tolerance)

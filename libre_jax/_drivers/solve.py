@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from libre_jax._core.arrays import repeat
-from libre_jax._drivers.objective import Case, Objective, count_objectives
+from libre_jax._drivers.case import Case
+from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.setup import (
     Stops,
     as_algorithm,
@@ -38,11 +39,13 @@ def solve(
     stop: Stops = None,
     history: bool = False,
     capacity: Capacity | None = None,
+    autodiff: bool = False,
+    feasibility_tol: float | None = None,
 ) -> Result:
     """Minimize a function that JAX can trace. Works under `jit` and `vmap`.
 
     Args:
-        fun: Maps a point and `args` to a number, or to a vector of several objectives.
+        fun: Maps a point and `args` to a number, a vector of objectives or an `Outcome`.
         bounds: A (lower, upper) pair for each variable. The run is in JAX's default precision,
             or in float32 if this is a float32 array.
         args: Further arguments for `fun`. New arrays and floats compile nothing again.
@@ -52,8 +55,12 @@ def solve(
         history: Whether the result holds every trial.
         capacity: Array sizes. They can't grow here: a run that fills them has the status
             `FULL`, and its message names the capacity to ask for.
+        autodiff: Whether local searches get derivatives from JAX, in place of finite differences.
+        feasibility_tol: By how much a feasible point may break an `Outcome`'s constraints. By
+            default that depends on their slopes, and is at most 1e-6 for `le` and 1e-4 for `eq`.
     """
-    return _solve(*_prepare(fun, bounds, args, algorithm, max_evals, stop, capacity), bool(history))
+    options = _Options(algorithm, max_evals, stop, capacity, autodiff, feasibility_tol)
+    return _solve(*_prepare(fun, bounds, args, options), bool(history))
 
 
 def init(
@@ -65,33 +72,37 @@ def init(
     *,
     stop: Stops = None,
     capacity: Capacity | None = None,
+    autodiff: bool = False,
+    feasibility_tol: float | None = None,
 ) -> State:
     """Cover the box and evaluate the first points. The arguments are those of `solve`."""
-    return _init(*_prepare(fun, bounds, args, algorithm, max_evals, stop, capacity))
+    options = _Options(algorithm, max_evals, stop, capacity, autodiff, feasibility_tol)
+    return _init(*_prepare(fun, bounds, args, options))
+
+
+class _Options(NamedTuple):
+    algorithm: Algorithm | None
+    max_evals: int | None
+    stop: Stops = None
+    capacity: Capacity | None = None
+    autodiff: bool = False
+    tolerance: float | None = None
 
 
 def _prepare(
-    fun: Callable[..., Any],
-    bounds: Any,
-    args: Any,
-    algorithm: Algorithm | None,
-    max_evals: int | None,
-    stop: Stops,
-    capacity: Capacity | None,
+    fun: Callable[..., Any], bounds: Any, args: Any, options: _Options
 ) -> tuple[Objective, Case, Layout]:
     dtype = jnp.float32 if getattr(bounds, "dtype", None) == jnp.float32 else jnp.result_type(float)
-    objective, domain = Traceable.of(as_function(fun)), as_domain(bounds)
-    traceable_args = Traceable.of(as_args(args))
-    objectives = count_objectives(objective, traceable_args, domain.lower.shape[-1], dtype)
-    algorithm = as_algorithm(algorithm, domain.dimension, objectives)
+    domain, traceable_args = as_domain(bounds), Traceable.of(as_args(args))
+    point = jax.ShapeDtypeStruct(domain.lower.shape, dtype)
+    objective = Objective.of(as_function(fun), traceable_args, point, options.autodiff)
+    algorithm = as_algorithm(options.algorithm, domain.dimension, objective.form.objectives)
     refuse_batches(algorithm)
-    refuse_other_objectives(algorithm, objectives)
-    setup = in_precision(make_setup(fun, domain, algorithm, stop, max_evals), dtype)
-    return (
-        objective,
-        Case(Traceable.of(setup), traceable_args),
-        fixed_layout(setup, objectives, capacity),
-    )
+    refuse_other_objectives(algorithm, objective.form.objectives)
+    setup = make_setup(fun, domain, algorithm, options.stop, options.max_evals, options.tolerance)
+    setup = in_precision(setup, dtype)
+    layout = fixed_layout(setup, objective.form, options.capacity)
+    return objective, Case(Traceable.of(setup), traceable_args), layout
 
 
 @jax.jit(static_argnames="layout")

@@ -16,7 +16,8 @@ from libre_jax._core.arrays import from_ordered_bits
 from libre_jax._core.indexing import take
 from libre_jax._core.queue import DIVIDED
 from libre_jax._core.values import is_usable
-from libre_jax._drivers.objective import Case, Objective
+from libre_jax._drivers.case import Case
+from libre_jax._drivers.objective import Objective
 from libre_jax._engine.context import contexts, shared_constants
 from libre_jax._engine.rate import rate
 from libre_jax._engine.result import Result, summarize

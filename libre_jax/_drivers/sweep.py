@@ -15,7 +15,7 @@ from jaxtyping import Int
 from libre_jax._drivers.cases import Cases
 from libre_jax._drivers.hardware import default_memory, most_lanes, worker_devices
 from libre_jax._drivers.lanes import new_search
-from libre_jax._drivers.objective import count_objectives
+from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.progress import progress_bar
 from libre_jax._drivers.setup import (
     Stops,
@@ -48,14 +48,17 @@ def sweep(
     memory: int | None = None,
     devices: Sequence[Any] | None = None,
     capacity: Capacity | None = None,
+    autodiff: bool = False,
+    feasibility_tol: float | None = None,
 ) -> Result:
     """Minimize every problem of a set, in float64. The result has a NumPy row for each.
 
     Args:
         problems: A `ProblemSet`, such as `problems.gkls(2)`.
         algorithm: `libre()` by default, on boxes past 5 variables and with alpha = 0.1 for several
-            objectives. Where it holds an array, such as several alphas, each setting runs on each
-            problem, and the array's axes come first in the result.
+            objectives; `hybrid()` if there are residuals, constraints or derivatives. Where it
+            holds an array, such as several alphas, each setting runs on each problem, and the
+            array's axes come first in the result.
         stop: A stop, or a list of which any ends a run. It may hold a value for each problem.
         max_evals: The most trials for a problem. By default 1000 for each variable, or a million
             if there is a stop.
@@ -65,6 +68,8 @@ def sweep(
             with the status `FULL`, and a warning.
         devices: A JAX device for each worker thread. By default all devices, or all cores.
         capacity: The array sizes to start from.
+        autodiff: As in `solve`.
+        feasibility_tol: As in `solve`.
     """
     if not isinstance(problems, ProblemSet):
         raise TypeError(
@@ -74,20 +79,22 @@ def sweep(
         max_evals = 10**6
     domain, devices = as_domain(problems.bounds, batched=True), worker_devices(devices)
     memory = default_memory(devices) if memory is None else whole_number("memory", memory)
-    objective = Traceable.of(problems.fun)
     with _as_on_workers(devices):
-        objectives = count_objectives(
-            objective, Traceable.of(problems[0].args), problems.bounds.shape[1], float
-        )
+        point = jax.ShapeDtypeStruct(domain.lower.shape[-1:], np.float64)
+        objective = Objective.of(problems.fun, Traceable.of(problems[0].args), point, autodiff)
+    form, objectives = objective.form, objective.form.objectives
     if algorithm is None:
-        algorithm = default_algorithm(objectives, for_one=libre(partition="auto"))
+        for_one = None if form.has_details else libre(partition="auto")
+        algorithm = default_algorithm(objectives, for_one)
     algorithm = as_algorithm(algorithm, domain.dimension, objectives)
     refuse_other_objectives(algorithm, objectives)
-    setup = in_precision(make_setup(problems, domain, algorithm, stop, max_evals), np.float64)
+    setup = in_precision(
+        make_setup(problems, domain, algorithm, stop, max_evals, feasibility_tol), np.float64
+    )
     cases = Cases(problems, setup)
     with _as_on_workers(devices), progress_bar(progress, "Problems", len(cases)) as advance_bar:
         collector, waiting = _ResultCollector(advance_bar), deque(range(len(cases)))
-        layout = _shrunk_to_fit(cases, first_layout(setup, objectives, capacity), memory)
+        layout = _shrunk_to_fit(cases, first_layout(setup, form, capacity), memory)
         rated = not setup.algorithm.has_fixed_keys(objectives)
         while waiting:
             room = memory // _lane_bytes(cases, layout)
@@ -175,7 +182,9 @@ def _resized(results: Result, models: Sequence[Result]) -> Result:
     """With histories and fronts just long enough for all the models."""
 
     def resize(array: np.ndarray, length: int) -> np.ndarray:
-        resized = np.full((len(array), length, *array.shape[2:]), np.nan)
+        resized = np.full(
+            (len(array), length, *array.shape[2:]), False if array.dtype == bool else np.nan
+        )
         resized[:, : array.shape[1]] = array[:, :length]
         return resized
 

@@ -4,33 +4,57 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import indices, materialized, running_total
+from libre_jax._core.arrays import count_true, indices, materialized, running_total
+from libre_jax._core.cell import Cell
 from libre_jax._core.indexing import put, take
 from libre_jax._core.trials import Request
-from libre_jax._core.values import as_key, failure_key, is_usable, succeeded
+from libre_jax._core.values import as_key, failure_key, is_usable
 from libre_jax._engine.state import Batch, Search, Setup
 from libre_jax.partitions._base import Offspring
 from libre_jax.strategies._local.descents import Places
 
 
 def record_trials(
-    setup: Setup, search: Search, request: Request, values: Float[Array, "n m"]
+    setup: Setup, search: Search, request: Request, rows: Float[Array, "n kept"]
 ) -> Search:
     progress, x = search.progress, setup.domain.from_unit(request.points)
+    verdict = search.ranking.judged(rows)
+    values = verdict.values
     numbers, never = search.trials.count + 1 + indices(len(values)), jnp.iinfo(jnp.int32).max
     first, status = (
         jnp.where(progress.first_hit > 0, progress.first_hit, never),
         progress.hit_status,
     )
-    real = request.valid & succeeded(values)
+    real = request.valid & verdict.feasible
     for stop in setup.stops:
         hits = real & stop.hits(x, values, setup.domain)
         hit = jnp.min(jnp.where(hits, numbers, never))
         first, status = jnp.minimum(first, hit), jnp.where(hit < first, int(stop.status), status)
-    progress = replace(progress, first_hit=jnp.where(first < never, first, 0), hit_status=status)
-    return replace(search, trials=search.trials.record(request, values), progress=progress)
+    progress = replace(
+        progress,
+        first_hit=jnp.where(first < never, first, 0),
+        hit_status=status,
+        failures=progress.failures + count_true(request.valid & verdict.failed),
+    )
+    ranking, merits = search.ranking.recorded(numbers - 1, rows, request.valid)
+    trials = search.trials.record(request, merits)
+    return replace(search, trials=trials, ranking=ranking, progress=progress)
+
+
+def first_keys(
+    setup: Setup, search: Search, views: Cell, rows: Int[Array, " k"], size: Float[Array, " k"]
+) -> Float[Array, " k"]:
+    """Of new cells. Where keys depend on more than the cell, these stand in until it is rated."""
+    first = replace(jax.tree.map(lambda a: a[0], views), diameter=size)
+    keys = jnp.where(first.lowest < jnp.inf, first.lowest, failure_key(rows, size.dtype))
+    if search.ratings is None:
+        bounds = jax.vmap(lambda cell: setup.algorithm.bound(cell, jnp.zeros((), size.dtype)))(
+            first
+        )
+        keys = jnp.where(is_usable(keys), bounds.astype(keys.dtype), keys)
+    return as_key(keys)
 
 
 def file_cells(
@@ -53,11 +77,7 @@ def file_cells(
     divisible = valid & (size >= algorithm.smallest_cell(setup.domain.dimension, size.dtype))
     groups, slots = search.groups.assign(size, divisible, queue.least < jnp.inf)
     views = algorithm.partition.describe(cells, search.trials)
-    first = replace(jax.tree.map(lambda a: a[0], views), diameter=size)
-    keys = jnp.where(first.lowest < jnp.inf, first.lowest, failure_key(rows, size.dtype))
-    if search.ratings is None:
-        bounds = jax.vmap(lambda cell: algorithm.bound(cell, jnp.zeros((), size.dtype)))(first)
-        keys = jnp.where(is_usable(keys), bounds.astype(keys.dtype), keys)
+    keys = first_keys(setup, search, views, rows, size)
     if (neighbours := search.neighbours) is not None:
         inherited = jnp.full_like(cells, -1)
         if parents is not None:
@@ -70,7 +90,7 @@ def file_cells(
     return replace(
         search,
         cells=jax.tree.map(lambda old, new: put(old, rows, new, valid), search.cells, cells),
-        queue=queue.push(rows, as_key(keys), slots, valid, ends[-1]),
+        queue=queue.push(rows, keys, slots, valid, ends[-1]),
         groups=groups,
         neighbours=neighbours,
         progress=replace(search.progress, steepest=jnp.maximum(search.progress.steepest, steepest)),

@@ -9,12 +9,12 @@ from libre_jax.partitions import Intervals
 from libre_jax.partitions._base import Partition, halvings
 from libre_jax.strategies import (
     Bound,
+    ByOutcome,
     Descents,
     Estimate,
     Improvement,
     LocalSearch,
     NeighbourEstimate,
-    QuasiNewton,
     Selection,
 )
 from libre_jax.strategies._tightness import Tightness
@@ -35,7 +35,7 @@ class Algorithm(eqx.Module):
     """With None, the entry decides."""
     name: str = eqx.field(default="custom", static=True)
     """Of the preset."""
-    local: LocalSearch = eqx.field(default_factory=QuasiNewton)
+    local: LocalSearch = eqx.field(default_factory=ByOutcome)
     """What the descents run."""
 
     def __check_init__(self) -> None:
@@ -59,6 +59,9 @@ class Algorithm(eqx.Module):
     @property
     def has_neighbours(self) -> bool:
         return isinstance(self.lipschitz, NeighbourEstimate)
+
+    def descends(self, objectives: int) -> bool:
+        return self.descents is not None and objectives == 1
 
     def has_fixed_keys(self, objectives: int) -> bool:
         """Whether the order of cells within a group is settled when they are made."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from libre_jax._core.arrays import WORD
+from libre_jax._core.outcome import Form
 from libre_jax._engine.state import Layout, Setup
 from libre_jax._inputs.checks import whole_number
 from libre_jax.partitions._base import Demand, halvings
@@ -53,19 +54,17 @@ def demand_of(setup: Setup) -> Demand:
     return setup.algorithm.partition.demand(dimension)
 
 
-def fixed_layout(setup: Setup, objectives: int, asked: Capacity | None) -> Layout:
+def fixed_layout(setup: Setup, form: Form, asked: Capacity | None) -> Layout:
     """Room for the whole budget, for a run that can't grow."""
     demand, budget = demand_of(setup), int(setup.max_evals)
     groups = min(
         demand.groups_per_halving * (halvings(setup.domain.lower.dtype) + 2),
         budget + demand.cover_cells,
     )
-    return _layout(
-        setup, objectives, _round_up(min(budget, _DEFAULT_TRIALS), 4), int(groups), asked
-    )
+    return _layout(setup, form, _round_up(min(budget, _DEFAULT_TRIALS), 4), int(groups), asked)
 
 
-def first_layout(setup: Setup, objectives: int, asked: Capacity | None = None) -> Layout:
+def first_layout(setup: Setup, form: Form, asked: Capacity | None = None) -> Layout:
     """Room for a typical run, for one that can grow. There are few such shapes to compile."""
     demand, dimension = demand_of(setup), setup.domain.dimension
     typical = min(4 ** min(dimension + 4, 9), _DEFAULT_TRIALS)
@@ -73,7 +72,7 @@ def first_layout(setup: Setup, objectives: int, asked: Capacity | None = None) -
     # With alpha = 0, nothing keeps a search from dividing down to the smallest cells.
     depth = 8 if np.all(setup.algorithm.alpha) else 48
     groups = min(_round_up(int(depth * demand.groups_per_halving)), 512)
-    return _layout(setup, objectives, trials, groups, asked)
+    return _layout(setup, form, trials, groups, asked)
 
 
 def widened(setup: Setup, layout: Layout) -> Layout:
@@ -88,11 +87,11 @@ def widened(setup: Setup, layout: Layout) -> Layout:
     )
 
 
-def host_layout(setup: Setup, objectives: int, budget: int) -> Layout:
+def host_layout(setup: Setup, form: Form, budget: int) -> Layout:
     """For a run driven from the host: one of two sizes, with turns that take whole iterations."""
     demand = demand_of(setup)
     groups = min(int(demand.groups_per_halving * (halvings(float) + 2)), 512)
-    layout = _layout(setup, objectives, 2048 if budget <= 2000 else 16384, groups, None)
+    layout = _layout(setup, form, 2048 if budget <= 2000 else 16384, groups, None)
     cells_per_turn = min(
         max(2 * demand.cells_per_turn, 32), max(512 // demand.points_per_cell, 1), 64
     )
@@ -114,9 +113,7 @@ def enlarged(layout: Layout) -> Layout:
     )
 
 
-def _layout(
-    setup: Setup, objectives: int, trials: int, groups: int, asked: Capacity | None
-) -> Layout:
+def _layout(setup: Setup, form: Form, trials: int, groups: int, asked: Capacity | None) -> Layout:
     if asked is not None and not isinstance(asked, Capacity):
         raise TypeError(f"capacity must be a Capacity(trials, cells, groups), not {asked!r}.")
     asked, demand, dimension = asked or Capacity(), demand_of(setup), setup.domain.dimension
@@ -140,7 +137,7 @@ def _layout(
         points_per_turn=max(
             demand.points_per_turn, (2 * dimension + 1) * (setup.algorithm.descents is not None)
         ),
-        objectives=objectives,
+        form=form if setup.algorithm.descends(form.objectives) else form.without_details(),
     )
 
 

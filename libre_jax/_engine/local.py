@@ -1,22 +1,52 @@
 """The local search's part in a turn: `Descents` decides, and the `LocalSearch` proposes."""
 
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, count_true, zeros_like_result
+from libre_jax._core.arrays import choose, count_true, indices, when, zeros_like_result
+from libre_jax._core.outcome import Form
 from libre_jax._core.trials import Trials
 from libre_jax._engine.algorithm import Algorithm
-from libre_jax.strategies._local.base import Iterate, Round, Sample, uniform_iterate, uniform_round
+from libre_jax.strategies._local.base import (
+    Iterate,
+    Round,
+    Sample,
+    start_sample,
+    uniform_iterate,
+    uniform_round,
+)
 from libre_jax.strategies._local.descents import DescentsState, Places
+
+
+class Query(NamedTuple):
+    """The points of a round whose whole outcomes the next turn takes, new trials or not."""
+
+    points: Float[Array, "k d"]
+    needed: Bool[Array, " k"]
+    derived: Bool[Array, " k"]
+    """Where it takes derivatives too."""
+
+
+class Details(NamedTuple):
+    """The answer to a query. Derivatives are per length in the unit cube."""
+
+    points: Float[Array, "k d"] | None
+    """Where the outcomes were taken, if the driver moves points to where they are allowed."""
+    rows: Float[Array, "k size"]
+    derivatives: Float[Array, "k derived d"] | None
 
 
 class LocalPhase(eqx.Module):
     """That of an algorithm without local search: it has no state, and its rounds are empty."""
+
+    def absorbed(self, algorithm: Algorithm, trials: Trials, details: Details | None) -> Self:
+        """With the outcomes of a round, once all its trials are in."""
+        return self
 
     def observed(
         self,
@@ -34,6 +64,10 @@ class LocalPhase(eqx.Module):
         """With the round of the iteration that is `due`, and whether divisions wait for it."""
         return self, jnp.array(False)
 
+    def reranked(self, trials: Trials, where: Bool[Array, ""]) -> Self:
+        """After the trials' merits have changed."""
+        return self
+
     @property
     def waiting(self) -> Bool[Array, ""]:
         """Some of the round's points are yet to be asked for, which can take several turns."""
@@ -45,9 +79,16 @@ class LocalPhase(eqx.Module):
         """The round's points, and then these."""
         return points, needed
 
-    def served(self, ids: Int[Array, " k"], whole: Bool[Array, ""]) -> Self:
-        """With the trials that the round's points became."""
+    def served(
+        self, ids: Int[Array, " k"], count: Int[Array, ""], running: Bool[Array, ""]
+    ) -> Self:
+        """With the trials that the first `count` points of the round became."""
         return self
+
+    @property
+    def query(self) -> Query | None:
+        """None if the search needs nothing but the trials' values."""
+        return None
 
 
 class _Descending(LocalPhase):
@@ -58,6 +99,21 @@ class _Descending(LocalPhase):
     granted: Bool[Array, ""]
     """This iteration has a round."""
     unserved: Bool[Array, ""]
+    asked: Int[Array, ""]
+    """How many of the round's points this turn's request covers."""
+    form: Form = eqx.field(static=True)
+
+    def absorbed(self, algorithm: Algorithm, trials: Trials, details: Details | None) -> Self:
+        values = self._values(trials)
+        details = details or Details(None, values[:, None], None)
+
+        def absorb(iterate: Iterate) -> Iterate:
+            rows = jnp.where(jnp.asarray(self.round.needed)[:, None], details.rows, jnp.nan)
+            points = self.round.points if details.points is None else details.points
+            samples = Sample(points, values, self.form.outcomes(rows, details.derivatives))
+            return uniform_iterate(algorithm.local.absorb(iterate, self.round, samples))
+
+        return replace(self, iterate=when(self.asked == len(self.ids), absorb, self.iterate))
 
     def observed(
         self,
@@ -72,27 +128,27 @@ class _Descending(LocalPhase):
     def planned(
         self, algorithm: Algorithm, trials: Trials, due: Bool[Array, ""]
     ) -> tuple[Self, Bool[Array, ""]]:
-        rules, local = algorithm.descents, algorithm.local
+        rules = algorithm.descents
         assert rules is not None
-        values = jnp.where(self.round.needed, trials.value_of(self.ids)[0], jnp.inf)
-        iterate = uniform_iterate(
-            local.absorb(self.iterate, self.round, Sample(self.round.points, values))
+        state, ends = rules.review(self.descents, self.iterate, self._values(trials).min())
+        state, idle = (
+            choose(self.granted, state, self.descents),
+            self.granted & ends | self.iterate.ended,
         )
-        gained = iterate.value < self.iterate.value
-        state, ends = rules.review(self.descents, iterate, gained, values.min())
-        state, iterate = choose(
-            self.granted, (state, replace(iterate, ended=ends)), (self.descents, self.iterate)
+        state, start, begins = rules.next_start(state, idle, trials, self.form)
+        iterate = choose(
+            begins, _started(algorithm, start, self.form), replace(self.iterate, ended=idle)
         )
-        state, start, begins = rules.next_start(state, jnp.asarray(iterate.ended), trials)
-        iterate = choose(begins, _started(algorithm, start), iterate)
-        round = uniform_round(local.propose(iterate))
-        state, granted, alone = rules.grant(
-            state, iterate, count_true(jnp.asarray(round.needed)), trials
-        )
+        round = uniform_round(algorithm.local.propose(iterate))
+        cost = count_true(jnp.asarray(round.needed))
+        state, granted, alone = rules.grant(state, iterate, cost, trials)
         phase = replace(
             self, descents=state, iterate=iterate, round=round, granted=granted, unserved=granted
         )
         return choose(due, phase, self), due & alone
+
+    def reranked(self, trials: Trials, where: Bool[Array, ""]) -> Self:
+        return replace(self, descents=choose(where, self.descents.reranked(trials), self.descents))
 
     @property
     def waiting(self) -> Bool[Array, ""]:
@@ -104,18 +160,33 @@ class _Descending(LocalPhase):
         wanted = self.round.needed & self.unserved & running
         return jnp.concatenate([self.round.points, points]), jnp.concatenate([wanted, needed])
 
-    def served(self, ids: Int[Array, " k"], whole: Bool[Array, ""]) -> Self:
-        ids = jnp.where(self.unserved, ids, self.ids)
-        return replace(self, ids=ids, unserved=self.unserved & ~whole)
+    def served(
+        self, ids: Int[Array, " k"], count: Int[Array, ""], running: Bool[Array, ""]
+    ) -> Self:
+        return replace(
+            self,
+            ids=jnp.where(self.unserved, ids, self.ids),
+            unserved=self.unserved & (count < len(ids)),
+            asked=jnp.where(self.unserved & running, jnp.minimum(count, len(ids)), 0),
+        )
+
+    @property
+    def query(self) -> Query | None:
+        if not self.form.has_details:
+            return None
+        needed = (indices(len(self.ids)) < self.asked) & self.round.needed
+        return Query(self.round.points, needed, needed & self.round.derivatives)
+
+    def _values(self, trials: Trials) -> Float[Array, " k"]:
+        return jnp.where(self.round.needed, trials.value_of(self.ids)[0], jnp.inf)
 
 
-def local_phase(
-    algorithm: Algorithm, objectives: int, dimension: int, dtype: DTypeLike
-) -> LocalPhase:
+def local_phase(algorithm: Algorithm, form: Form, dimension: int, dtype: DTypeLike) -> LocalPhase:
     """Before any search has started."""
-    if algorithm.descents is None or objectives > 1:
+    if not algorithm.descends(form.objectives):
         return LocalPhase()
-    iterate = _started(algorithm, Places.none((), dimension, dtype))
+    assert algorithm.descents is not None
+    iterate = _started(algorithm, Places.none((), dimension, dtype), form)
     round = zeros_like_result(lambda: uniform_round(algorithm.local.propose(iterate)))
     no = jnp.array(False)
     return _Descending(
@@ -125,8 +196,11 @@ def local_phase(
         ids=jnp.zeros(len(round.points), jnp.int32),
         granted=no,
         unserved=no,
+        asked=jnp.int32(0),
+        form=form,
     )
 
 
-def _started(algorithm: Algorithm, start: Places) -> Iterate:
-    return uniform_iterate(algorithm.local.init(Sample(start.x, start.value), start.spacing))
+def _started(algorithm: Algorithm, start: Places, form: Form) -> Iterate:
+    sample = start_sample(start.x, start.value, form)
+    return uniform_iterate(algorithm.local.init(sample, start.spacing))

@@ -12,19 +12,36 @@ from jaxtyping import Array, Bool, Float, Int
 from libre_jax._core.arrays import count_true, indices
 from libre_jax._core.front import Front, listed
 from libre_jax._core.indexing import take
+from libre_jax._core.trials import Trials
 from libre_jax._engine.capacity import enlarged
+from libre_jax._engine.ranking import Verdict
 from libre_jax._engine.state import Room, Search, Setup
 from libre_jax._engine.status import MET, SPENT, Status
 from libre_jax._inputs.traceable import is_concrete
 
-_SHOWN = "success", "x", "fun", "nfront", "nfev", "nit", "first_hit", "nfail", "ncells"
+_SHOWN = (
+    "success",
+    "x",
+    "fun",
+    "maxcv",
+    "nfront",
+    "nfev",
+    "njev",
+    "nit",
+    "first_hit",
+    "nfail",
+    "ncells",
+)
 
 
 class History(eqx.Module):
-    """Every trial, in order. Rows past `nfev` hold NaN."""
+    """Every trial, in order. Rows past `nfev` hold NaN. The last three are for constraints."""
 
     x: Float[Any, "*problems trials n"]
     fun: Float[Any, "..."]
+    le: Float[Any, "*problems trials le"] | None = None
+    eq: Float[Any, "*problems trials eq"] | None = None
+    feasible: Bool[Any, "*problems trials"] | None = None
 
 
 class Result(eqx.Module):
@@ -34,10 +51,13 @@ class Result(eqx.Module):
         x: The best point. With several objectives, the points of the front in the order of their
             trials, and then rows of NaN.
         fun: The value or values there; NaN if none was finite.
+        maxcv: With constraints, the largest violation at `x`. If no trial was feasible, `x` is the
+            one that came closest.
         nfront: With several objectives, how many points the front has.
         success: Whether a stop was met or, when none was given, a finite value was found.
         status: A `Status` code.
         nfev: Trials: evaluations at distinct points.
+        njev: If the objective has derivatives, at how many points they were taken.
         nit: Iterations completed.
         first_hit: The number of the first trial that met `NearMinimizer` or `Target`, or 0.
         nfail: Trials whose value was NaN or infinite.
@@ -58,6 +78,8 @@ class Result(eqx.Module):
     ncells: Int[Array, " *problems"]
     lipschitz: Float[Array, "..."]
     history: History | None
+    maxcv: Float[Array, " *problems"] | None
+    njev: Int[Array, " *problems"] | None
     _next_capacity: Int[Array, "*problems 4"]
 
     @property
@@ -100,17 +122,43 @@ class Result(eqx.Module):
 
 
 def summarize(setup: Setup, search: Search, history: bool) -> Result:
-    trials, progress = search.trials, search.progress
-    status, found = progress.status, trials.lowest[0] < jnp.inf
+    trials, progress, form = search.trials, search.progress, search.layout.form
+    status, maxcv, everything = progress.status, None, indices(search.layout.trials)
+    front = search.ratings and search.ratings.distances and search.ratings.distances.front
+    verdict = search.ranking.judged(search.ranking.rows_of(everything, trials))
+    if verdict.violation is not None:
+        # A result judges by its own tolerances, and by values in place of merits.
+        made = everything < trials.count
+        violation = jnp.where(made & ~verdict.failed, verdict.violation, jnp.inf)
+        feasible = jnp.where((made & verdict.feasible)[:, None], verdict.values, jnp.inf)
+        trials, front = (
+            trials.without_extremes(jnp.array(True)).valued(everything, feasible, made),
+            None,
+        )
+        misses = (trials.lowest[0] == jnp.inf) & (violation.min() < jnp.inf)
+        closest = (everything == jnp.argmin(violation)) & misses
+        trials = trials.valued(everything, verdict.values, closest)
+        ended = (status != Status.RUNNING) & (status != Status.FULL)
+        status = jnp.where(
+            ended & (trials.lowest[0] == jnp.inf), int(Status.NO_FINITE_VALUE), status
+        )
+        status = jnp.where(ended & misses, int(Status.INFEASIBLE), status)
     if trials.objectives == 1:
-        x, nfront = setup.domain.from_unit(take(trials.points, trials.best)), None
-        fun = jnp.where(found, trials.lowest[0], jnp.nan)
+        members, shown, nfront = trials.best[None], (trials.lowest < jnp.inf), None
+        x = setup.domain.from_unit(take(trials.points, trials.best))
+        fun = jnp.where(shown[0], trials.lowest[0], jnp.nan)
     else:
-        distances = search.ratings and search.ratings.distances
-        front = distances.front if distances else Front.empty(search.layout.trials)
-        members, nfront = listed(front.updated(trials, jnp.array(True)).member)
-        x, fun = _padded(setup, search, members, nfront)
-    everything = indices(search.layout.trials)
+        front = (front or Front.empty(search.layout.trials)).updated(trials, jnp.array(True))
+        members, nfront = listed(front.member)
+        shown = everything < nfront
+        x, fun = _padded(
+            shown,
+            setup.domain.from_unit(take(trials.points, members)),
+            trials.raw_value_of(members).T,
+        )
+    if verdict.le is not None and verdict.eq is not None:
+        excess = take(jnp.hstack([verdict.le, jnp.abs(verdict.eq)]).max(axis=1, initial=0), members)
+        maxcv = jnp.where(shown.any(), excess.max(where=shown, initial=0), jnp.nan)
     return Result(
         x=x,
         fun=fun,
@@ -120,24 +168,27 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
         nfev=trials.count,
         nit=progress.completed,
         first_hit=progress.first_hit,
-        nfail=trials.failures,
+        nfail=progress.failures,
         ncells=search.queue.count - progress.divided,
         lipschitz=_squeezed(progress.steepest),
-        history=History(*_padded(setup, search, everything, trials.count)) if history else None,
+        history=_history(setup, trials, verdict) if history else None,
+        maxcv=maxcv,
+        njev=progress.derivatives if form.derived else None,
         _next_capacity=next_capacity(search),
     )
 
 
-def _padded(
-    setup: Setup, search: Search, ids: Int[Array, " k"], count: Int[Array, ""]
-) -> tuple[Array, Array]:
-    """The points and values of the first `count` of some trials, and then NaN."""
-    real = (indices(len(ids)) < count)[:, None]
-    x, values = (
-        setup.domain.from_unit(take(search.trials.points, ids)),
-        search.trials.raw_value_of(ids).T,
+def _history(setup: Setup, trials: Trials, verdict: Verdict) -> History:
+    made = indices(len(trials.points)) < trials.count
+    x, values, le, eq = _padded(
+        made, setup.domain.from_unit(trials.points), verdict.values, verdict.le, verdict.eq
     )
-    return jnp.where(real, x, jnp.nan), _squeezed(jnp.where(real, values, jnp.nan))
+    return History(x, _squeezed(values), le, eq, None if le is None else made & verdict.feasible)
+
+
+def _padded(real: Bool[Array, " k"], *tables: Float[Array, "k columns"] | None) -> Any:
+    """With NaN in the other rows."""
+    return jax.tree.map(lambda table: jnp.where(real[:, None], table, jnp.nan), tables)
 
 
 def _squeezed(values: Float[Array, "... m"]) -> Float[Array, "..."]:

@@ -11,6 +11,7 @@ from libre_jax._core.queue import Agenda
 from libre_jax._core.values import FAILED, ceiling, is_usable
 from libre_jax._engine.context import contexts, shared_constants
 from libre_jax._engine.rate import rate
+from libre_jax._engine.rerank import rerank
 from libre_jax._engine.state import Search, Setup
 from libre_jax._engine.status import Status
 from libre_jax.strategies import Candidates
@@ -20,7 +21,10 @@ def select(setup: Setup, search: Search) -> Search:
     algorithm, progress = setup.algorithm, search.progress
     between = search.running & ~progress.agenda.wanted.any() & ~search.batch.starved
     between &= ~progress.local.waiting
-    search = rate(setup, search, between)
+    due = between & (progress.iterations > 0)
+    local, alone = progress.local.planned(algorithm, search.trials, due)
+    search = rerank(setup, replace(search, progress=replace(progress, local=local)), between)
+    search, progress = rate(setup, search, between), search.progress
     key, size = (take(a, search.groups.order) for a in (search.queue.least, search.groups.size))
     valid, largest = between & (key < jnp.inf), jnp.finfo(key.dtype).max
 
@@ -38,8 +42,6 @@ def select(setup: Setup, search: Search) -> Search:
 
     everything = (progress.iterations == 0) & algorithm.selection.divides_ties
     chosen = materialized(valid & (algorithm.selection(candidates) | everything))
-    due = between & (progress.iterations > 0)
-    local, alone = progress.local.planned(algorithm, search.trials, due)
     chosen, has_work = chosen & ~alone, chosen.any() | local.waiting
     threshold = algorithm.selection.threshold(candidates)
     bar = (
@@ -59,7 +61,6 @@ def select(setup: Setup, search: Search) -> Search:
     progress = replace(
         progress,
         status=status,
-        local=local,
         completed=jnp.where(between, progress.iterations, progress.completed),
         iterations=progress.iterations + starts,
         constant=jnp.where(starts, constant, progress.constant),

@@ -10,12 +10,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from libre_jax._core.arrays import in_precision_of
 from libre_jax._core.groups import Groups
 from libre_jax._core.neighbours import Neighbours
+from libre_jax._core.outcome import Form
 from libre_jax._core.queue import Agenda, Nodes, Queue
 from libre_jax._core.recent import Recent
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.front_distances import FrontDistances
 from libre_jax._engine.local import LocalPhase, local_phase
+from libre_jax._engine.ranking import Ranking
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Stop
 from libre_jax._inputs.domain import Domain
@@ -31,7 +33,11 @@ class Layout(NamedTuple):
     neighbours: int
     cells_per_turn: int
     points_per_turn: int
-    objectives: int
+    form: Form
+
+    @property
+    def objectives(self) -> int:
+        return self.form.objectives
 
     @property
     def room(self) -> "Room":
@@ -57,6 +63,8 @@ class Setup(eqx.Module):
     algorithm: Algorithm
     stops: tuple[Stop, ...]
     max_evals: Int[Any, ""]
+    tolerance: Float[Any, ""] | None = None
+    """By how much a feasible point may break a constraint, if the user has said so."""
 
 
 class Batch(eqx.Module):
@@ -81,6 +89,9 @@ class Progress(eqx.Module):
     iterations: Int[Array, ""]
     """How many were started."""
     completed: Int[Array, ""]
+    failures: Int[Array, ""]
+    derivatives: Int[Array, ""]
+    """At how many points they were taken."""
     first_hit: Int[Array, ""]
     hit_status: Int[Array, ""]
     steepest: Float[Array, " m"]
@@ -102,10 +113,12 @@ class Progress(eqx.Module):
         return cls(
             slopes=(Recent.empty(dtype),) * layout.objectives * algorithm.lipschitz.needs_typical,
             newest=zero,
-            local=local_phase(algorithm, layout.objectives, setup.domain.dimension, dtype),
+            local=local_phase(algorithm, layout.form, setup.domain.dimension, dtype),
             status=jnp.int32(Status.RUNNING),
             iterations=zero,
             completed=zero,
+            failures=zero,
+            derivatives=zero,
             first_hit=zero,
             hit_status=zero,
             steepest=jnp.zeros(layout.objectives, dtype),
@@ -135,6 +148,7 @@ class Ratings(eqx.Module):
 
 class Search(eqx.Module):
     trials: Trials
+    ranking: Ranking
     cells: Rows
     queue: Queue
     groups: Groups

@@ -42,7 +42,7 @@ _ADVICE = {
     Status.MAX_TIME: "The time is used up. Raise max_time to search further.",
     Status.CALLBACK: "The callback ended the run.",
     Status.INFEASIBLE: (
-        "No feasible point was found; x is the one that came closest. Check the constraints, or "
-        "narrow the bounds."
+        "No feasible point was found; x is the one that came closest. Check the constraints, "
+        "narrow the bounds, or raise max_evals or feasibility_tol."
     ),
 }

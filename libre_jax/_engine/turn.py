@@ -19,15 +19,20 @@ from libre_jax._core.queue import Queue
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.absorb import file_cells, observe, record_trials
 from libre_jax._engine.front_distances import FrontDistances
+from libre_jax._engine.local import Details
+from libre_jax._engine.ranking import empty_ranking
 from libre_jax._engine.select import select
 from libre_jax._engine.state import Batch, Layout, Progress, Ratings, Search, Setup
 from libre_jax._engine.status import Status
 from libre_jax.strategies._tightness import FrontTightness
 
 
-def turn(setup: Setup, search: Search, values: Float[Array, "width m"]) -> Search:
+def turn(
+    setup: Setup, search: Search, rows: Float[Array, "width kept"], details: Details | None
+) -> Search:
+    """`rows` answers the batch's request, and `details` the local search's query, if it has one."""
     batch = search.batch
-    search = record_trials(setup, search, batch.request, values)
+    search = _absorb_round(setup, record_trials(setup, search, batch.request, rows), details)
     offspring = setup.algorithm.partition.divide(batch.cells, batch.plan, batch.ids, search.trials)
     search = observe(setup, file_cells(setup, search, offspring, batch.taken, batch), offspring)
     search = replace(
@@ -38,6 +43,14 @@ def turn(setup: Setup, search: Search, values: Float[Array, "width m"]) -> Searc
         ),
     )
     return _propose(setup, select(setup, search))
+
+
+def _absorb_round(setup: Setup, search: Search, details: Details | None) -> Search:
+    progress = search.progress
+    if search.layout.form.derived and (query := progress.local.query) is not None:
+        progress = replace(progress, derivatives=progress.derivatives + count_true(query.derived))
+    local = progress.local.absorbed(setup.algorithm, search.trials, details)
+    return replace(search, progress=replace(progress, local=local))
 
 
 def allocate(setup: Setup, layout: Layout) -> Search:
@@ -51,6 +64,7 @@ def allocate(setup: Setup, layout: Layout) -> Search:
         dtype,
         indexed=partition.samples_vertices or setup.algorithm.descents is not None,
     )
+    trials = replace(trials, revalued=layout.form.ranks_constraints)
     cover = jax.eval_shape(lambda: partition.cover(dimension, trials).rows)
     cells = jax.tree.map(lambda a: jnp.zeros((layout.cells, *a.shape[2:]), a.dtype), cover)
     neighbours = distances = ratings = None
@@ -66,6 +80,7 @@ def allocate(setup: Setup, layout: Layout) -> Search:
         )
     search = Search(
         trials=trials,
+        ranking=empty_ranking(layout.form, layout.trials, setup.tolerance, dtype),
         cells=cells,
         neighbours=neighbours,
         ratings=ratings,
@@ -89,7 +104,7 @@ def begin(
     setup: Setup,
     search: Search,
     request: Request,
-    values: Float[Array, "n m"],
+    values: Float[Array, "n kept"],
     where: Bool[Array, ""],
 ) -> Search:
     """Start anew in a finished search's arrays, from the opening's values, if `where` holds."""
@@ -98,6 +113,7 @@ def begin(
     search = replace(
         search,
         trials=search.trials.cleared(where),
+        ranking=search.ranking.cleared(where),
         queue=search.queue.cleared(where),
         neighbours=search.neighbours and search.neighbours.cleared(where),
         ratings=search.ratings and search.ratings.cleared(where),
@@ -128,7 +144,7 @@ def _propose(setup: Setup, search: Search) -> Search:
     request, ids, served = trials.request(
         points, wanted, (needed.shape[1], layout.points_per_turn, budget)
     )
-    local = local.served(ids[:ahead], served >= ahead)
+    local = local.served(ids[:ahead], served, search.running)
     taken = found.valid & (indices(width) < (served - ahead) // needed.shape[1])
     starved = (served < len(points)) & (request.count == budget)
     agenda = agenda.without(search.groups.rank < found.first_unfinished(count_true(taken)))

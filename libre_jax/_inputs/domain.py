@@ -30,6 +30,10 @@ class Domain(eqx.Module):
         # This form is exact at both ends, and doesn't overflow in a very wide box.
         return jnp.clip(self.lower * (1 - unit) + self.upper * unit, self.lower, self.upper)
 
+    def per_unit(self, derivatives: Float[Array, "... n"]) -> Float[Array, "... d"]:
+        """From derivatives in the user's variables to ones in the unit cube."""
+        return (derivatives * (self.upper - self.lower))[..., np.array(self.free or (0,))]
+
 
 def as_domain(bounds: Any, *, batched: bool = False) -> Domain:
     """Check bounds given as pairs, an array or a `scipy.optimize.Bounds`.

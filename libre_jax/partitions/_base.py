@@ -104,7 +104,7 @@ class Partition(eqx.Module):
         samples, corners, diameter = self.shapes(rows, trials)
         views = []
         for objective in range(trials.objectives):
-            if objective:
+            if objective or trials.revalued:
                 samples = sorted_by(trials.value_of(samples)[objective, None], samples)
             values, lowest = (trials.value_of(ids)[objective] for ids in (samples, samples[:, 0]))
             views.append(Cell(take(trials.points, samples), values, lowest, diameter, corners))

@@ -5,7 +5,7 @@ from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from libre_jax._inputs.extras import needed
 
@@ -78,6 +78,17 @@ def history_of(result: Any) -> tuple[Float[np.ndarray, "... n"], Float[np.ndarra
     return np.asarray(history.x)[made], np.asarray(history.fun)[made]
 
 
+def feasible_in(result: Any) -> Bool[np.ndarray, "..."]:
+    """For each trial of `history_of`, whether it met the constraints of its `Outcome`."""
+    x, _ = history_of(result)
+    feasible = getattr(result.history, "feasible", None)
+    return (
+        np.ones(x.shape[:-1], bool)
+        if feasible is None
+        else np.asarray(feasible)[..., : x.shape[-2]]
+    )
+
+
 def one_history(result: Any) -> tuple[Float[np.ndarray, "k n"], Float[np.ndarray, " k *m"]]:
     x, values = history_of(result)
     if np.size(result.nfev) != 1:
@@ -107,6 +118,6 @@ def frame_box(ax: Any, bounds: Float[np.ndarray, "n 2"], free: list[int]) -> Non
     ax.locator_params(nbins=5)
 
 
-def dots(ax: Any, points: Float[np.ndarray, "k 2"]) -> Any:
+def dots(ax: Any, points: Float[np.ndarray, "k 2"], color: str = INK) -> Any:
     """The trials. Those on a face show whole."""
-    return ax.scatter(*points.T, s=7, color=INK, linewidths=0, zorder=4, clip_on=False)
+    return ax.scatter(*points.T, s=7, color=color, linewidths=0, zorder=4, clip_on=False)

@@ -5,13 +5,22 @@ from typing import Any
 import numpy as np
 
 from libre_jax._inputs.rows import finite_rows
-from libre_jax.plot._common import FAINT, axes, by_name, legend, one_history, open_frame, styles
+from libre_jax.plot._common import (
+    FAINT,
+    axes,
+    by_name,
+    feasible_in,
+    legend,
+    one_history,
+    open_frame,
+    styles,
+)
 
 
 def front(results: Any, ax: Any = None) -> Any:
     """A front in 2 or 3 objectives: a result, an array of values, or a dict of names to either.
 
-    A lone result with its history also shows the other trials near the front. For 3 objectives,
+    A lone result with its history also shows other feasible trials nearby. For 3 objectives,
     `ax` needs `projection="3d"`.
     """
     fronts = {
@@ -32,7 +41,7 @@ def front(results: Any, ax: Any = None) -> Any:
         for values, style in zip(fronts.values(), styles(ax), strict=False)
     ]
     if getattr(results, "history", None) is not None and len(own := fronts[None]):
-        trials = finite_rows(one_history(results)[1])
+        trials = finite_rows(one_history(results)[1][feasible_in(results).ravel()])
         # Far-off trials would shrink the front to a speck.
         near = (trials <= own.max(axis=0) + np.ptp(own, axis=0) / 2).all(axis=1)
         ax.scatter(*trials[near].T, s=5, color=FAINT, linewidths=0)

@@ -1,20 +1,24 @@
 """The function itself, with the trials."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from libre_jax._blackbox.evaluated import as_evaluation
 from libre_jax._inputs.checks import as_args, as_function, real, whole_number
 from libre_jax._inputs.domain import as_domain
+from libre_jax._inputs.outcomes import flattened
 from libre_jax.plot._common import (
     FAINT,
     INK,
     MARKED,
     axes,
     dots,
+    feasible_in,
     frame_box,
     free_variables,
     one_history,
@@ -36,7 +40,8 @@ def level_lines(
     """The level lines of a function of two free variables.
 
     It evaluates `fun` at `resolution` squared points. With a result that has its history, dots show
-    the trials and a star the best one.
+    the trials and a star the best one. For an `Outcome`, the region that breaks `le` is shaded, a
+    dashed line shows where each `eq` holds, and infeasible trials are faint.
     """
     domain, side = as_domain(bounds), whole_number("resolution", resolution, 2, 2000)
     box = np.column_stack([domain.lower, domain.upper])
@@ -45,17 +50,25 @@ def level_lines(
     grid = np.stack(np.meshgrid(*np.linspace(box[free, 0], box[free, 1], side).T), axis=-1)
     points = np.tile(box[:, 0], (side**2, 1))
     points[:, free] = grid.reshape(-1, 2)
-    values = _values(fun, points, args)
-    ax = axes(ax)
+    values, le, eq = _values(fun, points, args)
+    ax, plane = axes(ax), grid.transpose(2, 0, 1)
+    if (le > 0).any():
+        ax.contourf(
+            *plane, le.max(axis=1).reshape(side, side), [0, np.inf], colors=FAINT, alpha=0.25
+        )
+    for levels in eq.T[(eq < 0).any(axis=0) & (eq > 0).any(axis=0)]:
+        ax.contour(*plane, levels.reshape(side, side), [0], colors=INK, linestyles="dashed")
     if len(finite := np.unique(values[np.isfinite(values)])) > 1:
         # Levels at quantiles show the valleys, however high the walls are.
         levels = np.unique(np.quantile(finite, np.linspace(0, 1, _LEVELS + 2)[1:-1] ** 2))
         heights = np.ma.masked_invalid(values.reshape(side, side))
         colors = [(0.1, 0.35, 0.65, alpha) for alpha in np.linspace(0.9, 0.3, len(levels))]
         lines = {"colors": colors, "linewidths": 0.8, "linestyles": "solid"}
-        ax.contour(grid[..., 0], grid[..., 1], heights, levels, **lines)
+        ax.contour(*plane, heights, levels, **lines)
     if trials is not None:
-        dots(ax, trials[0][:, free])
+        if not (feasible := feasible_in(result).ravel()).all():
+            dots(ax, trials[0][~feasible][:, free], FAINT)
+        dots(ax, trials[0][feasible][:, free])
         if trials[1].ndim == 1 and np.isfinite(result.fun).all():
             best = np.ravel(result.x)[free]
             ax.plot(*best, "*", color=MARKED, markersize=13, mec="white", mew=0.6, zorder=5)
@@ -95,7 +108,7 @@ def sawtooth(
     if fun is not None:
         line = np.tile(points[0], (_POINTS_ON_LINE, 1))
         line[:, free] = np.linspace(x[0], x[-1], _POINTS_ON_LINE)
-        ax.plot(line[:, free], _values(fun, line, args), color=FAINT, label="function")
+        ax.plot(line[:, free], _values(fun, line, args)[0], color=FAINT, label="function")
     ax.plot(*teeth, color=MARKED, linewidth=1, label="lower bound")
     ax.plot(x, y, ".", color=INK, label="trials")
     ax.set(xlabel=f"$x_{{{free + 1}}}$", ylabel="Value")
@@ -106,14 +119,27 @@ def sawtooth(
 
 def _values(
     fun: Callable[..., Any], points: Float[np.ndarray, "k n"], args: Any
-) -> Float[np.ndarray, " k"]:
+) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, "k le"], Float[np.ndarray, "k eq"]]:
     fun, args = as_function(fun), as_args(args)
+
+    def traced(x: Any) -> list[Any]:
+        fields = flattened(fun(x, *args), len(x), lambda a: jnp.asarray(a, float), jnp).fields
+        return [fields[name] for name in ("value", "le", "eq")]
+
     with jax.enable_x64(True):
         try:
-            values = np.asarray(jax.vmap(lambda x: fun(x, *args))(points), float)
+            values, le, eq = map(np.asarray, jax.vmap(traced)(points))
         except Exception:
             # JAX can't trace it. If it is faulty too, the plain calls raise its own error.
-            values = np.array([fun(x, *args) for x in points.copy()], float)
+            found = (as_evaluation(fun(x, *args), x) for x in points.copy())
+            columns = zip(*((each.values, each.le, each.eq) for each in found), strict=True)
+            values, le, eq = map(_table, columns)
     if values.size != len(points):
         raise ValueError("This picture is for one objective. Pass a function that picks one.")
-    return values.reshape(-1)
+    return values.reshape(-1), le, eq
+
+
+def _table(rows: Sequence[Sequence[float]]) -> Float[np.ndarray, "k columns"]:
+    """A failed trial's row is NaN."""
+    width = max(map(len, rows))
+    return np.array([row if len(row) == width else [np.nan] * width for row in rows])

@@ -7,7 +7,16 @@ import numpy as np
 
 from libre_jax._engine.status import SPENT
 from libre_jax._inputs.checks import real
-from libre_jax.plot._common import axes, by_name, history_of, legend, library, open_frame, styles
+from libre_jax.plot._common import (
+    axes,
+    by_name,
+    feasible_in,
+    history_of,
+    legend,
+    library,
+    open_frame,
+    styles,
+)
 
 
 def convergence(results: Any, minimum: Any = None, ax: Any = None) -> Any:
@@ -15,6 +24,7 @@ def convergence(results: Any, minimum: Any = None, ax: Any = None) -> Any:
 
     With the known `minimum`, or one for each problem, the distance to it is drawn on a log scale,
     down to the values' precision. A result of many runs gives their median and their band.
+    Infeasible trials don't count as best.
     """
     records = {}
     for name, result in by_name(results).items():
@@ -24,7 +34,8 @@ def convergence(results: Any, minimum: Any = None, ax: Any = None) -> Any:
                 "convergence is for one objective. For several, draw "
                 "measures.hypervolume_history with plot.curves."
             )
-        best = np.fmin.accumulate(np.where(np.isfinite(values), values, np.nan), axis=-1)
+        counted = np.isfinite(values) & feasible_in(result)
+        best = np.fmin.accumulate(np.where(counted, values, np.nan), axis=-1)
         if minimum is not None:
             least = np.asarray(real("minimum", minimum))[..., None]
             best = np.maximum(best - least, np.finfo(best.dtype).eps * np.abs(least))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from libre_jax._core.outcome import Outcome
 from libre_jax._inputs.checks import as_args, as_function, real
 from libre_jax._inputs.domain import as_domain
 
@@ -35,7 +36,7 @@ class Problem(eqx.Module):
             return self.fun(jnp.asarray(x), *self.args)
         with jax.enable_x64(True):
             value = self.fun(np.asarray(x, np.float64), *self.args)
-        return np.array(value, np.float64).squeeze()[()]
+        return value if isinstance(value, Outcome) else np.array(value, np.float64).squeeze()[()]
 
     def __repr__(self) -> str:
         return f"<Problem in {np.shape(self.bounds)[-2]} variables>"
@@ -45,7 +46,8 @@ class ProblemSet:
     """Problems `fun(x, *args)` for `sweep`, one for each entry along the leading axis of `args`.
 
     Args:
-        fun: A function that JAX can trace, from one point and one problem's data to a number.
+        fun: A function that JAX can trace, from one point and one problem's data to a number or an
+            `Outcome`.
         bounds: A (lower, upper) pair for each variable, or such pairs for each problem.
         args: Arrays, or pytrees of arrays, with a leading axis of problems.
         minimizers: Known minimizers, a row for each problem. Only `NearMinimizer` reads them.

@@ -21,8 +21,11 @@ from libre_jax.strategies._estimates import (
 )
 from libre_jax.strategies._inner import Bisections, Grid
 from libre_jax.strategies._local.base import Iterate, LocalSearch, Round, Sample
+from libre_jax.strategies._local.by_outcome import ByOutcome
+from libre_jax.strategies._local.damped_newton import BFGS, LevenbergMarquardt
 from libre_jax.strategies._local.descents import Descents
 from libre_jax.strategies._local.quasi_newton import QuasiNewton
+from libre_jax.strategies._local.sqp import SQP
 from libre_jax.strategies._selections import (
     Covering,
     LeastBound,
@@ -40,9 +43,12 @@ from libre_jax.strategies._tightness import (
 )
 
 __all__ = [
+    "BFGS",
+    "SQP",
     "AllVertices",
     "Bisections",
     "Bound",
+    "ByOutcome",
     "Candidates",
     "CappedSlope",
     "Cell",
@@ -59,6 +65,7 @@ __all__ = [
     "Iterate",
     "Known",
     "LeastBound",
+    "LevenbergMarquardt",
     "LocalSearch",
     "LocalSlope",
     "LowestVertex",

@@ -10,6 +10,7 @@ import numpy as np
 
 from libre_jax._core.arrays import choose
 from libre_jax._core.cell import Cell
+from libre_jax._core.outcome import Form
 from libre_jax.strategies._base import (
     Bound,
     Candidates,
@@ -18,7 +19,13 @@ from libre_jax.strategies._base import (
     NeighbourEstimate,
     Selection,
 )
-from libre_jax.strategies._local.base import LocalSearch, Sample, uniform_iterate, uniform_round
+from libre_jax.strategies._local.base import (
+    LocalSearch,
+    Sample,
+    start_sample,
+    uniform_iterate,
+    uniform_round,
+)
 
 _ROUNDS = 500
 _CASES, _GROUPS, _SCALE = 64, 32, 2.0**-40
@@ -183,25 +190,31 @@ def _selection_faults(selection: Selection) -> Iterator[str]:
 
 def _local_faults(local: LocalSearch) -> Iterator[str]:
     """It descends on bowls, in half of the cases beside a region where trials fail."""
-    random = np.random.default_rng(0)
+    random, form = np.random.default_rng(0), Form(residuals=2)
     centres, starts = random.uniform(0.3, 0.7, (_CASES, 2)), random.random((_CASES, 2))
     starts[::4] = starts[::4].round()
     walls = np.where(np.arange(_CASES) % 2, np.maximum(starts, centres)[:, 0] + 0.01, np.inf)
 
     def descent(centre: Any, start: Any, wall: Any, scale: Any) -> Any:
+        def residuals(x: Any) -> Any:
+            return jnp.where(
+                x[..., :1] > wall, jnp.inf, scale**0.5 * (x - centre) * jnp.arange(1, 3)
+            )
+
         def bowl(x: Any) -> Any:
-            value = scale * jnp.sum((x - centre) ** 2 * jnp.arange(1, 3), axis=-1)
-            return jnp.where(x[..., 0] > wall, jnp.inf, value)
+            return jnp.sum(residuals(x) ** 2, axis=-1)
 
         def advance(_: Any, iterate: Any) -> Any:
             round = uniform_round(local.propose(iterate))
-            samples = Sample(round.points, jnp.where(round.needed, bowl(round.points), jnp.inf))
+            values = jnp.where(round.needed, bowl(round.points), jnp.inf)
+            rows = jnp.column_stack([values, residuals(round.points)])
+            samples = Sample(round.points, values, form.outcomes(rows, None))
             new = uniform_iterate(local.absorb(iterate, round, samples))
-            if _form(new) != _form(iterate):
+            if _shapes(new) != _shapes(iterate):
                 raise _UnusableError("absorb must return the shapes and types that init does.")
             return choose(iterate.ended, iterate, new)
 
-        first = uniform_iterate(local.init(Sample(start, bowl(start)), jnp.array(0.25)))
+        first = uniform_iterate(local.init(start_sample(start, bowl(start), form), jnp.array(0.25)))
         last = jax.lax.fori_loop(0, _ROUNDS, advance, first)
         return jnp.array([last.value, bowl(last.x), last.ended * bowl(start)]) / bowl(start)
 
@@ -220,6 +233,6 @@ def _local_faults(local: LocalSearch) -> Iterator[str]:
         yield _UNITS
 
 
-def _form(tree: Any) -> Any:
+def _shapes(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]

@@ -1,7 +1,6 @@
 """A local search, and what it exchanges with the engine. All points are in the unit cube."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from typing import Self
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from libre_jax._core.arrays import in_precision_of
+from libre_jax._core.outcome import Form, Outcome
 
 
 class Sample(eqx.Module):
@@ -17,11 +17,16 @@ class Sample(eqx.Module):
 
     Attributes:
         x: The point.
-        value: The objective there; inf if the trial failed, or wasn't needed.
+        value: The objective there, plus a penalty if constraints are broken. It is inf if the
+            trial failed, or wasn't needed.
+        outcome: All that the trial told, or NaN. Its `le`, `eq` and `residuals` are vectors, which
+            may be empty. Its `gradient` is None, or an `Outcome` with the derivatives that can be
+            had, per length in the unit cube. A start's outcome has only the shapes.
     """
 
     x: Float[Array, "*k d"]
     value: Float[Array, " *k"]
+    outcome: Outcome
 
     def __getitem__(self, index: ArrayLike | slice) -> Self:
         return jax.tree.map(lambda array: array[index], self)
@@ -52,11 +57,13 @@ class Round(eqx.Module):
         points: Always equally many. Those outside the unit cube are moved onto it.
         needed: Which of them to evaluate. A point that was evaluated before costs no trial.
         plan: Anything to remember until their outcomes come.
+        derivatives: At which of them to take derivatives, if the objective has any.
     """
 
     points: Float[Array, "k d"]
     needed: Bool[ArrayLike, " #k"] = True
     plan: PyTree = None
+    derivatives: Bool[ArrayLike, " #k"] = False
 
 
 class LocalSearch(eqx.Module):
@@ -75,6 +82,13 @@ class LocalSearch(eqx.Module):
         """Take in the outcomes of a round."""
 
 
+def start_sample(x: Float[Array, " d"], value: Float[Array, ""], form: Form) -> Sample:
+    """Whole outcomes aren't kept, so a search that needs its start's asks for that point again."""
+    unknown = jnp.full((1, form.size, len(x)), jnp.nan, x.dtype)
+    derivatives = unknown[:, : form.derived] if form.derived else None
+    return Sample(x[None], value[None], form.outcomes(unknown[..., 0], derivatives))[0]
+
+
 def uniform_iterate(iterate: Iterate) -> Iterate:
     """With arrays of the point's precision for Python's numbers, so that a loop can carry it."""
     return in_precision_of(iterate.x, iterate)
@@ -84,4 +98,5 @@ def uniform_round(round: Round) -> Round:
     """Inside the cube, and with a flag for each point."""
     needed = jnp.asarray(round.needed, bool) & ~jnp.isnan(round.points).any(axis=1)
     points = jnp.clip(round.points, 0, 1)
-    return in_precision_of(points, replace(round, points=points, needed=needed))
+    derivatives = needed & jnp.asarray(round.derivatives, bool)
+    return in_precision_of(points, Round(points, needed, round.plan, derivatives))

@@ -12,7 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from libre_jax._core.arrays import choose, indices
 from libre_jax._core.indexing import take
+from libre_jax._core.outcome import Form
 from libre_jax._core.recent import Recent
+from libre_jax._core.sequences import spread_point
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable
 from libre_jax._inputs.checks import real
@@ -69,6 +71,13 @@ class DescentsState(eqx.Module):
     minima: Places
     """Where the last searches ended."""
     found: Int[Array, ""]
+    started: Int[Array, ""]
+
+    def reranked(self, trials: Trials) -> "DescentsState":
+        """After the merits have changed: what held the record before is no new record."""
+        record = jnp.where(self.record < jnp.inf, trials.lowest[0], jnp.inf)
+        starts = self.starts._replace(value=jnp.maximum(self.starts.value, trials.lowest[0]))
+        return replace(self, record=record, starts=starts)
 
 
 def _optional(name: str, default: float) -> Any:
@@ -90,6 +99,8 @@ class Descents(eqx.Module):
             it in the unit cube.
         optimism: A descent ends if it would miss the record even with this many times the gain
             that its model expects.
+        scatter: With constraints or residuals, this share of the descents starts at points spread
+            evenly over the box, as does any for which no sample qualifies.
     """
 
     share: Float[ArrayLike, ""] = eqx.field(
@@ -98,6 +109,7 @@ class Descents(eqx.Module):
     dip: Float[ArrayLike, ""] | None = _optional("dip", 0.1)
     basin: Float[ArrayLike, ""] | None = _optional("basin", 0.25)
     optimism: Float[ArrayLike, ""] | None = _optional("optimism", 10.0)
+    scatter: Float[ArrayLike, ""] | None = _optional("scatter", 0.5)
 
     def init(self, dimension: int, dtype: DTypeLike) -> DescentsState:
         nowhere, zero = Places.none((), dimension, dtype), jnp.int32(0)
@@ -111,6 +123,7 @@ class Descents(eqx.Module):
             starts=Places.none((_STARTS,), dimension, dtype),
             minima=Places.none((_MINIMA,), dimension, dtype),
             found=zero,
+            started=zero,
         )
 
     def observe(
@@ -132,14 +145,14 @@ class Descents(eqx.Module):
         )
 
     def review(
-        self, state: DescentsState, iterate: Iterate, gained: Bool[Array, ""], lowest: Array
+        self, state: DescentsState, iterate: Iterate, lowest: Array
     ) -> tuple[DescentsState, Bool[Array, ""]]:
         """After a round whose least value was `lowest`: whether the search ends."""
         here = Places(iterate.x, iterate.value, jnp.zeros_like(iterate.value))
         known, hopeless = state.minima.near(here, self.basin), jnp.array(False)
         if self.optimism is not None:
             hope = iterate.value - self.optimism * iterate.promise
-            hopeless = ~state.leading & gained & (hope > state.record)
+            hopeless = ~state.leading & (hope > state.record)
         ends = hopeless | known | iterate.ended
         new = ends & ~known
         state = replace(
@@ -151,7 +164,7 @@ class Descents(eqx.Module):
         return state, ends
 
     def next_start(
-        self, state: DescentsState, idle: Bool[Array, ""], trials: Trials
+        self, state: DescentsState, idle: Bool[Array, ""], trials: Trials, form: Form
     ) -> tuple[DescentsState, Places, Bool[Array, ""]]:
         """Between iterations: the best place to start, and whether a search starts there now."""
         lowest, candidate = trials.lowest[0], state.candidate
@@ -167,12 +180,18 @@ class Descents(eqx.Module):
         start = starts.lowest(fresh)
         begins = (start.value < jnp.inf) & (idle | (start.value < state.record))
         kept = fresh & ~(begins & (starts.value == start.value))
+        if self.scatter is not None and form.size > 1:
+            count = jnp.floor(self.scatter * (state.started + jnp.arange(2))).astype(jnp.int32)
+            scatters = idle & ~(start.value < state.record) & (~begins | (count[1] > count[0]))
+            start = choose(scatters, _scattered(state.started, start), start)
+            kept, begins = jnp.where(scatters, fresh, kept), begins | scatters
         usual, spread = state.dips.densest()
         threshold = jnp.inf if self.dip is None else usual + spread + self.dip * jnp.abs(usual)
         state = replace(
             state,
             leading=state.leading & ~begins,
             record=lowest,
+            started=state.started + begins,
             threshold=jnp.asarray(threshold, lowest.dtype),
             candidate=candidate._replace(value=jnp.full_like(lowest, jnp.inf)),
             starts=starts._replace(value=jnp.where(kept, starts.value, jnp.inf)),
@@ -190,3 +209,11 @@ class Descents(eqx.Module):
         # An empty round counts too, or a search that asks for nothing would hold up the run.
         spent = state.spent + granted * jnp.maximum(cost, 1)
         return replace(state, leading=leading, spent=spent), granted, granted & leading
+
+
+def _scattered(number: Int[Array, ""], like: Places) -> Places:
+    """A start whose value is yet to be found."""
+    x = spread_point(number + 1, len(like.x)).astype(like.x.dtype)
+    return Places(
+        x, jnp.full_like(like.value, jnp.inf), jnp.full_like(like.value, _OPENING_SPACING)
+    )

@@ -58,7 +58,9 @@ class QuasiNewton(LocalSearch):
 
     def absorb(self, iterate: Iterate, round: Round, samples: Sample) -> Iterate:
         model = iterate.memory.advanced(round.plan, samples.value)
-        promise = jnp.where(model.surveying, jnp.inf, model.promise)
+        promise = jnp.where(
+            model.surveying | (model.value >= iterate.value), jnp.inf, model.promise
+        )
         return Iterate(folded(model.x), model.value, model, model.ended, promise)
 
 

@@ -1,0 +1,75 @@
+"""The engine's steps, joined to a traced objective."""
+
+from functools import partial
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from libre_jax._core.indexing import take
+from libre_jax._core.trials import Request
+from libre_jax._drivers.masked import masked_map
+from libre_jax._drivers.objective import Args, Objective
+from libre_jax._engine.local import Details, Query
+from libre_jax._engine.state import Search, Setup
+from libre_jax._engine.turn import begin, opening, turn
+from libre_jax._inputs.traceable import Traceable
+
+
+class Case(eqx.Module):
+    """One problem's data, and how to search it."""
+
+    traceable_setup: Traceable[Setup]
+    traceable_args: Args
+
+    @property
+    def setup(self) -> Setup:
+        return self.traceable_setup.tree()
+
+    def begin(self, objective: Objective, search: Search, where: Bool[Array, ""]) -> Search:
+        request = opening(self.setup, search)
+        rows = self._rows(objective, request.points, request.valid & where, search.layout.form.kept)
+        return begin(self.setup, search, request, rows, where)
+
+    def turn(self, objective: Objective, search: Search) -> Search:
+        request, query, kept = (
+            search.batch.request,
+            search.progress.local.query,
+            search.layout.form.kept,
+        )
+        if query is None:
+            return turn(
+                self.setup, search, self._rows(objective, request.points, request.valid, kept), None
+            )
+        rows, details = self._answered(objective, request, query)
+        return turn(self.setup, search, rows[:, :kept], details)
+
+    def _answered(
+        self, objective: Objective, request: Request, query: Query
+    ) -> tuple[Float[Array, "width size"], Details]:
+        """A point that both ask for is evaluated once."""
+        form, count = objective.form, len(query.points)
+        own = request.valid & (request.source >= count)
+        plain = query.needed & ~query.derived if form.derived else query.needed
+        points = jnp.concatenate([query.points, request.points])
+        rows = self._rows(objective, points, jnp.concatenate([plain, own]), form.size)
+        queried, requested, derivatives = rows[:count], rows[count:], None
+        if form.derived:
+            x = self.setup.domain.from_unit(query.points)
+            derived, derivatives = masked_map(
+                partial(objective.derived, self.traceable_args), x, query.derived
+            )
+            queried = jnp.where(query.derived[:, None], derived, queried)
+            derivatives = self.setup.domain.per_unit(derivatives)
+        requested = jnp.where(own[:, None], requested, take(queried, request.source))
+        return requested, Details(None, queried, derivatives)
+
+    def _rows(
+        self,
+        objective: Objective,
+        points: Float[Array, "k d"],
+        needed: Bool[Array, " k"],
+        length: int,
+    ) -> Float[Array, "k length"]:
+        x = self.setup.domain.from_unit(points)
+        return masked_map(lambda x: objective.row(self.traceable_args, x)[:length], x, needed)

@@ -1,0 +1,97 @@
+"""Evaluating a function at the real points of a padded batch, and not at the padding.
+
+Under `vmap` the real points of all lanes are packed together, so only the last chunk has padding.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, Bool, Float
+
+from libre_jax._core.arrays import indices, running_total
+from libre_jax._core.indexing import put, take
+
+T = TypeVar("T")
+
+_LANES_PER_POINT = 2
+"""A chunk has a point for so many lanes. Its padding is then a quarter of a point for each."""
+
+
+def masked_map(
+    function: Callable[[Float[Array, " n"]], T],
+    points: Float[Array, "k n"],
+    needed: Bool[Array, " k"],
+) -> T:
+    """As `jax.vmap(function)(points)`, but the rows that aren't needed hold anything."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(points[0])
+
+    def evaluate(data: Sequence[Array], x: Array) -> list[Array]:
+        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, data))(x)
+
+    # What the function closes over may differ by lane, so it must pass as an argument.
+    shared = (False,) * len(traced.consts)
+    results = _over_lanes(evaluate, shared)(list(traced.consts), points[None], needed[None])
+    return jax.tree.unflatten(jax.tree.structure(shapes), [result[0] for result in results])
+
+
+def _over_lanes(evaluate: Callable[..., list[Array]], by_lane: tuple[bool, ...]) -> Any:
+    """A function of data, and of points and flags with a leading axis of lanes."""
+    function = custom_vmap(partial(_packed, evaluate, by_lane))
+
+    @function.def_vmap
+    def with_more_lanes(
+        size: int, batched: list[Any], *given: Any
+    ) -> tuple[list[Array], list[bool]]:
+        data, points, needed = given
+        lanes = needed.shape[-2]
+
+        def merged(array: Array, has_outer: bool, has_inner: bool = True) -> Array:
+            array = array if has_outer else array[None]
+            array = array if has_inner else array[:, None]
+            return lax.collapse(jnp.broadcast_to(array, (size, lanes, *array.shape[2:])), 0, 2)
+
+        axes = list(zip(batched[0], by_lane, strict=True))
+        data = [merged(a, *has) if any(has) else a for a, has in zip(data, axes, strict=True)]
+        inner = _over_lanes(evaluate, tuple(map(any, axes)))
+        results = inner(data, merged(points, batched[1]), merged(needed, batched[2]))
+        return [a.reshape(size, lanes, *a.shape[1:]) for a in results], [True] * len(results)
+
+    return function
+
+
+def _packed(
+    evaluate: Callable[..., list[Array]],
+    by_lane: tuple[bool, ...],
+    data: list[Array],
+    points: Float[Array, "lanes k n"],
+    needed: Bool[Array, "lanes k"],
+) -> list[Array]:
+    (lanes, width), flags, points = needed.shape, needed.reshape(-1), lax.collapse(points, 0, 2)
+    chunk, ends = max(lanes // _LANES_PER_POINT, 1), running_total(flags.astype(jnp.int32))
+    order = put(jnp.zeros_like(ends), ends - 1, indices(len(flags)), flags)
+    at_once = jax.vmap(evaluate, ([0 if has else None for has in by_lane], 0))
+
+    def evaluated(start: Array) -> tuple[Array, list[Array]]:
+        # The padding repeats a real point, on which no loop in the function can hang.
+        places = take(order, jnp.minimum(start + indices(chunk), ends[-1] - 1))
+        own = [take(a, places // width) if has else a for a, has in zip(data, by_lane, strict=True)]
+        return places, at_once(own, take(points, places))
+
+    def advance(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        start, results = carry
+        places, new = evaluated(start)
+        real = start + indices(chunk) < ends[-1]
+        return start + chunk, [put(a, places, b, real) for a, b in zip(results, new, strict=True)]
+
+    zero = jnp.int32(0)
+    blank = [
+        jnp.zeros((len(flags), *a.shape[1:]), a.dtype) for a in jax.eval_shape(evaluated, zero)[1]
+    ]
+    _, results = lax.while_loop(lambda carry: carry[0] < ends[-1], advance, (zero, blank))
+    return [a.reshape(lanes, width, *a.shape[1:]) for a in results]

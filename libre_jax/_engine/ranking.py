@@ -1,0 +1,225 @@
+"""The one number for each objective by which the search ranks a trial, given its constraints.
+
+A violation is a length: each constraint's excess over its typical slope, so no unit matters. An
+infeasible trial counts as no better than the best feasible one, plus the objective's typical slope
+times its violation. The least such merit is the constrained minimum, and the merit has a Lipschitz
+constant, so cells near the feasible set and across it are divided like any others.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
+
+from libre_jax._core.arrays import count_true, indices, repeat
+from libre_jax._core.indexing import put, take
+from libre_jax._core.outcome import Form
+from libre_jax._core.trials import Trials
+from libre_jax._core.values import is_usable, succeeded, violation_code
+
+LE_TOLERANCE, EQ_TOLERANCE = 1e-6, 1e-4
+"""By default no feasible point breaks a constraint by more than this, whatever its slope."""
+_TOLERANCE_POWER = 0.6
+"""Nor by more than its slope times the precision to this power: 4e-10 in float64."""
+_PAIRS = 32
+"""So many pairs of trials give the typical slopes."""
+_GROWTH = 1.25
+"""All trials are ranked anew when there are so many times more, which costs a constant share."""
+_FARTHEST = 1e6
+"""A violation is capped at this many box widths, to stay finite where no slope is known."""
+_CHUNK = 64
+
+
+class Verdict(NamedTuple):
+    """Some trials as a result shows them."""
+
+    values: Float[Array, "k m"]
+    feasible: Bool[Array, " k"]
+    """And not failed."""
+    le: Float[Array, "k le"] | None = None
+    eq: Float[Array, "k eq"] | None = None
+    violation: Float[Array, " k"] | None = None
+    """In box widths; inf where a constraint has no number."""
+
+    @property
+    def failed(self) -> Bool[Array, " k"]:
+        failed = ~succeeded(self.values)
+        return failed if self.violation is None else failed | (self.violation == jnp.inf)
+
+
+class Ranking(eqx.Module):
+    """Without constraints, values rank themselves."""
+
+    def recorded(
+        self, ids: Int[Array, " k"], rows: Float[Array, "k kept"], valid: Bool[Array, " k"]
+    ) -> tuple[Self, Float[Array, "k m"]]:
+        """With some new trials, and their merits."""
+        return self, rows
+
+    def judged(self, rows: Float[Array, "k kept"]) -> Verdict:
+        return Verdict(rows, succeeded(rows))
+
+    def rows_of(self, ids: Int[Array, " k"], trials: Trials) -> Float[Array, "k kept"]:
+        return trials.raw_value_of(ids).T
+
+    def cleared(self, where: Bool[Array, ""]) -> Self:
+        return self
+
+
+class ConstrainedRanking(Ranking):
+    rows: Float[Array, "trials kept"]
+    slopes: Float[Array, " kept"]
+    """Typical ones, per length in the unit cube; 0 until the first trials are in."""
+    floor: Float[Array, ""]
+    """The least merit of an infeasible trial: the best feasible value, or a guess above it."""
+    floor_is_guess: Bool[Array, ""]
+    has_feasible: Bool[Array, ""]
+    count: Int[Array, ""]
+    """How many trials the slopes and the floor were taken from."""
+    given_tolerance: Float[Array, ""] | None
+    form: Form = eqx.field(static=True)
+
+    def recorded(
+        self, ids: Int[Array, " k"], rows: Float[Array, "k kept"], valid: Bool[Array, " k"]
+    ) -> tuple[Self, Float[Array, "k m"]]:
+        merits, feasible = self._merits(rows)
+        has_feasible = self.has_feasible | (feasible & valid).any()
+        return replace(
+            self, rows=put(self.rows, ids, rows, valid), has_feasible=has_feasible
+        ), merits
+
+    def judged(self, rows: Float[Array, "k kept"]) -> Verdict:
+        fields = self.form.split(rows)
+        feasible = (self._excess(rows) <= self.tolerances).all(axis=1) & succeeded(fields["value"])
+        return Verdict(fields["value"], feasible, fields["le"], fields["eq"], self._violation(rows))
+
+    def rows_of(self, ids: Int[Array, " k"], trials: Trials) -> Float[Array, "k kept"]:
+        return take(self.rows, ids)
+
+    def cleared(self, where: Bool[Array, ""]) -> Self:
+        return replace(
+            self,
+            slopes=jnp.where(where, 0, self.slopes),
+            floor_is_guess=self.floor_is_guess | where,
+            has_feasible=self.has_feasible & ~where,
+            count=jnp.where(where, 0, self.count),
+        )
+
+    @property
+    def tolerances(self) -> Float[Array, " constraints"]:
+        """Of results. The search's own are relative alone, or it would depend on the units."""
+        if self.given_tolerance is not None:
+            return self._relative_tolerances
+        absolute = [LE_TOLERANCE] * self.form.le + [EQ_TOLERANCE] * self.form.eq
+        return jnp.minimum(self._relative_tolerances, jnp.array(absolute, self.rows.dtype))
+
+    def is_outdated(self, trials: Trials) -> Bool[Array, ""]:
+        return (trials.count > _GROWTH * self.count) | (self.floor_is_guess & self.has_feasible)
+
+    def refreshed(self, trials: Trials, due: Bool[Array, ""]) -> tuple[Self, Trials]:
+        """With new slopes and a new floor, and the trials ranked by them."""
+        slopes, middle = self._typical(trials)
+        ranking, end = replace(self, slopes=slopes), jnp.where(due, trials.count, 0)
+
+        def scan(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            start, least = carry
+            rows = take(self.rows, ids := start + indices(_CHUNK))
+            feasible = ranking._merits(rows)[1] & (ids < end)
+            return start + _CHUNK, jnp.minimum(
+                least, rows[:, 0].min(where=feasible, initial=jnp.inf)
+            )
+
+        zero, nothing = jnp.int32(0), jnp.full_like(middle, jnp.inf)
+        _, least = repeat(lambda carry: carry[0] < end, scan, (zero, nothing))
+        found = least < jnp.inf
+        ranking = replace(
+            self,
+            slopes=jnp.where(due, slopes, self.slopes),
+            floor=jnp.where(due, jnp.where(found, least, middle + slopes[0]), self.floor),
+            floor_is_guess=jnp.where(due, ~found, self.floor_is_guess),
+            has_feasible=jnp.where(due, found, self.has_feasible),
+            count=jnp.where(due, trials.count, self.count),
+        )
+
+        def rank(carry: tuple[Array, Trials]) -> tuple[Array, Trials]:
+            start, trials = carry
+            merits, _ = ranking._merits(take(self.rows, ids := start + indices(_CHUNK)))
+            return start + _CHUNK, trials.valued(ids, merits, ids < end)
+
+        start = zero, trials.without_extremes(due)
+        return ranking, repeat(lambda carry: carry[0] < end, rank, start)[1]
+
+    @property
+    def constraint_slopes(self) -> Float[Array, " constraints"]:
+        return self.slopes[self.form.objectives :]
+
+    @property
+    def _relative_tolerances(self) -> Float[Array, " constraints"]:
+        if self.given_tolerance is not None:
+            return jnp.full_like(self.constraint_slopes, self.given_tolerance)
+        return float(jnp.finfo(self.rows.dtype).eps) ** _TOLERANCE_POWER * self.constraint_slopes
+
+    def _excess(self, rows: Float[Array, "k kept"]) -> Float[Array, "k constraints"]:
+        fields = self.form.split(rows)
+        return jnp.hstack([jnp.maximum(fields["le"], 0), jnp.abs(fields["eq"])])
+
+    def _violation(self, rows: Float[Array, "k kept"]) -> Float[Array, " k"]:
+        excess = self._excess(rows)
+        lengths = jnp.where(excess > 0, jnp.minimum(excess / self.constraint_slopes, _FARTHEST), 0)
+        return jnp.where(is_usable(excess).all(axis=1), jnp.linalg.norm(lengths, axis=1), jnp.inf)
+
+    def _merits(
+        self, rows: Float[Array, "k kept"]
+    ) -> tuple[Float[Array, "k m"], Bool[Array, " k"]]:
+        values, violation = self.form.split(rows)["value"], self._violation(rows)[:, None]
+        holds = (self._excess(rows) <= self._relative_tolerances).all(axis=1, keepdims=True)
+        has_value = succeeded(values)[:, None]
+        merits = violation_code(violation, jnp)
+        if self.form.objectives == 1:
+            # Before there are slopes, any order of the violations would depend on their units.
+            penalized = jnp.maximum(values, self.floor) + self.slopes[0] * violation
+            merits = jnp.where(has_value, jnp.where(self.count > 0, penalized, values), merits)
+        # A point that was refused before its trial comes with its code, and no constraints.
+        refused = jnp.isfinite(values) & ~is_usable(values)
+        merits = jnp.where(holds | refused, values, jnp.where(violation < jnp.inf, merits, jnp.inf))
+        return merits, (holds & has_value)[:, 0]
+
+    def _typical(self, trials: Trials) -> tuple[Float[Array, " kept"], Float[Array, ""]]:
+        """The median slopes between trials half a run apart, and the median value."""
+        count = jnp.maximum(trials.count, 1)
+        first = (indices(_PAIRS) * (count / _PAIRS)).astype(jnp.int32)
+        second = (first + (count + indices(_PAIRS) % 3) // 2) % count
+        a, b = take(self.rows, first), take(self.rows, second)
+        apart = jnp.linalg.norm(take(trials.points, first) - take(trials.points, second), axis=1)
+        known = is_usable(jnp.abs(a)) & is_usable(jnp.abs(b))
+        slopes = _median(jnp.abs(a - b) / apart[:, None], known & (a != b))
+        # What has not varied yet can only be measured by its size.
+        size = jnp.abs(a).max(axis=0, where=known, initial=0)
+        slopes = jnp.where(is_usable(slopes), slopes, size)
+        middle = jnp.nan_to_num(_median(a[:, :1], known[:, :1])[0], posinf=0)
+        return slopes.at[0].set(jnp.where(slopes[0] > 0, slopes[0], 1)), middle
+
+
+def _median(numbers: Float[Array, "k n"], valid: Bool[Array, "k n"]) -> Float[Array, " n"]:
+    """Of each column; inf without a valid number."""
+    numbers = jnp.where(valid, numbers, jnp.inf)
+    below = count_true(numbers < numbers[:, None], axis=1)
+    return numbers.max(axis=0, where=below <= count_true(valid, axis=0) // 2, initial=-jnp.inf)
+
+
+def empty_ranking(form: Form, trials: int, tolerance: Any, dtype: DTypeLike) -> Ranking:
+    if not form.ranks_constraints:
+        return Ranking()
+    return ConstrainedRanking(
+        rows=jnp.zeros((trials, form.kept), dtype),
+        slopes=jnp.zeros(form.kept, dtype),
+        floor=jnp.zeros((), dtype),
+        floor_is_guess=jnp.array(True),
+        has_feasible=jnp.array(False),
+        count=jnp.int32(0),
+        given_tolerance=None if tolerance is None else jnp.asarray(tolerance, dtype),
+        form=form,
+    )
