@@ -135,7 +135,7 @@ class _Descending(LocalPhase):
             choose(self.granted, state, self.descents),
             self.granted & ends | self.iterate.ended,
         )
-        state, start, begins = rules.next_start(state, idle, trials, self.form)
+        state, start, begins = rules.next_start(state, idle, trials)
         iterate = choose(
             begins, _started(algorithm, start, self.form), replace(self.iterate, ended=idle)
         )
@@ -190,7 +190,7 @@ def local_phase(algorithm: Algorithm, form: Form, dimension: int, dtype: DTypeLi
     round = zeros_like_result(lambda: uniform_round(algorithm.local.propose(iterate)))
     no = jnp.array(False)
     return _Descending(
-        descents=algorithm.descents.init(dimension, dtype),
+        descents=algorithm.descents.init(dimension, dtype, form),
         iterate=replace(iterate, ended=~no),
         round=round,
         ids=jnp.zeros(len(round.points), jnp.int32),

@@ -22,6 +22,8 @@ from libre_jax.strategies._local.base import Iterate
 
 _STARTS, _MINIMA = 8, 16
 """How many candidate starts wait, and how many ends of searches are remembered."""
+_NARROWING = 1 / 16
+"""An informed search passes by minima on its way, so only this share of a basin ends it."""
 _OPENING_SPACING = 0.25
 """A record among the first trials belongs to no division, so it has no spacing of its own."""
 
@@ -72,6 +74,9 @@ class DescentsState(eqx.Module):
     """Where the last searches ended."""
     found: Int[Array, ""]
     started: Int[Array, ""]
+    informed: bool = eqx.field(static=True)
+    """Searches see constraints or residuals. They then go so far, and so fast, that many
+    starts pay better than well-chosen ones."""
 
     def reranked(self, trials: Trials) -> "DescentsState":
         """After the merits have changed: what held the record before is no new record."""
@@ -111,7 +116,7 @@ class Descents(eqx.Module):
     optimism: Float[ArrayLike, ""] | None = _optional("optimism", 10.0)
     scatter: Float[ArrayLike, ""] | None = _optional("scatter", 0.5)
 
-    def init(self, dimension: int, dtype: DTypeLike) -> DescentsState:
+    def init(self, dimension: int, dtype: DTypeLike, form: Form) -> DescentsState:
         nowhere, zero = Places.none((), dimension, dtype), jnp.int32(0)
         return DescentsState(
             leading=jnp.array(False),
@@ -124,6 +129,7 @@ class Descents(eqx.Module):
             minima=Places.none((_MINIMA,), dimension, dtype),
             found=zero,
             started=zero,
+            informed=form.size > 1,
         )
 
     def observe(
@@ -149,7 +155,8 @@ class Descents(eqx.Module):
     ) -> tuple[DescentsState, Bool[Array, ""]]:
         """After a round whose least value was `lowest`: whether the search ends."""
         here = Places(iterate.x, iterate.value, jnp.zeros_like(iterate.value))
-        known, hopeless = state.minima.near(here, self.basin), jnp.array(False)
+        basin = self.basin * _NARROWING if state.informed and self.basin is not None else self.basin
+        known, hopeless = state.minima.near(here, basin), jnp.array(False)
         if self.optimism is not None:
             hope = iterate.value - self.optimism * iterate.promise
             hopeless = ~state.leading & (hope > state.record)
@@ -164,7 +171,7 @@ class Descents(eqx.Module):
         return state, ends
 
     def next_start(
-        self, state: DescentsState, idle: Bool[Array, ""], trials: Trials, form: Form
+        self, state: DescentsState, idle: Bool[Array, ""], trials: Trials
     ) -> tuple[DescentsState, Places, Bool[Array, ""]]:
         """Between iterations: the best place to start, and whether a search starts there now."""
         lowest, candidate = trials.lowest[0], state.candidate
@@ -180,7 +187,7 @@ class Descents(eqx.Module):
         start = starts.lowest(fresh)
         begins = (start.value < jnp.inf) & (idle | (start.value < state.record))
         kept = fresh & ~(begins & (starts.value == start.value))
-        if self.scatter is not None and form.size > 1:
+        if self.scatter is not None and state.informed:
             count = jnp.floor(self.scatter * (state.started + jnp.arange(2))).astype(jnp.int32)
             scatters = idle & ~(start.value < state.record) & (~begins | (count[1] > count[0]))
             start = choose(scatters, _scattered(state.started, start), start)
@@ -203,12 +210,17 @@ class Descents(eqx.Module):
     ) -> tuple[DescentsState, Bool[Array, ""], Bool[Array, ""]]:
         """Whether this iteration has a round of `cost` trials, and whether it has nothing else."""
         leading = state.leading | (iterate.value <= state.record)
-        # A round costs a trial for each variable, so the leading search's share grows with them.
-        share = jnp.where(leading, 1 - (1 - self.share) / max(len(iterate.x) / 2, 1), self.share)
+        # A round costs a trial for each variable, so a favoured search's share grows with them.
+        favoured = leading | state.informed
+        share = jnp.where(favoured, 1 - (1 - self.share) / max(len(iterate.x) / 2, 1), self.share)
         granted = ~jnp.asarray(iterate.ended) & (state.spent <= share * trials.count)
         # An empty round counts too, or a search that asks for nothing would hold up the run.
         spent = state.spent + granted * jnp.maximum(cost, 1)
-        return replace(state, leading=leading, spent=spent), granted, granted & leading
+        return (
+            replace(state, leading=leading, spent=spent),
+            granted,
+            granted & favoured,
+        )
 
 
 def _scattered(number: Int[Array, ""], like: Places) -> Places:

@@ -24,8 +24,8 @@ _POOR, _GOOD = 0.25, 0.75
 _SHRINKING, _GROWTH, _SLACK = 0.3, 2.5, 30
 """Factors on a step's length that give the next radius: after a miss, after a good step, and at
 most. The last keeps the quadratic program's rounding in proportion to the step."""
-_CRAWLING = 0.01
-"""A radius below this has been cut by many misses."""
+_CONVERGING, _SHORT = 0.25, 0.01
+"""A search converges if its gains fall by this factor, and its steps are this short."""
 _FIRST_CURVATURE = 0.3
 """Times the gradient's length: so flat that the region, and not a guess, sets the first step."""
 _PRICE_DECAY = 0.25
@@ -65,6 +65,8 @@ class _State(eqx.Module):
     corrections: Int[Array, ""]
     unforeseen: Float[Array, ""]
     """The cost of the violations that the last step's model missed."""
+    earlier_gain: Float[Array, ""]
+    """What the last linearization's first step was expected to gain."""
     last: Bool[Array, ""]
     step: _Step
 
@@ -86,6 +88,7 @@ class SQP(LocalSearch):
             bend=levels,
             corrections=jnp.int32(0),
             unforeseen=zero,
+            earlier_gain=zero,
             last=no,
             step=_Step(jnp.zeros_like(start.x), levels, no, zero, zero),
         )
@@ -111,10 +114,15 @@ class SQP(LocalSearch):
             state.step.move
         ).all()
         value = _merit(state, state.best)
-        # A step that the region cuts short doesn't say how far there is to go, unless it crawls.
-        whole = _length(state.step.move) < state.radius / 2
-        knows = old.linearizing & ~state.step.contradictory & (whole | (state.radius < _CRAWLING))
-        promise = jnp.where(knows, state.step.gain * jnp.where(whole, 1, _GROWTH**2), jnp.inf)
+        # The model says how far there is to go only once it converges, or crawls.
+        earlier = jnp.where(old.linearizing, old.earlier_gain, jnp.nan)
+        converges = (state.step.gain < _CONVERGING * earlier) & (_length(state.step.move) < _SHORT)
+        crawls = (state.radius < _SHORT) & (state.step.gain < earlier)
+        knows = (converges | crawls) & ~state.step.contradictory
+        promise = jnp.where(knows, state.step.gain * jnp.where(converges, 1, _GROWTH**2), jnp.inf)
+        state = replace(
+            state, earlier_gain=jnp.where(old.linearizing, state.step.gain, old.earlier_gain)
+        )
         value = jnp.where(are_usable(state.best.numbers), value, jnp.inf)
         return Iterate(state.best.x, value, state, ended, promise)
 
