@@ -12,7 +12,7 @@ from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity
 from libre_jax._engine.result import Result
 from libre_jax._engine.status import Status
-from libre_jax._engine.stops import Gap, NearMinimizer, Target
+from libre_jax._engine.stops import Converged, Gap, NearMinimizer, Target
 from libre_jax._presets import (
     direct,
     disimpl_c,
@@ -34,6 +34,7 @@ __all__ = [
     "Algorithm",
     "Capacity",
     "CheckpointError",
+    "Converged",
     "Gap",
     "NearMinimizer",
     "Optimizer",

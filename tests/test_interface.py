@@ -85,7 +85,7 @@ def interface():
         yield from described(kind.__name__, kind)
     yield "libre_jax.__version__"
     problems = lj.problems.classic("branin")
-    yield from (f"libre_jax.ProblemSet.{name}" for name in vars(problems))
+    yield from (f"libre_jax.ProblemSet.{name}" for name in vars(problems) if name[0] != "_")
     yield from (f"libre_jax.ProblemSet.{n}" for n in vars(lj.ProblemSet) if n in SEQUENCE)
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"libre-jax {name} {word}" for option in command.params for word in option.opts)

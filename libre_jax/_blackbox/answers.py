@@ -137,10 +137,10 @@ class Answers:
         row, variables = np.full(self.paid.size, np.nan), self._log.variables
         if self._log.values.get(key) is None:
             return row, np.empty((0, variables))
-        values, le, eq, residuals, derivatives = self._log.evaluation(key)
-        numbers = np.concatenate([values, le, eq, residuals])
+        evaluation = self._log.evaluation(key)
+        numbers = evaluation.numbers
         row[: len(numbers)] = numbers
-        return row, derivatives.reshape(-1, variables)
+        return row, evaluation.derivatives.reshape(-1, variables)
 
     def _visit(self, row: int, point: Float[np.ndarray, " d"], derived: bool) -> _Visit:
         region, projector = self._region, self._projector

@@ -14,12 +14,14 @@ import numpy as np
 
 from libre_jax import partitions, strategies
 from libre_jax._engine.algorithm import Algorithm
-from libre_jax._engine.stops import Gap, NearMinimizer, Target
+from libre_jax._engine.stops import Converged, Gap, NearMinimizer, Target
 
 _EXPORTED = [
     getattr(module, name) for module in (partitions, strategies) for name in module.__all__
 ]
-_BUILT_IN = {kind.__name__: kind for kind in (Algorithm, Gap, NearMinimizer, Target, *_EXPORTED)}
+_BUILT_IN = {
+    kind.__name__: kind for kind in (Algorithm, Converged, Gap, NearMinimizer, Target, *_EXPORTED)
+}
 
 
 class PluginError(Exception):

@@ -29,6 +29,10 @@ class Evaluation(NamedTuple):
     def is_bare_failure(self) -> bool:
         return len(self.values) == 1 and not (is_finite(self.values) or self.le or self.eq)
 
+    @property
+    def numbers(self) -> Float[np.ndarray, " size"]:
+        return np.concatenate([self.values, self.le, self.eq, self.residuals])
+
     def form(self, variables: int) -> Form:
         form = Form(len(self.values), len(self.le), len(self.eq), len(self.residuals))
         return form.given(len(self.derivatives) // variables)

@@ -55,6 +55,7 @@ def minimize(
     history: bool = False,
     progress: bool = False,
     feasibility_tol: float | None = None,
+    covariance: bool = False,
 ) -> "OptimizeResult":
     """Find the global minimum of any Python function over a box.
 
@@ -85,6 +86,8 @@ def minimize(
         progress: Whether to show a progress bar.
         feasibility_tol: By how much a feasible point may break an `Outcome`'s constraints. By
             default that depends on their slopes, and is at most 1e-6 for `le` and 1e-4 for `eq`.
+        covariance: For residuals: whether the result holds the covariance of `x`. It costs no
+            trial, and is NaN if no descent has converged at `x`.
     """
     fun, front_options = fun if isinstance(fun, _Several) else (fun, FrontOptions(front=False))
     call, region = as_call(fun, args, catch), Region(bounds, constraints, symmetric)
@@ -93,7 +96,7 @@ def minimize(
     run = Run(region, front_options, options, fun)
     with file.keeping(run, call.args), _partial_result(run):
         drive(run, call, _watcher(callback, run), vectorized, workers, max_time, progress)
-    return result_of(run, history)
+    return result_of(run, history, covariance)
 
 
 def minimize_pareto(

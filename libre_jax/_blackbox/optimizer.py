@@ -84,10 +84,10 @@ class Optimizer:
         for key, numbers in told.items():
             log.tell(key, numbers)
 
-    def result(self, history: bool = False) -> "OptimizeResult":
+    def result(self, history: bool = False, *, covariance: bool = False) -> "OptimizeResult":
         """The outcome so far."""
         self._run.settle()
-        return result_of(self._run, history)
+        return result_of(self._run, history, covariance)
 
     def save(self, path: FilePath) -> None:
         """Write the settings and all values told. The file is replaced in one step."""

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from libre_jax._blackbox.covariance import covariance_from
 from libre_jax._blackbox.evaluated import is_finite
 from libre_jax._blackbox.run import Run
 from libre_jax._engine.ranking import ConstrainedRanking
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 
-def result_of(run: Run, history: bool = False) -> "OptimizeResult":
+def result_of(run: Run, history: bool = False, covariance: bool = False) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
     log, closest, status = run.log, run.answers.closest, run.status
@@ -45,6 +46,10 @@ def result_of(run: Run, history: bool = False) -> "OptimizeResult":
         first_hit=run.first_hit,
         algorithm=run.algorithm.name,
     )
+    if covariance:
+        # By now the trials are paid for, so an error would lose them.
+        has_fit = found and log.expected.form is not None and log.expected.form.residuals
+        result.covariance = covariance_from(log, x, run.region) if has_fit else None
     if log.derivatives:
         result.njev = log.derivatives
     if run.region.is_constrained or log.constraints:

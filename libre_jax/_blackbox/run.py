@@ -18,6 +18,7 @@ from libre_jax._drivers.setup import (
     in_precision,
     known_minimizer,
     refuse_batches,
+    refuse_idle_stops,
     refuse_other_objectives,
 )
 from libre_jax._engine.algorithm import Algorithm
@@ -89,6 +90,7 @@ class Run:
         self.objectives = objectives = self.log.objectives or 1
         self.algorithm = as_algorithm(self.given, region.domain.dimension, objectives)
         refuse_batches(self.algorithm)
+        refuse_idle_stops(self.algorithm, self.stops, 2 if self.front_options.front else objectives)
         if self.log.objectives:
             refuse_other_objectives(self.algorithm, objectives)
         normalize = (

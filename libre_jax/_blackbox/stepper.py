@@ -155,7 +155,7 @@ def _begin_packed(
 
 def _asks(search: Search) -> Bool[Array, ""]:
     query = search.progress.local.query
-    return (search.batch.request.count > 0) | (query is not None and query.needed.any())
+    return (search.request.count > 0) | (query is not None and query.needed.any())
 
 
 def _compiled_turns(buffers: BufferLayout) -> Any:
@@ -171,7 +171,7 @@ def _compiled_turns(buffers: BufferLayout) -> Any:
             lambda carry: (False, turn(setup, carry[1], values, details)),
             (True, search),
         )
-        request, progress = search.batch.request, search.progress
+        request, progress = search.request, search.progress
         header = _Header(
             request.count,
             progress.status,

@@ -33,7 +33,7 @@ class Case(eqx.Module):
 
     def turn(self, objective: Objective, search: Search) -> Search:
         request, query, kept = (
-            search.batch.request,
+            search.request,
             search.progress.local.query,
             search.layout.form.kept,
         )

@@ -1,8 +1,6 @@
 """The cases of a sweep: each setting of the algorithm with each problem."""
 
 import math
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,13 +10,13 @@ from jaxtyping import Int
 from libre_jax._drivers.case import Case
 from libre_jax._engine.state import Setup
 from libre_jax._inputs.traceable import Traceable, is_traced
-from libre_jax.problems._set import ProblemSet
 
 
 class Cases:
-    """Case `s * len(problems) + p` is setting `s` on problem `p`."""
+    """Case `s * problems + p` is setting `s` on problem `p`."""
 
-    def __init__(self, problems: ProblemSet, setup: Setup) -> None:
+    def __init__(self, shape: tuple[int, ...], args: tuple[Any, ...], setup: Setup) -> None:
+        """The setup has the problems' `shape`, and `args` one axis for all of them."""
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(setup.algorithm) if is_traced(leaf)]
         try:
             settings = np.broadcast_shapes(*shapes)
@@ -27,18 +25,21 @@ class Cases:
                 f"The algorithm's arrays have the shapes {shapes}, which don't broadcast. For a "
                 "grid over two of them, give the first an axis of length 1 at its end."
             ) from None
-        self.shape = (*settings, len(problems))
+        self.shape, self._problems = (*settings, *shape), math.prod(shape)
         algorithm = jax.tree.map(
             lambda leaf: np.broadcast_to(leaf, settings).ravel() if is_traced(leaf) else leaf,
             setup.algorithm,
         )
         max_evals, tolerance = jax.tree.map(
-            partial(np.full, len(problems)), (setup.max_evals, setup.tolerance)
+            lambda leaf: np.broadcast_to(leaf, self._problems), (setup.max_evals, setup.tolerance)
         )
-        setup = replace(setup, algorithm=algorithm, max_evals=max_evals, tolerance=tolerance)
+        domain, stops = jax.tree.map(
+            lambda a: a.reshape(-1, *a.shape[len(shape) :]), (setup.domain, setup.stops)
+        )
+        setup = Setup(domain, algorithm, stops, max_evals, tolerance)
         self._structure: Any
         self._arrays, self._structure = jax.tree.flatten(
-            Case(Traceable.of(setup), Traceable.of(problems.args))
+            Case(Traceable.of(setup), Traceable.of(args))
         )
         self._by_setting = {id(leaf) for leaf in jax.tree.leaves(algorithm)}
 
@@ -46,7 +47,7 @@ class Cases:
         return math.prod(self.shape)
 
     def stacked(self, numbers: Int[np.ndarray | np.integer, " *k"]) -> Case:
-        setting, problem = np.divmod(numbers, self.shape[-1])
+        setting, problem = np.divmod(numbers, self._problems)
         return self._structure.unflatten(
             array[setting if id(array) in self._by_setting else problem] for array in self._arrays
         )

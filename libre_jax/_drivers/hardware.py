@@ -39,6 +39,8 @@ def most_lanes(device: Any, layout: Layout, rated: bool) -> int:
     """A core is busy with a few lanes; more only idle at the end. An accelerator wants many."""
     if device.platform != "cpu":
         return 4096
+    if not layout.divides:
+        return int(os.environ.get("LANES", 32))
     if rated:
         # All lanes wait while one rates its cells.
         return 2 if layout.cells_per_turn <= 8 and layout.objectives == 1 else 1

@@ -81,7 +81,12 @@ def advance(
 
     def run(pool: Pool, report: Report) -> tuple[Pool, Report]:
         # Among thousands of lanes some end in every turn, so wait until a refill is worth it.
-        enough = jnp.maximum(count_true(pool.number != IDLE) - max(lanes // 16, 1), 0)
+        # Without divisions a turn costs less than a refill.
+        enough = jnp.maximum(
+            count_true(pool.number != IDLE)
+            - max(lanes // (16 if pool.search.layout.divides else 4), 1),
+            0,
+        )
         turn = partial(jax.vmap(lambda case, search: case.turn(fun, search)), pool.case)
         search, turns = lax.while_loop(
             lambda carry: (count_true(carry[0].running) > enough) & (carry[1] < pending.turns),

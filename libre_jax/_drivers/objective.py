@@ -8,6 +8,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
@@ -34,6 +35,26 @@ class Mode(Enum):
     GIVEN, FORWARD, REVERSE = range(3)
 
 
+class _Opened(eqx.Module):
+    """A function whose closure holds traced arrays, with those as its leaves."""
+
+    constants: list[Array]
+    jaxpr: Jaxpr = eqx.field(static=True)
+    returns: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, fun: Traceable[Any], args: Args, point: jax.ShapeDtypeStruct) -> Self:
+        def call(x: Array, args: Args) -> Any:
+            return fun.tree()(x, *args.tree())
+
+        traced, shapes = jax.make_jaxpr(call, return_shape=True)(point, args)
+        return cls(list(traced.consts), traced.jaxpr, jax.tree.structure(shapes))
+
+    def __call__(self, x: Array, *args: Any) -> Any:
+        evaluate = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, self.constants))
+        return jax.tree.unflatten(self.returns, evaluate(x, *Traceable.of(args).arrays))
+
+
 class Objective(eqx.Module):
     fun: Traceable[Callable[..., Any]]
     form: Form = eqx.field(static=True)
@@ -45,7 +66,10 @@ class Objective(eqx.Module):
     ) -> Self:
         """It traces `fun` once, which also finds its faults before anything is compiled."""
         traceable = Traceable.of(fun)
-        form = _flat_outcome.eval_shape(traceable, args, point).form
+        traced, outcome = jax.make_jaxpr(_flat_outcome, return_shape=True)(traceable, args, point)
+        if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
+            traceable = Traceable.of(_Opened.of(traceable, args, point))
+        form = outcome.form
         if not autodiff or form.objectives > 1:
             objective = cls(traceable, form, Mode.GIVEN)
         else:
@@ -53,6 +77,11 @@ class Objective(eqx.Module):
             objective = cls(traceable, form, _mode(traceable, args, point, form))
         refuse_too_large(form, point.size)
         return objective
+
+    def differentiator(self, args: Args, x: Float[Array, " n"]) -> Callable[..., Any]:
+        """`jax.jacfwd` or `jax.jacrev`, whichever suits."""
+        mode = _mode(self.fun, args, jax.ShapeDtypeStruct(x.shape, x.dtype), self.form)
+        return jax.jacfwd if mode == Mode.FORWARD else jax.jacrev
 
     def row(self, args: Args, x: Float[Array, " n"]) -> Float[Array, " size"]:
         return _row(self.fun, args, x)
@@ -75,8 +104,8 @@ def _mode(fun: Traceable[Any], args: Args, point: jax.ShapeDtypeStruct, form: Fo
         else:
             return mode
     raise TypeError(
-        "JAX can't differentiate the objective, in either mode. Leave out autodiff, and finite "
-        "differences are taken."
+        "JAX can't differentiate the objective, in either mode. Without autodiff, the search takes "
+        "finite differences, and its result has no derivatives."
     ) from errors[0]
 
 

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import demand_of
 from libre_jax._engine.state import Setup
-from libre_jax._engine.stops import Stop, as_stops
+from libre_jax._engine.stops import Converged, Stop, as_stops
 from libre_jax._inputs.checks import real, whole_number
 from libre_jax._inputs.domain import Domain
 from libre_jax._inputs.traceable import is_traced
@@ -63,7 +63,8 @@ def as_tolerance(tolerance: Any) -> Any:
 def known_minimizer(source: Any) -> tuple[Any, Any]:
     """The minimizer and the delta that `NearMinimizer` falls back on."""
     if isinstance(source, ProblemSet):
-        return source.minimizers, source.delta
+        minimizers = source.minimizers
+        return None if minimizers is None else minimizers.reshape(*source.shape, -1), source.delta
     return (source.minimizer, source.delta) if isinstance(source, Problem) else (None, None)
 
 
@@ -73,6 +74,14 @@ def refuse_other_objectives(algorithm: Algorithm, objectives: int) -> None:
         raise ValueError(
             f"There are {len(estimate.constants)} Lipschitz constants, and the number of "
             f"objectives is {objectives}. Give one constant, or one for each."
+        )
+
+
+def refuse_idle_stops(algorithm: Algorithm, stops: Sequence[Stop], objectives: int) -> None:
+    if any(isinstance(stop, Converged) for stop in stops) and not algorithm.descends(objectives):
+        raise ValueError(
+            "The stop Converged waits for a descent, and this run has none. Take hybrid() and one "
+            "objective, or another stop."
         )
 
 

@@ -1,6 +1,7 @@
 """One problem in pure JAX: all at once with `solve`, or from `init` an iteration at a time."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 
 from libre_jax._core.arrays import repeat
 from libre_jax._drivers.case import Case
+from libre_jax._drivers.covariance import covariance_at, refuse_covariance
+from libre_jax._drivers.implicit import held_fixed, with_derivatives
 from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.setup import (
     Stops,
@@ -16,11 +19,12 @@ from libre_jax._drivers.setup import (
     in_precision,
     make_setup,
     refuse_batches,
+    refuse_idle_stops,
     refuse_other_objectives,
 )
 from libre_jax._drivers.state import State
 from libre_jax._engine.algorithm import Algorithm
-from libre_jax._engine.capacity import Capacity, fixed_layout
+from libre_jax._engine.capacity import Capacity, fixed_layout, without_idle_parts
 from libre_jax._engine.result import Result, summarize
 from libre_jax._engine.state import Layout
 from libre_jax._engine.turn import allocate
@@ -41,8 +45,12 @@ def solve(
     capacity: Capacity | None = None,
     autodiff: bool = False,
     feasibility_tol: float | None = None,
+    covariance: bool = False,
 ) -> Result:
     """Minimize a function that JAX can trace. Works under `jit` and `vmap`.
+
+    The result's `x` and `fun` can be differentiated with respect to `args`, the bounds, and arrays
+    that `fun` closes over.
 
     Args:
         fun: Maps a point and `args` to a number, a vector of objectives or an `Outcome`.
@@ -58,9 +66,20 @@ def solve(
         autodiff: Whether local searches get derivatives from JAX, in place of finite differences.
         feasibility_tol: By how much a feasible point may break an `Outcome`'s constraints. By
             default that depends on their slopes, and is at most 1e-6 for `le` and 1e-4 for `eq`.
+        covariance: For residuals: whether the result holds the covariance of `x`.
     """
     options = _Options(algorithm, max_evals, stop, capacity, autodiff, feasibility_tol)
-    return _solve(*_prepare(fun, bounds, args, options), bool(history))
+    objective, case, layout = _prepare(fun, bounds, args, options)
+    if covariance:
+        refuse_covariance(objective.form)
+    layout = without_idle_parts(case.setup, layout)
+    result = _solve(*held_fixed((objective, case)), layout, bool(history))
+    if covariance:
+        fixed, at = held_fixed((objective, case))
+        result = replace(
+            result, covariance=covariance_at(fixed, at.traceable_args, at.setup.domain, result.x)
+        )
+    return with_derivatives(result, objective, case)
 
 
 def init(
@@ -100,6 +119,7 @@ def _prepare(
     refuse_batches(algorithm)
     refuse_other_objectives(algorithm, objective.form.objectives)
     setup = make_setup(fun, domain, algorithm, options.stop, options.max_evals, options.tolerance)
+    refuse_idle_stops(algorithm, setup.stops, objective.form.objectives)
     setup = in_precision(setup, dtype)
     layout = fixed_layout(setup, objective.form, options.capacity)
     return objective, Case(Traceable.of(setup), traceable_args), layout

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Int
 
 from libre_jax._drivers.cases import Cases
+from libre_jax._drivers.covariance import covariances, refuse_covariance
 from libre_jax._drivers.hardware import default_memory, most_lanes, worker_devices
 from libre_jax._drivers.lanes import new_search
 from libre_jax._drivers.objective import Objective
@@ -22,16 +23,16 @@ from libre_jax._drivers.setup import (
     as_algorithm,
     in_precision,
     make_setup,
+    refuse_idle_stops,
     refuse_other_objectives,
 )
 from libre_jax._drivers.workers import Workers
 from libre_jax._engine.algorithm import Algorithm
-from libre_jax._engine.capacity import Capacity, first_layout, widened
+from libre_jax._engine.capacity import Capacity, first_layout, widened, without_idle_parts
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout, Room
 from libre_jax._engine.status import Status
 from libre_jax._inputs.checks import whole_number
-from libre_jax._inputs.domain import as_domain
 from libre_jax._inputs.traceable import Traceable
 from libre_jax._presets import default_algorithm, libre
 from libre_jax.problems._set import ProblemSet
@@ -50,8 +51,9 @@ def sweep(
     capacity: Capacity | None = None,
     autodiff: bool = False,
     feasibility_tol: float | None = None,
+    covariance: bool = False,
 ) -> Result:
-    """Minimize every problem of a set, in float64. The result has a NumPy row for each.
+    """Minimize every problem of a set, in float64. The result's arrays have the set's shape.
 
     Args:
         problems: A `ProblemSet`, such as `problems.gkls(2)`.
@@ -70,6 +72,7 @@ def sweep(
         capacity: The array sizes to start from.
         autodiff: As in `solve`.
         feasibility_tol: As in `solve`.
+        covariance: As in `solve`.
     """
     if not isinstance(problems, ProblemSet):
         raise TypeError(
@@ -77,12 +80,16 @@ def sweep(
         )
     if max_evals is None and stop:
         max_evals = 10**6
-    domain, devices = as_domain(problems.bounds, batched=True), worker_devices(devices)
+    domain, devices = problems._domain, worker_devices(devices)
     memory = default_memory(devices) if memory is None else whole_number("memory", memory)
     with _as_on_workers(devices):
         point = jax.ShapeDtypeStruct(domain.lower.shape[-1:], np.float64)
-        objective = Objective.of(problems.fun, Traceable.of(problems[0].args), point, autodiff)
+        fun, own_args = problems._with_shared_args()
+        first = jax.tree.map(lambda a: a[0], own_args)
+        objective = Objective.of(fun, Traceable.of(first), point, autodiff)
     form, objectives = objective.form, objective.form.objectives
+    if covariance:
+        refuse_covariance(form)
     if algorithm is None:
         for_one = None if form.has_details else libre(partition="auto")
         algorithm = default_algorithm(objectives, for_one)
@@ -91,10 +98,12 @@ def sweep(
     setup = in_precision(
         make_setup(problems, domain, algorithm, stop, max_evals, feasibility_tol), np.float64
     )
-    cases = Cases(problems, setup)
+    refuse_idle_stops(algorithm, setup.stops, objectives)
+    cases = Cases(problems.shape, own_args, setup)
     with _as_on_workers(devices), progress_bar(progress, "Problems", len(cases)) as advance_bar:
         collector, waiting = _ResultCollector(advance_bar), deque(range(len(cases)))
-        layout = _shrunk_to_fit(cases, first_layout(setup, form, capacity), memory)
+        layout = without_idle_parts(setup, first_layout(setup, form, capacity))
+        layout = _shrunk_to_fit(cases, layout, memory)
         rated = not setup.algorithm.has_fixed_keys(objectives)
         while waiting:
             room = memory // _lane_bytes(cases, layout)
@@ -112,7 +121,10 @@ def sweep(
                 else:
                     waiting.extendleft(number for numbers, _ in full for number in numbers.tolist())
                 layout = larger
-    return collector.result(cases.shape)
+        result = collector.result()
+        if covariance:
+            result = replace(result, covariance=covariances(objective, cases, np.asarray(result.x)))
+    return jax.tree.map(lambda a: a.reshape(cases.shape + a.shape[1:]), result)
 
 
 @contextmanager
@@ -162,14 +174,14 @@ class _ResultCollector:
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
-    def result(self, shape: tuple[int, ...]) -> Result:
+    def result(self) -> Result:
         numbers, parts = zip(*self._final, strict=True)
         order = np.argsort(np.concatenate(numbers))
         longest = [
             max(parts, key=lambda part: _most(getattr(part, name))) for name in ("nfev", "nfront")
         ]
         return jax.tree.map(
-            lambda *arrays: np.concatenate(arrays)[order].reshape(shape + arrays[0].shape[1:]),
+            lambda *arrays: np.concatenate(arrays)[order],
             *(_resized(part, longest) for part in parts),
         )
 

@@ -67,6 +67,7 @@ class Workers:
 
     def _work(self, shares: list[deque[int]], own: deque[int]) -> None:
         pool = new_pool(self.cases.stacked(np.zeros(self.lanes, int)), self.layout)
+        objective = jax.device_put(self.objective)
         offered, busy, turns = 8 * self.lanes, 0, 500
         while not self._cancelled:
             with self._lock:
@@ -83,7 +84,7 @@ class Workers:
                 np.int32(turns),
             )
             start = time.perf_counter()
-            pool, report = advance(self.objective, self.history, pool, pending)
+            pool, report = advance(objective, self.history, pool, pending)
             report = jax.tree.map(np.asarray, report)
             rate = max(int(report.turns), 1) / (time.perf_counter() - start)
             turns = int(min(max(rate * _SECONDS_PER_CALL, turns / 2, 1), 1e6))

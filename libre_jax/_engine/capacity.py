@@ -8,6 +8,7 @@ import numpy as np
 from libre_jax._core.arrays import WORD
 from libre_jax._core.outcome import Form
 from libre_jax._engine.state import Layout, Setup
+from libre_jax._engine.stops import Gap
 from libre_jax._inputs.checks import whole_number
 from libre_jax.partitions._base import Demand, halvings
 
@@ -75,6 +76,15 @@ def first_layout(setup: Setup, form: Form, asked: Capacity | None = None) -> Lay
     return _layout(setup, form, trials, groups, asked)
 
 
+def without_idle_parts(setup: Setup, layout: Layout) -> Layout:
+    """A run that ends within its descents' head start never divides."""
+    descents, needs_bounds = setup.algorithm.descents, any(isinstance(s, Gap) for s in setup.stops)
+    head_start = descents.head_start_for(layout.form, setup.domain.dimension) if descents else 0
+    if needs_bounds or setup.max_evals > head_start:
+        return layout
+    return layout._replace(cells=2 * WORD, groups=WORD, divides=False)
+
+
 def widened(setup: Setup, layout: Layout) -> Layout:
     """Each turn passes over all groups, so with many of them it should divide more cells."""
     if layout.groups <= 128 or not setup.algorithm.has_fixed_keys(layout.objectives):
@@ -128,16 +138,20 @@ def _layout(setup: Setup, form: Form, trials: int, groups: int, asked: Capacity 
             raise ValueError(
                 f"In a Capacity, trials times neighbours can be at most {_MOST_ENTRIES}."
             )
+    points_per_turn, descents = demand.points_per_turn, setup.algorithm.descents
+    form = form if setup.algorithm.descends(form.objectives) else form.without_details()
+    if descents is not None:
+        points_per_turn = max(
+            points_per_turn, 2 * dimension + 1, descents.survey_size(form, dimension)
+        )
     return Layout(
         trials=trials,
         cells=_whole_words(max(cells, demand.cover_cells, 2 * WORD)),
         groups=_whole_words(asked.groups or groups),
         neighbours=neighbours,
         cells_per_turn=demand.cells_per_turn,
-        points_per_turn=max(
-            demand.points_per_turn, (2 * dimension + 1) * (setup.algorithm.descents is not None)
-        ),
-        form=form if setup.algorithm.descends(form.objectives) else form.without_details(),
+        points_per_turn=points_per_turn,
+        form=form,
     )
 
 

@@ -68,6 +68,11 @@ class Ranking(eqx.Module):
     def cleared(self, where: Bool[Array, ""]) -> Self:
         return self
 
+    @property
+    def has_record(self) -> Bool[Array, ""]:
+        """Whether the least merit is a feasible trial's value."""
+        return jnp.array(True)
+
 
 class ConstrainedRanking(Ranking):
     rows: Float[Array, "trials kept"]
@@ -115,6 +120,10 @@ class ConstrainedRanking(Ranking):
             return self._relative_tolerances
         absolute = [LE_TOLERANCE] * self.form.le + [EQ_TOLERANCE] * self.form.eq
         return jnp.minimum(self._relative_tolerances, jnp.array(absolute, self.rows.dtype))
+
+    @property
+    def has_record(self) -> Bool[Array, ""]:
+        return ~self.floor_is_guess
 
     def is_outdated(self, trials: Trials) -> Bool[Array, ""]:
         return (trials.count > _GROWTH * self.count) | (self.floor_is_guess & self.has_feasible)

@@ -13,7 +13,7 @@ from libre_jax._core.arrays import count_true, indices
 from libre_jax._core.front import Front, listed
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
-from libre_jax._engine.capacity import enlarged
+from libre_jax._engine.capacity import demand_of, enlarged
 from libre_jax._engine.ranking import Verdict
 from libre_jax._engine.state import Room, Search, Setup
 from libre_jax._engine.status import MET, SPENT, Status
@@ -64,6 +64,7 @@ class Result(eqx.Module):
         ncells: Cells in the final partition.
         lipschitz: The largest slope seen, with the box scaled to the unit cube.
         history: The trials, when asked for.
+        covariance: That of a fit's parameters, when asked for.
     """
 
     x: Float[Array, "... n"]
@@ -80,6 +81,7 @@ class Result(eqx.Module):
     history: History | None
     maxcv: Float[Array, " *problems"] | None
     njev: Int[Array, " *problems"] | None
+    covariance: Float[Any, "*problems n n"] | None
     _next_capacity: Int[Array, "*problems 4"]
 
     @property
@@ -169,10 +171,13 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
         nit=progress.completed,
         first_hit=progress.first_hit,
         nfail=progress.failures,
-        ncells=search.queue.count - progress.divided,
+        ncells=search.queue.count - progress.divided
+        if search.layout.divides
+        else jnp.int32(demand_of(setup).cover_cells),
         lipschitz=_squeezed(progress.steepest),
         history=_history(setup, trials, verdict) if history else None,
         maxcv=maxcv,
+        covariance=None,
         njev=progress.derivatives if form.derived else None,
         _next_capacity=next_capacity(search),
     )

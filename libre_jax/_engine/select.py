@@ -14,17 +14,40 @@ from libre_jax._engine.rate import rate
 from libre_jax._engine.rerank import rerank
 from libre_jax._engine.state import Search, Setup
 from libre_jax._engine.status import Status
+from libre_jax._engine.stops import Standing
 from libre_jax.strategies import Candidates
 
 
 def select(setup: Setup, search: Search) -> Search:
+    progress = search.progress
+    between = search.running & ~progress.local.waiting & ~search.starved
+    if search.layout.divides:
+        between &= ~progress.agenda.wanted.any()
+    due = between & ((progress.iterations > 0) | (progress.local.head_start > 0))
+    local, alone = progress.local.planned(setup.algorithm, search.trials, due)
+    search = replace(search, progress=replace(progress, local=local))
+    gap, has_work = jnp.array(jnp.inf), local.waiting
+    if search.layout.divides:
+        search = rate(setup, rerank(setup, search, between), between)
+        search, gap, divisible = _choose_cells(setup, search, between, alone)
+        has_work |= divisible
+    converged = local.converged & search.ranking.has_record
+    standing = Standing(gap, jnp.where(converged, search.trials.lowest[0], jnp.inf))
+    status, progress = _status(setup, search, between, standing, has_work), search.progress
+    progress = replace(
+        progress,
+        status=status,
+        completed=jnp.where(between, progress.iterations, progress.completed),
+        iterations=progress.iterations + (between & (status == Status.RUNNING)),
+    )
+    return replace(search, progress=progress)
+
+
+def _choose_cells(
+    setup: Setup, search: Search, between: Bool[Array, ""], postponed: Bool[Array, ""]
+) -> tuple[Search, Float[Array, ""], Bool[Array, ""]]:
+    """With the next agenda. Also the gap, and whether the selection chose any cell."""
     algorithm, progress = setup.algorithm, search.progress
-    between = search.running & ~progress.agenda.wanted.any() & ~search.batch.starved
-    between &= ~progress.local.waiting
-    due = between & (progress.iterations > 0)
-    local, alone = progress.local.planned(algorithm, search.trials, due)
-    search = rerank(setup, replace(search, progress=replace(progress, local=local)), between)
-    search, progress = rate(setup, search, between), search.progress
     key, size = (take(a, search.groups.order) for a in (search.queue.least, search.groups.size))
     valid, largest = between & (key < jnp.inf), jnp.finfo(key.dtype).max
 
@@ -40,9 +63,9 @@ def select(setup: Setup, search: Search) -> Search:
     candidates = Candidates(size, bound, valid, best, progress.iterations + 1, progress.memory)
     candidates = replace(candidates, memory=algorithm.selection.remember(candidates))
 
-    everything = (progress.iterations == 0) & algorithm.selection.divides_ties
+    everything = (progress.divided == 0) & algorithm.selection.divides_ties
     chosen = materialized(valid & (algorithm.selection(candidates) | everything))
-    chosen, has_work = chosen & ~alone, chosen.any() | local.waiting
+    chosen, divisible = chosen & ~postponed, chosen.any()
     threshold = algorithm.selection.threshold(candidates)
     bar = (
         key
@@ -56,18 +79,13 @@ def select(setup: Setup, search: Search) -> Search:
     slack = (full_constant - constant) * size if search.layout.objectives == 1 else 0
     gap = best - jnp.min(jnp.where(valid, bound - slack, jnp.inf))
     measurable = valid.any() & (search.trials.lowest[0] < jnp.inf)
-    status = _status(setup, search, between, jnp.where(measurable, gap, jnp.inf), has_work)
-    starts = between & (status == Status.RUNNING)
     progress = replace(
         progress,
-        status=status,
-        completed=jnp.where(between, progress.iterations, progress.completed),
-        iterations=progress.iterations + starts,
-        constant=jnp.where(starts, constant, progress.constant),
-        agenda=choose(starts, agenda, progress.agenda),
-        memory=choose(starts, candidates.memory, progress.memory),
+        constant=jnp.where(between, constant, progress.constant),
+        agenda=choose(between, agenda, progress.agenda),
+        memory=choose(between, candidates.memory, progress.memory),
     )
-    return replace(search, progress=progress)
+    return replace(search, progress=progress), jnp.where(measurable, gap, jnp.inf), divisible
 
 
 def _levels(
@@ -90,7 +108,7 @@ def _status(
     setup: Setup,
     search: Search,
     between: Bool[Array, ""],
-    gap: Float[Array, ""],
+    standing: Standing,
     has_work: Bool[Array, ""],
 ) -> Int[Array, ""]:
     trials, progress, layout = search.trials, search.progress, search.layout
@@ -98,11 +116,11 @@ def _status(
     status = jnp.where(has_work, jnp.int32(Status.RUNNING), int(Status.EXHAUSTED))
     status = jnp.where(trials.count >= setup.max_evals, int(Status.MAX_EVALS), status)
     for stop in setup.stops:
-        status = jnp.where(stop.closes(gap), int(stop.status), status)
+        status = jnp.where(stop.closes(standing), int(stop.status), status)
     status = jnp.where(progress.first_hit > 0, progress.hit_status, status)
     hopeless = (status != Status.RUNNING) & (trials.lowest[0] == jnp.inf)
     status = jnp.where(hopeless, int(Status.NO_FINITE_VALUE), status)
-    status = jnp.where(between | search.batch.starved, status, int(Status.RUNNING))
+    status = jnp.where(between | search.starved, status, int(Status.RUNNING))
     full = (
         (trials.count > layout.trials)
         | (search.queue.count > layout.cells)

@@ -34,6 +34,8 @@ class Layout(NamedTuple):
     cells_per_turn: int
     points_per_turn: int
     form: Form
+    divides: bool = True
+    """False if the budget ends before the first division, so that none is compiled."""
 
     @property
     def objectives(self) -> int:
@@ -70,7 +72,6 @@ class Setup(eqx.Module):
 class Batch(eqx.Module):
     """The cells that a turn divides, waiting for the values of their new points."""
 
-    request: Request
     rows: Int[Array, " k"]
     taken: Bool[Array, " k"]
     path: tuple[Nodes, ...]
@@ -78,8 +79,6 @@ class Batch(eqx.Module):
     plan: Any
     ids: Int[Array, "k points"]
     needed: Bool[Array, "k points"]
-    starved: Bool[Array, ""]
-    """The budget can't pay for the next cell."""
 
 
 class Progress(eqx.Module):
@@ -155,6 +154,9 @@ class Search(eqx.Module):
     neighbours: Neighbours | None
     ratings: Ratings | None
     progress: Progress
+    request: Request
+    starved: Bool[Array, ""]
+    """The budget can't pay for the next point."""
     batch: Batch
     layout: Layout = eqx.field(static=True)
 

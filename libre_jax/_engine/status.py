@@ -17,13 +17,14 @@ class Status(IntEnum):
     MAX_TIME = 8
     CALLBACK = 9
     INFEASIBLE = 10
+    CONVERGED = 11
 
     @property
     def advice(self) -> str:
         return _ADVICE[self]
 
 
-MET = Status.NEAR_MINIMIZER, Status.TARGET, Status.GAP
+MET = Status.NEAR_MINIMIZER, Status.TARGET, Status.GAP, Status.CONVERGED
 """What counts as success for a run with a stop."""
 SPENT = Status.MAX_EVALS, Status.MAX_TIME, Status.EXHAUSTED
 """What counts as success for a run without one."""
@@ -33,6 +34,7 @@ _ADVICE = {
     Status.NEAR_MINIMIZER: "A trial came near the known minimizer.",
     Status.TARGET: "A trial reached the target value.",
     Status.GAP: "The best value is within epsilon of the least lower bound.",
+    Status.CONVERGED: "A descent has converged at the best point.",
     Status.MAX_EVALS: "The budget of trials is used up. Raise max_evals to search further.",
     Status.EXHAUSTED: (
         "No cell is left to divide: the selection chose none, or all are at the smallest size."

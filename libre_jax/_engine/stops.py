@@ -1,7 +1,7 @@
 """Reasons to end a run before its budget. All are checked when an iteration ends."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from libre_jax._engine.status import Status
 from libre_jax._inputs.checks import real
 from libre_jax._inputs.domain import Domain
+
+
+class Standing(NamedTuple):
+    """How far a run has come when an iteration ends."""
+
+    gap: Float[Array, ""]
+    """Between the best value and the least bound."""
+    converged_at: Float[Array, ""]
+    """The best value, if a descent has just converged there; else inf."""
 
 
 class Stop(eqx.Module):
@@ -37,8 +46,8 @@ class Stop(eqx.Module):
         """Which of some new trials end the run."""
         return jnp.zeros(len(x), bool)
 
-    def closes(self, gap: Float[Array, ""]) -> Bool[Array, ""]:
-        """Whether this distance between the best value and the least bound ends the run."""
+    def closes(self, standing: Standing) -> Bool[Array, ""]:
+        """Whether the run ends as it stands."""
         return jnp.array(False)
 
 
@@ -105,8 +114,26 @@ class Gap(Stop):
     def __init__(self, epsilon: ArrayLike) -> None:
         self.epsilon = real("epsilon", epsilon, 0)
 
-    def closes(self, gap: Float[Array, ""]) -> Bool[Array, ""]:
-        return gap <= self.epsilon
+    def closes(self, standing: Standing) -> Bool[Array, ""]:
+        return standing.gap <= self.epsilon
+
+
+class Converged(Stop):
+    """Stop once a descent has converged at the best point so far, with a value of at most `below`.
+
+    Without `below` that is the first local minimum. For a fit, give a sum of squares that the noise
+    explains: easy problems then end at once, and hard ones search on.
+    """
+
+    below: Float[Array, " *problems"] | None
+    status: ClassVar[Status] = Status.CONVERGED
+
+    def __init__(self, below: ArrayLike | None = None) -> None:
+        self.below = None if below is None else real("below", below)
+
+    def closes(self, standing: Standing) -> Bool[Array, ""]:
+        value = standing.converged_at
+        return value < jnp.inf if self.below is None else value <= self.below
 
 
 def as_stops(
@@ -116,7 +143,7 @@ def as_stops(
     for each in stops:
         if not isinstance(each, Stop):
             raise TypeError(
-                f"{each!r} is no stop. Pass NearMinimizer(), Gap(epsilon), Target(value) or a "
-                "list of them."
+                f"{each!r} is no stop. Pass NearMinimizer(), Gap(epsilon), Target(value), "
+                "Converged() or a list of them."
             )
     return tuple(each.for_problems(domain, minimizer, delta) for each in stops)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._core.arrays import choose, count_true, indices, zeros_like_result
 from libre_jax._core.groups import Groups
@@ -30,19 +30,24 @@ from libre_jax.strategies._tightness import FrontTightness
 def turn(
     setup: Setup, search: Search, rows: Float[Array, "width kept"], details: Details | None
 ) -> Search:
-    """`rows` answers the batch's request, and `details` the local search's query, if it has one."""
+    """`rows` answers the request, and `details` the local search's query, if it has one."""
+    search = _absorb_round(setup, record_trials(setup, search, search.request, rows), details)
+    if search.layout.divides:
+        search = _divide(setup, search)
+    return _propose(setup, select(setup, search))
+
+
+def _divide(setup: Setup, search: Search) -> Search:
     batch = search.batch
-    search = _absorb_round(setup, record_trials(setup, search, batch.request, rows), details)
     offspring = setup.algorithm.partition.divide(batch.cells, batch.plan, batch.ids, search.trials)
     search = observe(setup, file_cells(setup, search, offspring, batch.taken, batch), offspring)
-    search = replace(
+    return replace(
         search,
         queue=search.queue.remove(batch.rows, batch.taken, batch.path),
         progress=replace(
             search.progress, divided=search.progress.divided + count_true(batch.taken)
         ),
     )
-    return _propose(setup, select(setup, search))
 
 
 def _absorb_round(setup: Setup, search: Search, details: Details | None) -> Search:
@@ -87,10 +92,17 @@ def allocate(setup: Setup, layout: Layout) -> Search:
         queue=Queue.empty(layout.cells, layout.groups, dtype),
         groups=Groups.empty(layout.groups, dtype),
         progress=replace(Progress.fresh(setup, layout), status=jnp.int32(Status.EXHAUSTED)),
+        request=None,  # type: ignore[arg-type]
+        starved=jnp.array(False),
         batch=None,  # type: ignore[arg-type]
         layout=layout,
     )
-    return replace(search, batch=zeros_like_result(lambda: _propose(setup, search).batch))
+
+    def proposed() -> tuple[Request, Batch]:
+        return (following := _propose(setup, search)).request, following.batch
+
+    request, batch = zeros_like_result(proposed)
+    return replace(search, request=request, batch=batch)
 
 
 def opening(setup: Setup, search: Search) -> Request:
@@ -109,7 +121,7 @@ def begin(
 ) -> Search:
     """Start anew in a finished search's arrays, from the opening's values, if `where` holds."""
     groups = search.layout.groups
-    starved = jnp.where(where, request.count < len(values), search.batch.starved)
+    starved = jnp.where(where, request.count < len(values), search.starved)
     search = replace(
         search,
         trials=search.trials.cleared(where),
@@ -119,15 +131,19 @@ def begin(
         ratings=search.ratings and search.ratings.cleared(where),
         groups=choose(where, Groups.empty(groups, values.dtype), search.groups),
         progress=choose(where, Progress.fresh(setup, search.layout), search.progress),
-        batch=replace(search.batch, starved=starved),
+        starved=starved,
     )
     search = record_trials(setup, search, replace(request, count=request.count * where), values)
+    if not search.layout.divides:
+        return search
     cover = setup.algorithm.partition.cover(setup.domain.dimension, search.trials)
     return file_cells(setup, search, cover, jnp.full(len(cover.born), where & ~starved))
 
 
 def _propose(setup: Setup, search: Search) -> Search:
     layout, trials = search.layout, search.trials
+    if not layout.divides:
+        return _requested(setup, search, trials.points[:0, None], jnp.zeros((0, 1), bool))[0]
     # A run can end in mid-iteration, and must leave no path in the batch for the lane's next run.
     agenda = search.progress.agenda.without(~search.running)
     width = layout.cells_per_turn
@@ -135,23 +151,33 @@ def _propose(setup: Setup, search: Search) -> Search:
     found = search.queue.find(agenda, search.groups.order, (max(width // 2, 8), width), ties=ties)
     cells = jax.tree.map(lambda a: take(a, found.rows), search.cells)
     proposal = setup.algorithm.partition.propose(cells, trials, search.progress.constant)
-    needed, budget = proposal.needed & found.valid[:, None], setup.max_evals - trials.count
-    local = search.progress.local
-    points, wanted = local.ahead_of(
-        lax.collapse(proposal.points, 0, 2), needed.reshape(-1), search.running
-    )
-    ahead = len(wanted) - needed.size
-    request, ids, served = trials.request(
-        points, wanted, (needed.shape[1], layout.points_per_turn, budget)
-    )
-    local = local.served(ids[:ahead], served, search.running)
-    taken = found.valid & (indices(width) < (served - ahead) // needed.shape[1])
-    starved = (served < len(points)) & (request.count == budget)
+    needed = proposal.needed & found.valid[:, None]
+    search, ids, served = _requested(setup, search, proposal.points, needed)
+    taken = found.valid & (indices(width) < served)
     agenda = agenda.without(search.groups.rank < found.first_unfinished(count_true(taken)))
-    ids = ids[ahead:].reshape(needed.shape)
-    batch = Batch(
-        request, found.rows, taken, found.path, cells, proposal.plan, ids, needed, starved
+    batch = Batch(found.rows, taken, found.path, cells, proposal.plan, ids, needed)
+    return replace(search, batch=batch, progress=replace(search.progress, agenda=agenda))
+
+
+def _requested(
+    setup: Setup,
+    search: Search,
+    points: Float[Array, "k points d"],
+    needed: Bool[Array, "k points"],
+) -> tuple[Search, Int[Array, "k points"], Int[Array, ""]]:
+    """Ask for the local phase's points, and then for those of some cells.
+
+    Also returns the cells' trials, and for how many cells all have one.
+    """
+    local, per_cell = search.progress.local, needed.shape[1]
+    points, wanted = local.ahead_of(lax.collapse(points, 0, 2), needed.reshape(-1), search.running)
+    ahead, budget = len(wanted) - needed.size, setup.max_evals - search.trials.count
+    limits = per_cell, search.layout.points_per_turn, budget
+    request, ids, served = search.trials.request(points, wanted, limits)
+    search = replace(
+        search,
+        request=request,
+        starved=(served < len(points)) & (request.count == budget),
+        progress=replace(search.progress, local=local.served(ids[:ahead], served, search.running)),
     )
-    return replace(
-        search, batch=batch, progress=replace(search.progress, agenda=agenda, local=local)
-    )
+    return search, ids[ahead:].reshape(needed.shape), (served - ahead) // per_cell

@@ -38,7 +38,7 @@ class Domain(eqx.Module):
 def as_domain(bounds: Any, *, batched: bool = False) -> Domain:
     """Check bounds given as pairs, an array or a `scipy.optimize.Bounds`.
 
-    With `batched`, there may be a leading axis of problems. Traced bounds have no values to check.
+    With `batched`, there may be leading axes of problems. Traced bounds have no values to check.
     """
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = np.stack(np.broadcast_arrays(*np.atleast_1d(bounds.lb, bounds.ub)), axis=-1)
@@ -59,14 +59,14 @@ def as_domain(bounds: Any, *, batched: bool = False) -> Domain:
 def _as_pairs(bounds: Any, batched: bool) -> Float[np.ndarray, "*problems n 2"]:
     if isinstance(bounds, jax.Array):
         bounds = np.asarray(bounds)
+    if batched and (array := _numbers(bounds)).ndim > 2 and array.shape[-1] == 2 and array.size:
+        return array
     try:
         pairs = list(bounds)
     except TypeError:
         raise ValueError(f"The bounds are {bounds!r}. {_FORM}") from None
     if not pairs:
         raise ValueError(f"The bounds are empty: there is no variable 0. {_FORM}")
-    if batched and _numbers(pairs).ndim == 3 and _numbers(pairs).shape[2] == 2:
-        return _numbers(pairs)
     for variable, pair in enumerate(pairs):
         if _numbers(pair).shape != (2,):
             raise ValueError(f"The bounds of variable {variable} are {pair!r}. {_FORM}")
@@ -84,6 +84,6 @@ def _numbers(value: Any) -> Float[np.ndarray, "..."]:
 def _refuse(pairs: np.ndarray, bad: np.ndarray, rule: str) -> None:
     if bad.any():
         *problem, variable = place = tuple(np.argwhere(bad.reshape(pairs.shape[:-1]))[0])
-        where = f" in problem {problem[0]}" if problem else ""
+        where = f" in problem {', '.join(map(str, problem))}" if problem else ""
         pair = tuple(pairs[place].tolist())
         raise ValueError(f"The bounds of variable {variable}{where} are {pair}: {rule}.")

@@ -1,5 +1,6 @@
 """Many problems that share a function and differ in their data."""
 
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, overload
@@ -12,7 +13,8 @@ from jaxtyping import ArrayLike, Float
 
 from libre_jax._core.outcome import Outcome
 from libre_jax._inputs.checks import as_args, as_function, real
-from libre_jax._inputs.domain import as_domain
+from libre_jax._inputs.domain import Domain, as_domain
+from libre_jax.problems._axes import WithShared, as_arrays, axes_of_arguments, by_problem, merged
 
 
 class Problem(eqx.Module):
@@ -43,13 +45,16 @@ class Problem(eqx.Module):
 
 
 class ProblemSet:
-    """Problems `fun(x, *args)` for `sweep`, one for each entry along the leading axis of `args`.
+    """Problems `fun(x, *args)` for `sweep`, one for each entry along some axes of `args`.
 
     Args:
         fun: A function that JAX can trace, from one point and one problem's data to a number or an
             `Outcome`.
         bounds: A (lower, upper) pair for each variable, or such pairs for each problem.
-        args: Arrays, or pytrees of arrays, with a leading axis of problems.
+        args: Arrays, or pytrees of arrays.
+        in_axes: For each argument, or for all at once, its axis of problems, as in `jax.vmap`.
+            None marks one that all problems share. A tuple of axes, such as an image's (0, 1),
+            gives the problems, and so the results, that `shape`. An index counts through all.
         minimizers: Known minimizers, a row for each problem. Only `NearMinimizer` reads them.
         delta: The accuracy that `NearMinimizer` asks for.
         minima: Known least values, one for each problem. Only reports read them.
@@ -62,23 +67,28 @@ class ProblemSet:
         bounds: Any,
         args: tuple[Any, ...] = (),
         *,
+        in_axes: Any = 0,
         minimizers: ArrayLike | None = None,
         delta: float | None = None,
         minima: ArrayLike | None = None,
         reference: Sequence[float] | None = None,
     ) -> None:
-        domain = as_domain(bounds, batched=True)
-        args = as_args(args)
+        domain, args = as_domain(bounds, batched=True), as_args(args)
         self.fun = as_function(fun)
-        self.args = jax.tree.map(np.asarray, args, is_leaf=_is_list_of_numbers)
+        self.in_axes = axes_of_arguments(in_axes, len(args))
+        self.args = as_arrays(args, self.in_axes)
         self.delta = None if delta is None else real("delta", delta, 0, 1)
         pairs = np.stack([domain.lower, domain.upper], axis=-1)
-        count = _count_problems([*jax.tree.leaves(self.args), *[pairs] * (pairs.ndim == 3)])
-        self.bounds = np.broadcast_to(pairs, (count, *pairs.shape[-2:]))
-        self.minimizers = (
-            None if minimizers is None else np.atleast_2d(real("minimizers", minimizers))
-        )
-        self.minima = None if minima is None else np.broadcast_to(real("minima", minima), count)
+        self.shape, self._own = by_problem(self.args, self.in_axes, pairs.shape[:-2])
+        count, box = math.prod(self.shape), pairs.shape[-2:]
+        self.bounds = np.broadcast_to(pairs.reshape(-1, *box), (count, *box))
+        self._free = domain.free
+        self.minimizers = self.minima = None
+        if minimizers is not None:
+            given = np.atleast_2d(real("minimizers", minimizers))
+            self.minimizers = given.reshape(count, -1) if given.shape[:-1] == self.shape else given
+        if minima is not None:
+            self.minima = np.broadcast_to(np.ravel(real("minima", minima)), count)
         self.reference = None if reference is None else real("reference", reference)
         if self.minimizers is not None and self.minimizers.shape != self.bounds.shape[:2]:
             raise ValueError(
@@ -98,12 +108,15 @@ class ProblemSet:
             raise IndexError(
                 f"There is no problem {index} in a set of {len(self)}; the first is 0."
             )
-        args, minimizer, minimum = jax.tree.map(
-            lambda a: a[index], (self.args, self.minimizers, self.minima)
-        )
+        minimizer, minimum = jax.tree.map(lambda a: a[index], (self.minimizers, self.minima))
+        _, own = self._with_shared_args()
+        args = merged(self._shared(), self.in_axes, jax.tree.map(lambda a: a[index], own))
         if isinstance(index, slice):
             known = {"minimizers": minimizer, "minima": minimum, "reference": self.reference}
-            return ProblemSet(self.fun, self.bounds[index], args, delta=self.delta, **known)
+            axes = tuple(None if each is None else 0 for each in self.in_axes)
+            return ProblemSet(
+                self.fun, self.bounds[index], args, in_axes=axes, delta=self.delta, **known
+            )
         return Problem(
             self.fun, self.bounds[index], args, minimizer, self.delta, minimum, self.reference
         )
@@ -114,17 +127,15 @@ class ProblemSet:
     def __repr__(self) -> str:
         return f"<ProblemSet of {len(self)} problems in {self.bounds.shape[1]} variables>"
 
+    @property
+    def _domain(self) -> Domain:
+        pairs = self.bounds.reshape(*self.shape, -1, 2)
+        return Domain(pairs[..., 0], pairs[..., 1], self._free)  # type: ignore[arg-type]
 
-def _is_list_of_numbers(value: Any) -> bool:
-    return isinstance(value, list) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(value))
+    def _shared(self) -> tuple[Any, ...]:
+        return tuple(arg for arg, axes in zip(self.args, self.in_axes, strict=True) if axes is None)
 
-
-def _count_problems(arrays: list[np.ndarray]) -> int:
-    lengths = {array.shape[:1] for array in arrays} or {(1,)}
-    if len(lengths) > 1 or lengths & {(), (0,)} or any(a.dtype.kind not in "biufc" for a in arrays):
-        found = ", ".join(f"{array.dtype.name}{list(array.shape)}" for array in arrays)
-        raise ValueError(
-            "args must be arrays of numbers with the same leading axis, an entry for each problem, "
-            f"but there are {found}. Let fun close over what all problems share."
-        )
-    return lengths.pop()[0]
+    def _with_shared_args(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        """A function of a point and the other arguments, and those with one axis of problems."""
+        shared = self._shared()
+        return WithShared(self.fun, shared, self.in_axes) if shared else self.fun, self._own

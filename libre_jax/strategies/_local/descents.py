@@ -17,13 +17,16 @@ from libre_jax._core.recent import Recent
 from libre_jax._core.sequences import spread_point
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable
-from libre_jax._inputs.checks import real
+from libre_jax._inputs.checks import real, whole_number
 from libre_jax.strategies._local.base import Iterate
 
 _STARTS, _MINIMA = 8, 16
 """How many candidate starts wait, and how many ends of searches are remembered."""
 _NARROWING = 1 / 16
 """An informed search passes by minima on its way, so only this share of a basin ends it."""
+_FIRST_SCATTERED = 1 << 20
+"""Scattered starts come from the same sequence as surveys do, but from far behind them."""
+_SURVEY_PER_VARIABLE, _LARGEST_SURVEY = 8, 64
 _OPENING_SPACING = 0.25
 """A record among the first trials belongs to no division, so it has no spacing of its own."""
 
@@ -74,6 +77,11 @@ class DescentsState(eqx.Module):
     """Where the last searches ended."""
     found: Int[Array, ""]
     started: Int[Array, ""]
+    surveys: Int[Array, ""]
+    converged: Bool[Array, ""]
+    """A search that held the record has just ended by itself."""
+    head_start: int = eqx.field(static=True)
+    """In trials."""
     informed: bool = eqx.field(static=True)
     """Searches see constraints or residuals. They then go so far, and so fast, that many
     starts pay better than well-chosen ones."""
@@ -106,6 +114,8 @@ class Descents(eqx.Module):
             that its model expects.
         scatter: With constraints or residuals, this share of the descents starts at points spread
             evenly over the box, as does any for which no sample qualifies.
+        head_start: With residuals and no constraints, divisions wait for so many trials for each
+            variable. Until then surveys of evenly spread points take turns with descents.
     """
 
     share: Float[ArrayLike, ""] = eqx.field(
@@ -115,6 +125,16 @@ class Descents(eqx.Module):
     basin: Float[ArrayLike, ""] | None = _optional("basin", 0.25)
     optimism: Float[ArrayLike, ""] | None = _optional("optimism", 10.0)
     scatter: Float[ArrayLike, ""] | None = _optional("scatter", 0.5)
+    head_start: int = eqx.field(
+        default=256, static=True, converter=lambda x: whole_number("head_start", x or 0, least=0)
+    )
+
+    def head_start_for(self, form: Form, dimension: int) -> int:
+        return self.head_start * dimension if form.residuals and not form.le + form.eq else 0
+
+    def survey_size(self, form: Form, dimension: int) -> int:
+        size = min(_SURVEY_PER_VARIABLE * dimension, _LARGEST_SURVEY)
+        return size if self.head_start_for(form, dimension) else 0
 
     def init(self, dimension: int, dtype: DTypeLike, form: Form) -> DescentsState:
         nowhere, zero = Places.none((), dimension, dtype), jnp.int32(0)
@@ -129,6 +149,9 @@ class Descents(eqx.Module):
             minima=Places.none((_MINIMA,), dimension, dtype),
             found=zero,
             started=zero,
+            surveys=zero,
+            converged=jnp.array(False),
+            head_start=self.head_start_for(form, dimension),
             informed=form.size > 1,
         )
 
@@ -150,13 +173,20 @@ class Descents(eqx.Module):
             dips=state.dips.extended(dips, new),
         )
 
+    def surveyed(
+        self, state: DescentsState, points: Float[Array, "n d"], values: Float[Array, " n"]
+    ) -> DescentsState:
+        """The best point of a survey is the next start."""
+        samples = Places(points, values, jnp.full_like(values, _OPENING_SPACING))
+        fresh = is_usable(values) & ~state.minima.near(samples, self._basin(state))
+        return replace(state, candidate=samples.lowest(fresh), surveys=state.surveys + 1)
+
     def review(
         self, state: DescentsState, iterate: Iterate, lowest: Array
     ) -> tuple[DescentsState, Bool[Array, ""]]:
         """After a round whose least value was `lowest`: whether the search ends."""
         here = Places(iterate.x, iterate.value, jnp.zeros_like(iterate.value))
-        basin = self.basin * _NARROWING if state.informed and self.basin is not None else self.basin
-        known, hopeless = state.minima.near(here, basin), jnp.array(False)
+        known, hopeless = state.minima.near(here, self._basin(state)), jnp.array(False)
         if self.optimism is not None:
             hope = iterate.value - self.optimism * iterate.promise
             hopeless = ~state.leading & (hope > state.record)
@@ -167,6 +197,7 @@ class Descents(eqx.Module):
             record=jnp.minimum(state.record, lowest),
             minima=state.minima.written(new & (indices(_MINIMA) == state.found % _MINIMA), here),
             found=state.found + new,
+            converged=state.leading & iterate.ended,
         )
         return state, ends
 
@@ -183,13 +214,18 @@ class Descents(eqx.Module):
             candidate.value < state.starts.value
         )
         starts = state.starts.written(worst, candidate)
-        fresh = ~state.minima.near(starts, self.basin)
+        early = trials.count < state.head_start
+        basin = self._basin(state) if state.head_start else self.basin
+        fresh = ~state.minima.near(starts, basin)
         start = starts.lowest(fresh)
         begins = (start.value < jnp.inf) & (idle | (start.value < state.record))
+        begins &= ~early | (state.started < state.surveys)
         kept = fresh & ~(begins & (starts.value == start.value))
         if self.scatter is not None and state.informed:
             count = jnp.floor(self.scatter * (state.started + jnp.arange(2))).astype(jnp.int32)
-            scatters = idle & ~(start.value < state.record) & (~begins | (count[1] > count[0]))
+            scatters = (
+                idle & ~early & ~(start.value < state.record) & (~begins | (count[1] > count[0]))
+            )
             start = choose(scatters, _scattered(state.started, start), start)
             kept, begins = jnp.where(scatters, fresh, kept), begins | scatters
         usual, spread = state.dips.densest()
@@ -213,6 +249,7 @@ class Descents(eqx.Module):
         # A round costs a trial for each variable, so a favoured search's share grows with them.
         favoured = leading | state.informed
         share = jnp.where(favoured, 1 - (1 - self.share) / max(len(iterate.x) / 2, 1), self.share)
+        share = jnp.where(trials.count < state.head_start, 1, share)
         granted = ~jnp.asarray(iterate.ended) & (state.spent <= share * trials.count)
         # An empty round counts too, or a search that asks for nothing would hold up the run.
         spent = state.spent + granted * jnp.maximum(cost, 1)
@@ -222,10 +259,13 @@ class Descents(eqx.Module):
             granted & favoured,
         )
 
+    def _basin(self, state: DescentsState) -> Any:
+        return self.basin * _NARROWING if state.informed and self.basin is not None else self.basin
+
 
 def _scattered(number: Int[Array, ""], like: Places) -> Places:
     """A start whose value is yet to be found."""
-    x = spread_point(number + 1, len(like.x)).astype(like.x.dtype)
+    x = spread_point(number + _FIRST_SCATTERED, len(like.x)).astype(like.x.dtype)
     return Places(
         x, jnp.full_like(like.value, jnp.inf), jnp.full_like(like.value, _OPENING_SPACING)
     )
