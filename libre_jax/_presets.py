@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from libre_jax import partitions, strategies
+from libre_jax._core.outcome import Derivatives, Form
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._inputs.checks import real, suggestion
 from libre_jax.partitions._auto import SimplicesOrBoxes
@@ -80,6 +81,9 @@ STRATEGIES: Mapping[str, tuple[type, Mapping[str, Callable[[], Any]]]] = {
         },
     ),
 }
+
+_HEAD_START_PER_VARIABLE, _SURVEY_BEFORE_A_STOP = 512, 128
+_ROUNDS_PER_VARIABLE, _ALL_DESCENTS_AT = 8, 8
 
 PRESETS: dict[str, Callable[..., Algorithm]] = {}
 _Arguments = ParamSpec("_Arguments")
@@ -229,6 +233,24 @@ def hybrid(
 
 def default_algorithm(objectives: int, for_one: Algorithm | None = None) -> Algorithm:
     return libre(0.1, partition="auto") if objectives > 1 else for_one or hybrid()
+
+
+def for_many_fits(form: Form, dimension: int, budget: int, has_stop: bool) -> Algorithm:
+    """The default of traced entries for residuals alone: a survey first, sized by the budget.
+
+    All problems share the survey's points, so a model is computed there once for many data sets.
+    """
+    head_start = min(budget, _HEAD_START_PER_VARIABLE * dimension)
+    # Each further variable makes a survey's best point a worse start, and more descents pay.
+    share = 2.0 ** min(dimension - _ALL_DESCENTS_AT, -1)
+    descents = max(_ROUNDS_PER_VARIABLE * dimension, int(share * head_start))
+    descents *= 1 if form.derivatives == Derivatives.ALL else dimension + 1
+    cover = SimplicesOrBoxes().for_dimension(dimension).demand(dimension).cover_points
+    survey = max(head_start - descents, head_start // 4)
+    survey = min(survey, _SURVEY_BEFORE_A_STOP * dimension) if has_stop else survey
+    return hybrid(
+        descents=strategies.Descents(survey=max(survey - cover, 0), head_start=head_start)
+    )
 
 
 def _for_each_objective(lipschitz: Any) -> Any:

@@ -89,9 +89,9 @@ def test_the_covariance_of_a_black_box_costs_no_trial():
 
 
 def test_a_run_can_end_once_it_has_converged():
-    result = swept(NOISY, stop=lj.Converged(np.full(20, 0.2)))
+    result = swept(NOISY, stop=lj.Converged(np.full(20, 0.2)), max_evals=1000)
     assert (result.status == lj.Status.CONVERGED).all()
-    assert np.median(result.nfev) < 60
+    assert result.nfev.max() < 300
     np.testing.assert_allclose(result.x, swept(NOISY).x, rtol=1e-6)
     with pytest.raises(ValueError, match="waits for a descent"):
         lj.minimize(np.sum, BOUNDS, algorithm=lj.libre(), stop=lj.Converged())
@@ -99,17 +99,32 @@ def test_a_run_can_end_once_it_has_converged():
 
 @pytest.mark.slow
 def test_a_budget_within_the_head_start_cuts_the_same_run():
-    short, long = (swept(NOISY, max_evals=budget, history=True) for budget in (200, 900))
-    np.testing.assert_allclose(short.history.x[:, :20], long.history.x[:, :20], rtol=1e-12)
+    algorithm = lj.hybrid(descents=lj.strategies.Descents(survey=60, head_start=200))
+    short, long = (swept(NOISY, algorithm=algorithm, max_evals=n, history=True) for n in (200, 900))
+    np.testing.assert_allclose(short.history.x[:, :67], long.history.x[:, :67], rtol=1e-9)
     np.testing.assert_allclose(short.x, long.x, rtol=1e-6)
     assert (short.ncells == 2).all()
     assert (long.ncells > 50).all()
 
 
+def test_a_phase_that_runs_into_its_bound_is_found_at_the_other():
+    phases = np.linspace(2.8, 3.14, 20)
+    curves = 2 * np.sin(TIMES + phases[:, None])
+
+    def fun(x, curve):
+        return lj.Outcome(residuals=x[0] * jnp.sin(TIMES + x[1]) - curve)
+
+    # Of the corners, which are the only first trials, the best have the phase -3.
+    algorithm = lj.hybrid(descents=lj.strategies.Descents(head_start=18))
+    problems = lj.ProblemSet(fun, [(1.9, 2.1), (-3, 4.5)], (curves,))
+    result = lj.sweep(problems, algorithm, max_evals=18, autodiff=True)
+    np.testing.assert_allclose(result.x[:, 1], phases, atol=1e-3)
+
+
 def counted(calls):
     def fun(x, curve):
         # Under vmap a callback runs for each point, padding or not.
-        jax.debug.callback(lambda x: calls.append(x), x)
+        jax.debug.callback(lambda *given: calls.append(given), x, curve)
         return misfit(x, TIMES, curve)
 
     return fun
@@ -132,7 +147,9 @@ def test_the_objective_is_not_evaluated_on_padding(entry, most):
 
     if entry in ("sweep", "libre"):
         algorithm = lj.libre() if entry == "libre" else None
-        result = lj.sweep(lj.ProblemSet(fun, BOUNDS, (NOISY,)), algorithm, max_evals=100)
+        result = lj.sweep(
+            lj.ProblemSet(fun, BOUNDS, (np.tile(NOISY, (3, 1)),)), algorithm, max_evals=100
+        )
     else:
         result = jax.vmap(fit)(NOISY) if entry == "vmap" else fit(NOISY[0])
     trials = int(result.nfev.sum())

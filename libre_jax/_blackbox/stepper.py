@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from libre_jax._blackbox.buffers import BufferLayout
 from libre_jax._core.outcome import Form
+from libre_jax._drivers.hardware import QUICK_COMPILING
 from libre_jax._engine.capacity import host_layout
 from libre_jax._engine.local import Details, Query
 from libre_jax._engine.result import next_capacity
@@ -24,8 +25,6 @@ from libre_jax._inputs.traceable import Traceable
 from libre_jax.partitions._simplices import Triangulation
 
 _TURNS: dict[BufferLayout, Any] = {}
-_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-"""The older code generator compiles a third faster, and calls from the host don't notice."""
 
 
 class _Header(NamedTuple):
@@ -133,7 +132,7 @@ def _without_cover(setup: Setup) -> Setup:
 @jax.jit
 def _opening_points(given: Traceable[Setup]) -> Float[Array, "k n"]:
     setup = given.tree()
-    return setup.domain.from_unit(setup.algorithm.partition.cover_points(setup.domain.dimension))
+    return setup.domain.from_unit(setup.algorithm.first_points(setup.domain.dimension))
 
 
 @jax.jit(static_argnames="layout")
@@ -146,7 +145,7 @@ def _begin(
     return Traceable.of(_without_cover(setup)), search
 
 
-@jax.jit(static_argnames=("layout", "buffers"), compiler_options=_QUICK)
+@jax.jit(static_argnames=("layout", "buffers"), compiler_options=QUICK_COMPILING)
 def _begin_packed(
     given: Traceable[Setup], values: Float[Array, "k m"], layout: Layout, buffers: BufferLayout
 ) -> list[Array]:
@@ -185,7 +184,7 @@ def _compiled_turns(buffers: BufferLayout) -> Any:
             report = jnp.append(report, jnp.column_stack([points, query.needed, query.derived]))
         return buffers.packed((given, search)), report
 
-    return jax.jit(turns, donate_argnames="state", compiler_options=_QUICK)
+    return jax.jit(turns, donate_argnames="state", compiler_options=QUICK_COMPILING)
 
 
 @cache

@@ -15,6 +15,7 @@ T = TypeVar("T")
 
 WORD = 32
 """Flags are packed into words of this many bits."""
+_SHORT_ROW = 6
 
 
 def indices(count: int) -> Int[Array, " count"]:
@@ -30,6 +31,13 @@ def fold(
 ) -> Shaped[Array, " *rest"]:
     """Reduce a short leading axis. Unrolled, it vectorizes along the other axes."""
     return reduce(combine, [array[i] for i in range(len(array))])
+
+
+def total(array: Float[Array, "*k n"]) -> Float[Array, " *k"]:
+    """The sum along the last axis. XLA hands large sums to a library that is slow on short rows."""
+    if not 0 < array.shape[-1] <= _SHORT_ROW:
+        return jnp.sum(array, axis=-1)
+    return reduce(jnp.add, [array[..., i] for i in range(array.shape[-1])])
 
 
 def materialized(array: Shaped[Array, " *shape"]) -> Shaped[Array, " *shape"]:
@@ -85,7 +93,7 @@ def running_total(counts: Int[Array, " n"]) -> Int[Array, " n"]:
 
 def choose(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
     """Pick one of two pytrees of small arrays."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def in_precision_of(model: Float[Array, "..."], tree: T) -> T:

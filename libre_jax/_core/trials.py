@@ -21,6 +21,8 @@ from libre_jax._core.values import succeeded
 
 _VACANT = jnp.iinfo(jnp.int32).max
 _SLOTS_PER_TRIAL = 8
+_FEW = 64
+"""Up to so many points, comparing all pairs compiles faster than a sort."""
 
 
 class Request(eqx.Module):
@@ -51,6 +53,8 @@ class Trials(eqx.Module):
     """The trial with the lowest first objective."""
     lowest: Float[Array, " m"]
     highest: Float[Array, " m"]
+    opening: int = eqx.field(default=0, static=True)
+    """How many trials the first batch has."""
     revalued: bool = eqx.field(default=False, static=True)
     """Whether values can change, so that no order by value lasts."""
 
@@ -105,6 +109,10 @@ class Trials(eqx.Module):
             return Request(points, position, count, position)
         # Linear probing in an empty table: by home slot, each point lands past the one before.
         home = _hash(points, len(self.table))
+        if len(points) > _FEW:
+            order = jnp.argsort(home).astype(jnp.int32)
+            landed = position + lax.cummax(take(home, order) - position)
+            return Request(points, put(position, order, landed, position >= 0), count, position)
         rank = count_true(
             (home < home[:, None]) | ((home == home[:, None]) & (position < position[:, None])),
             axis=1,

@@ -3,12 +3,13 @@
 from functools import partial
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Request
-from libre_jax._drivers.masked import masked_map
+from libre_jax._drivers.masked import in_lanes, masked_map
 from libre_jax._drivers.objective import Args, Objective
 from libre_jax._engine.local import Details, Query
 from libre_jax._engine.state import Search, Setup
@@ -28,7 +29,15 @@ class Case(eqx.Module):
 
     def begin(self, objective: Objective, search: Search, where: Bool[Array, ""]) -> Search:
         request = opening(self.setup, search)
-        rows = self._rows(objective, request.points, request.valid & where, search.layout.form.kept)
+        kept = search.layout.form.kept
+        if not self.setup.algorithm.survey:
+            rows = self._rows(objective, request.points, request.valid & where, kept)
+            return begin(self.setup, search, request, rows, where)
+        # Where all lanes have the same points, what depends on those alone is computed once.
+        x = (objective.domain or self.setup.domain).from_unit(request.points)
+        rows = in_lanes(
+            lambda: jax.vmap(partial(objective.row, self.traceable_args))(x)[:, :kept], where
+        )
         return begin(self.setup, search, request, rows, where)
 
     def turn(self, objective: Objective, search: Search) -> Search:

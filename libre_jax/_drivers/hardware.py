@@ -9,6 +9,8 @@ import jax
 from libre_jax._engine.state import Layout
 
 _GIB = 1 << 30
+QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+"""The older code generator compiles a third faster, and is slow only on scattered writes."""
 
 
 def worker_devices(devices: Sequence[Any] | None) -> list[Any]:
@@ -40,7 +42,7 @@ def most_lanes(device: Any, layout: Layout, rated: bool) -> int:
     if device.platform != "cpu":
         return 4096
     if not layout.divides:
-        return int(os.environ.get("LANES", 32))
+        return 64
     if rated:
         # All lanes wait while one rates its cells.
         return 2 if layout.cells_per_turn <= 8 and layout.objectives == 1 else 1

@@ -13,6 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from libre_jax._core.arrays import choose, count_true, running_total
 from libre_jax._core.indexing import put, take
 from libre_jax._drivers.case import Case
+from libre_jax._drivers.hardware import QUICK_COMPILING
+from libre_jax._drivers.masked import lanes_at_once
 from libre_jax._drivers.objective import Objective
 from libre_jax._engine.result import Result, summarize
 from libre_jax._engine.state import Layout, Search
@@ -60,8 +62,7 @@ def new_pool(cases: Case, layout: Layout) -> Pool:
     return Pool(jnp.full(search.running.shape, IDLE, jnp.int32), cases, search)
 
 
-@jax.jit(static_argnames="history", donate_argnames="pool")
-def advance(
+def _advance(
     fun: Objective, history: bool, pool: Pool, pending: PendingCases
 ) -> tuple[Pool, Report]:
     """Run until the turns are spent, or until a lane is idle and no case is pending."""
@@ -72,6 +73,10 @@ def advance(
         idle = pool.number == IDLE
         index = report.started + running_total(idle.astype(jnp.int32)) - 1
         starts = idle & (index < pending.size)
+        if pool.case.setup.algorithm.survey:
+            # A survey is costly, and is evaluated for whole chunks of lanes.
+            room = count_true(idle) // lanes_at_once(lanes) * lanes_at_once(lanes)
+            starts &= index < report.started + room
         offered = jax.tree.map(lambda a: take(a, index), (pending.numbers, pending.cases))
         number, case = jax.vmap(choose)(starts, offered, (pool.number, pool.case))
         search = jax.vmap(lambda case, *rest: case.begin(fun, *rest))(case, pool.search, starts)
@@ -81,12 +86,8 @@ def advance(
 
     def run(pool: Pool, report: Report) -> tuple[Pool, Report]:
         # Among thousands of lanes some end in every turn, so wait until a refill is worth it.
-        # Without divisions a turn costs less than a refill.
-        enough = jnp.maximum(
-            count_true(pool.number != IDLE)
-            - max(lanes // (16 if pool.search.layout.divides else 4), 1),
-            0,
-        )
+        worth = lanes_at_once(lanes) if pool.case.setup.algorithm.survey else max(lanes // 16, 1)
+        enough = jnp.maximum(count_true(pool.number != IDLE) - worth, 0)
         turn = partial(jax.vmap(lambda case, search: case.turn(fun, search)), pool.case)
         search, turns = lax.while_loop(
             lambda carry: (count_true(carry[0].running) > enough) & (carry[1] < pending.turns),
@@ -121,3 +122,9 @@ def advance(
     )
     start = pool, Report(zero, zero, numbers, results, zero)
     return lax.while_loop(has_work, lambda carry: collect(*run(*refill(*carry))), start)
+
+
+_compiled = partial(jax.jit, _advance, static_argnames="history", donate_argnames="pool")
+advance = _compiled()
+advance_without_divisions = _compiled(compiler_options=QUICK_COMPILING)
+"""Only divisions write so many scattered rows that the newer code generator pays."""

@@ -19,14 +19,31 @@ from libre_jax._core.indexing import put, take
 
 T = TypeVar("T")
 
-_LANES_PER_POINT = 2
-"""A chunk has a point for so many lanes. Its padding is then a quarter of a point for each."""
+Chunking = Callable[[int], int]
+"""From the number of lanes to that of the points in a chunk."""
+
+
+def points_at_once(lanes: int) -> int:
+    """The padding is then an eighth of a point for each lane, on average."""
+    return -(-lanes // 4)
+
+
+def lanes_at_once(lanes: int) -> int:
+    """For work that takes much memory."""
+    return min(points_at_once(lanes), 64)
+
+
+def in_lanes(function: Callable[[], T], needed: Bool[Array, ""]) -> T:
+    """As `function()`, but in a lane that doesn't need it the result holds anything."""
+    results = masked_map(lambda _: function(), jnp.zeros((1, 1)), needed[None], lanes_at_once)
+    return jax.tree.map(lambda a: a[0], results)
 
 
 def masked_map(
     function: Callable[[Float[Array, " n"]], T],
     points: Float[Array, "k n"],
     needed: Bool[Array, " k"],
+    chunking: Chunking = points_at_once,
 ) -> T:
     """As `jax.vmap(function)(points)`, but the rows that aren't needed hold anything."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(points[0])
@@ -36,13 +53,17 @@ def masked_map(
 
     # What the function closes over may differ by lane, so it must pass as an argument.
     shared = (False,) * len(traced.consts)
-    results = _over_lanes(evaluate, shared)(list(traced.consts), points[None], needed[None])
+    results = _over_lanes(evaluate, chunking, shared)(
+        list(traced.consts), points[None], needed[None]
+    )
     return jax.tree.unflatten(jax.tree.structure(shapes), [result[0] for result in results])
 
 
-def _over_lanes(evaluate: Callable[..., list[Array]], by_lane: tuple[bool, ...]) -> Any:
+def _over_lanes(
+    evaluate: Callable[..., list[Array]], chunking: Chunking, by_lane: tuple[bool, ...]
+) -> Any:
     """A function of data, and of points and flags with a leading axis of lanes."""
-    function = custom_vmap(partial(_packed, evaluate, by_lane))
+    function = custom_vmap(partial(_packed, evaluate, chunking, by_lane))
 
     @function.def_vmap
     def with_more_lanes(
@@ -58,7 +79,7 @@ def _over_lanes(evaluate: Callable[..., list[Array]], by_lane: tuple[bool, ...])
 
         axes = list(zip(batched[0], by_lane, strict=True))
         data = [merged(a, *has) if any(has) else a for a, has in zip(data, axes, strict=True)]
-        inner = _over_lanes(evaluate, tuple(map(any, axes)))
+        inner = _over_lanes(evaluate, chunking, tuple(map(any, axes)))
         results = inner(data, merged(points, batched[1]), merged(needed, batched[2]))
         return [a.reshape(size, lanes, *a.shape[1:]) for a in results], [True] * len(results)
 
@@ -67,31 +88,29 @@ def _over_lanes(evaluate: Callable[..., list[Array]], by_lane: tuple[bool, ...])
 
 def _packed(
     evaluate: Callable[..., list[Array]],
+    chunking: Chunking,
     by_lane: tuple[bool, ...],
     data: list[Array],
     points: Float[Array, "lanes k n"],
     needed: Bool[Array, "lanes k"],
 ) -> list[Array]:
     (lanes, width), flags, points = needed.shape, needed.reshape(-1), lax.collapse(points, 0, 2)
-    chunk, ends = max(lanes // _LANES_PER_POINT, 1), running_total(flags.astype(jnp.int32))
+    chunk, ends = chunking(lanes), running_total(flags.astype(jnp.int32))
     order = put(jnp.zeros_like(ends), ends - 1, indices(len(flags)), flags)
     at_once = jax.vmap(evaluate, ([0 if has else None for has in by_lane], 0))
 
-    def evaluated(start: Array) -> tuple[Array, list[Array]]:
+    def evaluated(start: Array) -> list[Array]:
         # The padding repeats a real point, on which no loop in the function can hang.
         places = take(order, jnp.minimum(start + indices(chunk), ends[-1] - 1))
         own = [take(a, places // width) if has else a for a, has in zip(data, by_lane, strict=True)]
-        return places, at_once(own, take(points, places))
+        return at_once(own, take(points, places))
 
     def advance(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         start, results = carry
-        places, new = evaluated(start)
-        real = start + indices(chunk) < ends[-1]
-        return start + chunk, [put(a, places, b, real) for a, b in zip(results, new, strict=True)]
+        pairs = zip(results, evaluated(start), strict=True)
+        return start + chunk, [lax.dynamic_update_slice_in_dim(*pair, start, 0) for pair in pairs]
 
-    zero = jnp.int32(0)
-    blank = [
-        jnp.zeros((len(flags), *a.shape[1:]), a.dtype) for a in jax.eval_shape(evaluated, zero)[1]
-    ]
+    zero, room = jnp.int32(0), -(-len(flags) // chunk) * chunk
+    blank = [jnp.zeros((room, *a.shape[1:]), a.dtype) for a in jax.eval_shape(evaluated, zero)]
     _, results = lax.while_loop(lambda carry: carry[0] < ends[-1], advance, (zero, blank))
-    return [a.reshape(lanes, width, *a.shape[1:]) for a in results]
+    return [take(a, ends.reshape(lanes, width) - 1) for a in results]

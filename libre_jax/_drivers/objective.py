@@ -12,7 +12,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from libre_jax._core.indexing import put
 from libre_jax._core.outcome import FIELDS, Derivatives, Form
+from libre_jax._inputs.domain import Domain
 from libre_jax._inputs.outcomes import Flat, flattened, refuse_too_large
 from libre_jax._inputs.traceable import Traceable
 
@@ -59,6 +61,8 @@ class Objective(eqx.Module):
     fun: Traceable[Callable[..., Any]]
     form: Form = eqx.field(static=True)
     mode: Mode = eqx.field(static=True)
+    domain: Domain | None = None
+    """The box, if all problems of a sweep have the same."""
 
     @classmethod
     def of(
@@ -115,9 +119,22 @@ def _derived(
 ) -> tuple[Float[Array, " size"], Float[Array, "derived n"]]:
     if mode == Mode.GIVEN:
         return _row(fun, args, x), jnp.concatenate(_flat_outcome(fun, args, x).derivatives)
-    differentiate = jax.jacfwd if mode == Mode.FORWARD else jax.jacrev
-    derivatives, row = differentiate(lambda x: (_row(fun, args, x),) * 2, has_aux=True)(x)
-    return row, derivatives
+    if mode == Mode.REVERSE:
+        derivatives, row = jax.jacrev(lambda x: (_row(fun, args, x),) * 2, has_aux=True)(x)
+        return row, derivatives
+    # With `jacfwd`, XLA would compute the model's sines and exponentials again for each variable.
+    row, linear = jax.linearize(partial(_row, fun, args), x)
+    linear = jax.tree.map(lambda a: _computed_once(a) if _is_float_array(a) else a, linear)
+    return row, jax.vmap(linear, out_axes=1)(jnp.eye(len(x), dtype=x.dtype))
+
+
+def _computed_once(array: Array) -> Array:
+    """As `materialized`, whose lone write XLA would fuse here. It fuses no write of two rows."""
+    return put(array, jnp.zeros(2, jnp.int32), 0, jnp.zeros(2, bool))
+
+
+def _is_float_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and eqx.is_inexact_array(leaf) and leaf.size > 1
 
 
 def _row(fun: Traceable[Any], args: Args, x: Float[Array, " n"]) -> Float[Array, " size"]:

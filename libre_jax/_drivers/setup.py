@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from libre_jax._core.outcome import Form
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import demand_of
 from libre_jax._engine.state import Setup
@@ -16,7 +17,7 @@ from libre_jax._engine.stops import Converged, Stop, as_stops
 from libre_jax._inputs.checks import real, whole_number
 from libre_jax._inputs.domain import Domain
 from libre_jax._inputs.traceable import is_traced
-from libre_jax._presets import default_algorithm
+from libre_jax._presets import default_algorithm, for_many_fits
 from libre_jax.problems._set import Problem, ProblemSet
 from libre_jax.strategies import Known
 
@@ -47,6 +48,15 @@ def as_algorithm(algorithm: Algorithm | None, dimension: int, objectives: int) -
     return (
         algorithm if partition is algorithm.partition else replace(algorithm, partition=partition)
     )
+
+
+def traced_default(
+    form: Form, domain: Domain, max_evals: int | None, stop: Stops
+) -> Algorithm | None:
+    """None unless the problem is a plain fit."""
+    if not form.residuals or form.ranks_constraints:
+        return None
+    return for_many_fits(form, domain.dimension, as_budget(max_evals, domain), bool(stop))
 
 
 def as_budget(max_evals: int | None, domain: Domain) -> int:

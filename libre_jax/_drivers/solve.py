@@ -21,6 +21,7 @@ from libre_jax._drivers.setup import (
     refuse_batches,
     refuse_idle_stops,
     refuse_other_objectives,
+    traced_default,
 )
 from libre_jax._drivers.state import State
 from libre_jax._engine.algorithm import Algorithm
@@ -115,7 +116,10 @@ def _prepare(
     domain, traceable_args = as_domain(bounds), Traceable.of(as_args(args))
     point = jax.ShapeDtypeStruct(domain.lower.shape, dtype)
     objective = Objective.of(as_function(fun), traceable_args, point, options.autodiff)
-    algorithm = as_algorithm(options.algorithm, domain.dimension, objective.form.objectives)
+    algorithm = options.algorithm
+    if algorithm is None:
+        algorithm = traced_default(objective.form, domain, options.max_evals, options.stop)
+    algorithm = as_algorithm(algorithm, domain.dimension, objective.form.objectives)
     refuse_batches(algorithm)
     refuse_other_objectives(algorithm, objective.form.objectives)
     setup = make_setup(fun, domain, algorithm, options.stop, options.max_evals, options.tolerance)

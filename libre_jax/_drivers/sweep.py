@@ -25,6 +25,7 @@ from libre_jax._drivers.setup import (
     make_setup,
     refuse_idle_stops,
     refuse_other_objectives,
+    traced_default,
 )
 from libre_jax._drivers.workers import Workers
 from libre_jax._engine.algorithm import Algorithm
@@ -33,6 +34,7 @@ from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout, Room
 from libre_jax._engine.status import Status
 from libre_jax._inputs.checks import whole_number
+from libre_jax._inputs.domain import as_domain
 from libre_jax._inputs.traceable import Traceable
 from libre_jax._presets import default_algorithm, libre
 from libre_jax.problems._set import ProblemSet
@@ -91,7 +93,11 @@ def sweep(
     if covariance:
         refuse_covariance(form)
     if algorithm is None:
-        for_one = None if form.has_details else libre(partition="auto")
+        for_one = (
+            traced_default(form, domain, max_evals, stop)
+            if form.has_details
+            else libre(partition="auto")
+        )
         algorithm = default_algorithm(objectives, for_one)
     algorithm = as_algorithm(algorithm, domain.dimension, objectives)
     refuse_other_objectives(algorithm, objectives)
@@ -99,6 +105,8 @@ def sweep(
         make_setup(problems, domain, algorithm, stop, max_evals, feasibility_tol), np.float64
     )
     refuse_idle_stops(algorithm, setup.stops, objectives)
+    if algorithm.survey and (problems.bounds == problems.bounds[0]).all():
+        objective = replace(objective, domain=as_domain(problems.bounds[0]))
     cases = Cases(problems.shape, own_args, setup)
     with _as_on_workers(devices), progress_bar(progress, "Problems", len(cases)) as advance_bar:
         collector, waiting = _ResultCollector(advance_bar), deque(range(len(cases)))

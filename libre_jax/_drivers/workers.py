@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Int
 
 from libre_jax._drivers.cases import Cases
-from libre_jax._drivers.lanes import PendingCases, advance, new_pool
+from libre_jax._drivers.lanes import PendingCases, advance, advance_without_divisions, new_pool
 from libre_jax._drivers.objective import Objective
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout
@@ -68,6 +68,7 @@ class Workers:
     def _work(self, shares: list[deque[int]], own: deque[int]) -> None:
         pool = new_pool(self.cases.stacked(np.zeros(self.lanes, int)), self.layout)
         objective = jax.device_put(self.objective)
+        run = advance if self.layout.divides else advance_without_divisions
         offered, busy, turns = 8 * self.lanes, 0, 500
         while not self._cancelled:
             with self._lock:
@@ -84,7 +85,7 @@ class Workers:
                 np.int32(turns),
             )
             start = time.perf_counter()
-            pool, report = advance(objective, self.history, pool, pending)
+            pool, report = run(objective, self.history, pool, pending)
             report = jax.tree.map(np.asarray, report)
             rate = max(int(report.turns), 1) / (time.perf_counter() - start)
             turns = int(min(max(rate * _SECONDS_PER_CALL, turns / 2, 1), 1e6))

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from libre_jax._core.arrays import indices
+from libre_jax._core.sequences import spread_point
 from libre_jax.partitions import Intervals
 from libre_jax.partitions._base import Partition, halvings
 from libre_jax.strategies import (
@@ -62,6 +64,21 @@ class Algorithm(eqx.Module):
 
     def descends(self, objectives: int) -> bool:
         return self.descents is not None and objectives == 1
+
+    @property
+    def head_start(self) -> int:
+        return 0 if self.descents is None else self.descents.head_start
+
+    @property
+    def survey(self) -> int:
+        return 0 if self.descents is None else self.descents.survey
+
+    def first_points(self, dimension: int) -> Float[Array, "n d"]:
+        """Those of the partition's cover, and then the descents' survey."""
+        points = self.partition.cover_points(dimension)
+        if not self.survey:
+            return points
+        return jnp.concatenate([points, spread_point(1 + indices(self.survey), dimension)])
 
     def has_fixed_keys(self, objectives: int) -> bool:
         """Whether the order of cells within a group is settled when they are made."""

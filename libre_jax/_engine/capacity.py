@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from libre_jax._core.arrays import WORD
-from libre_jax._core.outcome import Form
+from libre_jax._core.outcome import Derivatives, Form
 from libre_jax._engine.state import Layout, Setup
 from libre_jax._engine.stops import Gap
 from libre_jax._inputs.checks import whole_number
@@ -69,6 +69,7 @@ def first_layout(setup: Setup, form: Form, asked: Capacity | None = None) -> Lay
     """Room for a typical run, for one that can grow. There are few such shapes to compile."""
     demand, dimension = demand_of(setup), setup.domain.dimension
     typical = min(4 ** min(dimension + 4, 9), _DEFAULT_TRIALS)
+    typical = max(typical, _round_up(setup.algorithm.head_start + 1))
     trials = min(_round_up(max(int(setup.max_evals), 512)), typical)
     # With alpha = 0, nothing keeps a search from dividing down to the smallest cells.
     depth = 8 if np.all(setup.algorithm.alpha) else 48
@@ -78,11 +79,11 @@ def first_layout(setup: Setup, form: Form, asked: Capacity | None = None) -> Lay
 
 def without_idle_parts(setup: Setup, layout: Layout) -> Layout:
     """A run that ends within its descents' head start never divides."""
-    descents, needs_bounds = setup.algorithm.descents, any(isinstance(s, Gap) for s in setup.stops)
-    head_start = descents.head_start_for(layout.form, setup.domain.dimension) if descents else 0
-    if needs_bounds or setup.max_evals > head_start:
+    needs_cells = any(isinstance(stop, Gap) for stop in setup.stops) or layout.form.kept > 1
+    if needs_cells or setup.max_evals > setup.algorithm.head_start:
         return layout
-    return layout._replace(cells=2 * WORD, groups=WORD, divides=False)
+    points = 1 if layout.form.derivatives == Derivatives.ALL else layout.points_per_turn
+    return layout._replace(cells=2 * WORD, groups=WORD, points_per_turn=points, divides=False)
 
 
 def widened(setup: Setup, layout: Layout) -> Layout:
@@ -127,7 +128,7 @@ def _layout(setup: Setup, form: Form, trials: int, groups: int, asked: Capacity 
     if asked is not None and not isinstance(asked, Capacity):
         raise TypeError(f"capacity must be a Capacity(trials, cells, groups), not {asked!r}.")
     asked, demand, dimension = asked or Capacity(), demand_of(setup), setup.domain.dimension
-    trials = max(asked.trials or trials, demand.cover_points)
+    trials = max(asked.trials or trials, demand.cover_points + setup.algorithm.survey)
     cells = asked.cells or min(trials * demand.rows_per_trial, _DEFAULT_CELLS)
     neighbours = 1
     if setup.algorithm.has_neighbours:
@@ -141,9 +142,7 @@ def _layout(setup: Setup, form: Form, trials: int, groups: int, asked: Capacity 
     points_per_turn, descents = demand.points_per_turn, setup.algorithm.descents
     form = form if setup.algorithm.descends(form.objectives) else form.without_details()
     if descents is not None:
-        points_per_turn = max(
-            points_per_turn, 2 * dimension + 1, descents.survey_size(form, dimension)
-        )
+        points_per_turn = max(points_per_turn, 2 * dimension + 1)
     return Layout(
         trials=trials,
         cells=_whole_words(max(cells, demand.cover_cells, 2 * WORD)),

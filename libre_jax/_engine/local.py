@@ -1,8 +1,7 @@
 """The local search's part in a turn: `Descents` decides, and the `LocalSearch` proposes."""
 
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +10,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._core.arrays import choose, count_true, indices, when, zeros_like_result
 from libre_jax._core.outcome import Form
-from libre_jax._core.sequences import spread_point
 from libre_jax._core.trials import Trials
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax.strategies._local.base import (
@@ -61,20 +59,19 @@ class LocalPhase(eqx.Module):
         return self
 
     @property
-    def head_start(self) -> int:
-        """How many trials the divisions wait for."""
-        return 0
-
-    @property
     def converged(self) -> Bool[Array, ""]:
         """A search that held the record has just ended by itself."""
         return jnp.array(False)
 
     def planned(
-        self, algorithm: Algorithm, trials: Trials, due: Bool[Array, ""]
+        self, algorithm: Algorithm, trials: Trials, due: Bool[Array, ""], divides: bool
     ) -> tuple[Self, Bool[Array, ""]]:
         """With the round of the iteration that is `due`, and whether divisions wait for it."""
         return self, jnp.array(False)
+
+    def cleared(self, fresh: Self, where: Bool[Array, ""]) -> Self:
+        """For the next run in the same arrays."""
+        return self
 
     def reranked(self, trials: Trials, where: Bool[Array, ""]) -> Self:
         """After the trials' merits have changed."""
@@ -125,9 +122,7 @@ class _Descending(LocalPhase):
             samples = Sample(points, values, self.form.outcomes(rows, details.derivatives))
             return uniform_iterate(algorithm.local.absorb(iterate, self.round, samples))
 
-        return replace(
-            self, iterate=when(self.asked == len(self.round.points), absorb, self.iterate)
-        )
+        return replace(self, iterate=when(self.asked == len(self.ids), absorb, self.iterate))
 
     def observed(
         self,
@@ -140,19 +135,15 @@ class _Descending(LocalPhase):
         return replace(self, descents=algorithm.descents.observe(self.descents, samples, dips, new))
 
     def planned(
-        self, algorithm: Algorithm, trials: Trials, due: Bool[Array, ""]
+        self, algorithm: Algorithm, trials: Trials, due: Bool[Array, ""], divides: bool
     ) -> tuple[Self, Bool[Array, ""]]:
         rules = algorithm.descents
         assert rules is not None
         state, ends = rules.review(self.descents, self.iterate, self._values(trials).min())
-        state, idle = (
-            choose(self.granted, state, self.descents),
-            self.granted & ends | self.iterate.ended,
-        )
-        state, start, begins = rules.next_start(state, idle, trials)
-        iterate = choose(
-            begins, _started(algorithm, start, self.form), replace(self.iterate, ended=idle)
-        )
+        state = choose(self.granted, state, self.descents)
+        last = replace(self.iterate, ended=self.granted & ends | self.iterate.ended)
+        state, start, begins = rules.next_start(state, last, trials, divides)
+        iterate = choose(begins, _started(algorithm, start, self.form), last)
         round = uniform_round(algorithm.local.propose(iterate))
         cost = count_true(jnp.asarray(round.needed))
         state, granted, alone = rules.grant(state, iterate, cost, trials)
@@ -165,6 +156,11 @@ class _Descending(LocalPhase):
     def converged(self) -> Bool[Array, ""]:
         return self.descents.converged
 
+    def cleared(self, fresh: Self, where: Bool[Array, ""]) -> Self:
+        # Nothing reads an ended search's memory or round, and each array would be compiled.
+        kept = replace(fresh.iterate, memory=self.iterate.memory)
+        return choose(where, replace(fresh, iterate=kept, round=self.round, ids=self.ids), self)
+
     def reranked(self, trials: Trials, where: Bool[Array, ""]) -> Self:
         return replace(self, descents=choose(where, self.descents.reranked(trials), self.descents))
 
@@ -175,9 +171,8 @@ class _Descending(LocalPhase):
     def ahead_of(
         self, points: Float[Array, "n d"], needed: Bool[Array, " n"], running: Bool[Array, ""]
     ) -> tuple[Float[Array, "k+n d"], Bool[Array, " k+n"]]:
-        own, wanted = self._points()
-        wanted &= self.unserved & running
-        return jnp.concatenate([own, points]), jnp.concatenate([wanted, needed])
+        wanted = self.round.needed & self.unserved & running
+        return jnp.concatenate([self.round.points, points]), jnp.concatenate([wanted, needed])
 
     def served(
         self, ids: Int[Array, " k"], count: Int[Array, ""], running: Bool[Array, ""]
@@ -187,8 +182,8 @@ class _Descending(LocalPhase):
             ids=jnp.where(self.unserved, ids, self.ids),
             unserved=self.unserved & (count < len(ids)),
             asked=jnp.where(
-                self.unserved & self.granted & running,
-                jnp.minimum(count, len(self.round.points)),
+                self.unserved & running,
+                jnp.minimum(count, len(self.ids)),
                 0,
             ),
         )
@@ -197,50 +192,11 @@ class _Descending(LocalPhase):
     def query(self) -> Query | None:
         if not self.form.has_details:
             return None
-        needed = (indices(len(self.round.points)) < self.asked) & self.round.needed
+        needed = (indices(len(self.ids)) < self.asked) & self.round.needed
         return Query(self.round.points, needed, needed & self.round.derivatives)
 
-    def _points(self) -> tuple[Float[Array, "k d"], Bool[Array, " k"]]:
-        return self.round.points, jnp.asarray(self.round.needed)
-
     def _values(self, trials: Trials) -> Float[Array, " k"]:
-        ids = self.ids[: len(self.round.points)]
-        return jnp.where(self.round.needed, trials.value_of(ids)[0], jnp.inf)
-
-
-class _Surveying(_Descending):
-    """With a head start, in which an iteration without a round is a survey."""
-
-    surveying: Bool[Array, ""]
-
-    @property
-    def head_start(self) -> int:
-        return self.descents.head_start
-
-    def planned(
-        self, algorithm: Algorithm, trials: Trials, due: Bool[Array, ""]
-    ) -> tuple[Self, Bool[Array, ""]]:
-        assert algorithm.descents is not None
-        values = trials.value_of(self.ids[len(self.round.points) :])[0]
-        state = algorithm.descents.surveyed(self.descents, self._survey(), values)
-        phase = replace(self, descents=choose(due & self.surveying, state, self.descents))
-        phase, alone = _Descending.planned(phase, algorithm, trials, due)
-        surveys = due & ~phase.granted & (trials.count < self.head_start)
-        surveying = jnp.where(due, surveys, self.surveying)
-        return replace(
-            phase, surveying=surveying, unserved=phase.unserved | surveys
-        ), alone | surveys
-
-    def _survey(self) -> Float[Array, "n d"]:
-        count, dimension = self.round.points.shape
-        size = len(self.ids) - count
-        numbers = 1 + size * self.descents.surveys + indices(size)
-        return spread_point(numbers, dimension).astype(self.round.points.dtype)
-
-    def _points(self) -> tuple[Float[Array, "k d"], Bool[Array, " k"]]:
-        survey = self._survey()
-        needed = self.round.needed & self.granted, jnp.full(len(survey), self.surveying)
-        return jnp.concatenate([self.round.points, survey]), jnp.concatenate(needed)
+        return jnp.where(self.round.needed, trials.value_of(self.ids)[0], jnp.inf)
 
 
 def local_phase(algorithm: Algorithm, form: Form, dimension: int, dtype: DTypeLike) -> LocalPhase:
@@ -250,13 +206,12 @@ def local_phase(algorithm: Algorithm, form: Form, dimension: int, dtype: DTypeLi
     assert algorithm.descents is not None
     iterate = _started(algorithm, Places.none((), dimension, dtype), form)
     round = zeros_like_result(lambda: uniform_round(algorithm.local.propose(iterate)))
-    no, survey = jnp.array(False), algorithm.descents.survey_size(form, dimension)
-    kind: Any = partial(_Surveying, surveying=no) if survey else _Descending
-    return kind(
+    no = jnp.array(False)
+    return _Descending(
         descents=algorithm.descents.init(dimension, dtype, form),
         iterate=replace(iterate, ended=~no),
         round=round,
-        ids=jnp.zeros(len(round.points) + survey, jnp.int32),
+        ids=jnp.zeros(len(round.points), jnp.int32),
         granted=no,
         unserved=no,
         asked=jnp.int32(0),

@@ -23,8 +23,10 @@ def select(setup: Setup, search: Search) -> Search:
     between = search.running & ~progress.local.waiting & ~search.starved
     if search.layout.divides:
         between &= ~progress.agenda.wanted.any()
-    due = between & ((progress.iterations > 0) | (progress.local.head_start > 0))
-    local, alone = progress.local.planned(setup.algorithm, search.trials, due)
+    due = between & ((progress.iterations > 0) | (setup.algorithm.head_start > 0))
+    local, alone = progress.local.planned(
+        setup.algorithm, search.trials, due, search.layout.divides
+    )
     search = replace(search, progress=replace(progress, local=local))
     gap, has_work = jnp.array(jnp.inf), local.waiting
     if search.layout.divides:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from libre_jax._core.arrays import in_precision_of
+from libre_jax._core.arrays import choose, in_precision_of
 from libre_jax._core.groups import Groups
 from libre_jax._core.neighbours import Neighbours
 from libre_jax._core.outcome import Form
@@ -126,6 +126,10 @@ class Progress(eqx.Module):
             agenda=Agenda.of(jnp.full(layout.groups, -jnp.inf, dtype), zero),
             memory=in_precision_of(setup.domain.lower, algorithm.selection.init()),
         )
+
+    def cleared(self, fresh: "Progress", where: Bool[Array, ""]) -> "Progress":
+        progress = choose(where, replace(fresh, local=self.local), self)
+        return replace(progress, local=self.local.cleared(fresh.local, where))
 
 
 class Ratings(eqx.Module):

@@ -69,7 +69,8 @@ def allocate(setup: Setup, layout: Layout) -> Search:
         dtype,
         indexed=partition.samples_vertices or setup.algorithm.descents is not None,
     )
-    trials = replace(trials, revalued=layout.form.ranks_constraints)
+    first = jax.eval_shape(lambda: setup.algorithm.first_points(dimension))
+    trials = replace(trials, opening=len(first), revalued=layout.form.ranks_constraints)
     cover = jax.eval_shape(lambda: partition.cover(dimension, trials).rows)
     cells = jax.tree.map(lambda a: jnp.zeros((layout.cells, *a.shape[2:]), a.dtype), cover)
     neighbours = distances = ratings = None
@@ -107,7 +108,7 @@ def allocate(setup: Setup, layout: Layout) -> Search:
 
 def opening(setup: Setup, search: Search) -> Request:
     """The first trials, as far as the budget goes."""
-    points = setup.algorithm.partition.cover_points(setup.domain.dimension)
+    points = setup.algorithm.first_points(setup.domain.dimension)
     count = jnp.minimum(len(points), setup.max_evals)
     return search.trials.opening_request(points.astype(setup.domain.lower.dtype), count)
 
@@ -130,7 +131,7 @@ def begin(
         neighbours=search.neighbours and search.neighbours.cleared(where),
         ratings=search.ratings and search.ratings.cleared(where),
         groups=choose(where, Groups.empty(groups, values.dtype), search.groups),
-        progress=choose(where, Progress.fresh(setup, search.layout), search.progress),
+        progress=search.progress.cleared(Progress.fresh(setup, search.layout), where),
         starved=starved,
     )
     search = record_trials(setup, search, replace(request, count=request.count * where), values)

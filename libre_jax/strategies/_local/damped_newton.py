@@ -7,19 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, indices
+from libre_jax._core.arrays import choose, indices, total
 from libre_jax.strategies._local.base import Iterate, LocalSearch, Round, Sample
 from libre_jax.strategies._local.linearization import Linearization, are_usable, bfgs, gram, times
 
-_FIRST_DAMPING = 0.3
-"""The share of the damping that would keep the first step within the samples' spacing."""
 _NEXT_STEP = 0.1
 """A step is taken to be this share of the one before, when the differences for it are chosen."""
 _CORRECTIONS, _CONVERGING = 4, 4
 """So many steps may bend a miss back into its valley, while each cuts the miss by this factor."""
 _LEAST_CUT = 0.1
 """After a step that gains what was expected, the damping falls to this share."""
-_LAST_GAIN_POWER, _LAST_STEP_POWER = 0.75, 0.9
+_LAST_GAIN_POWER, _LAST_STEP_POWER = 0.625, 0.9
 """Powers of the precision. A relative gain this small, or a step this short, is the last."""
 _RELIABLE = 0.5
 """After a step that gains this share of what was expected, the next one will probably gain too.
@@ -104,7 +102,7 @@ class _DampedNewton(LocalSearch):
         # After a miss, damp at least enough to shorten the step.
         enough = old.gain / length / length / 2
         damping = jnp.where(moves | corrects, damping, jnp.fmax(damping, enough))
-        damping = jnp.where(first, _steepness(gradient) / old.damping * _FIRST_DAMPING, damping)
+        damping = jnp.where(first, _steepness(gradient) / old.damping, damping)
 
         move = _step_in_cube(hessian, gradient, damping, here.x)
         gain = -jnp.sum(move * (gradient + times(hessian, move) / 2))
@@ -145,7 +143,9 @@ class LevenbergMarquardt(_DampedNewton):
                 'local="auto".'
             )
         residuals, rows = at.field("residuals")
-        return 2 * times(rows.T, residuals + at.form.split(bend)["residuals"])
+        return 2 * jnp.matmul(
+            residuals + at.form.split(bend)["residuals"], rows, precision="highest"
+        )
 
     def _hessian(self, state: _State, new: Linearization) -> Float[Array, "d d"]:
         return 2 * gram(new.field("residuals")[1])
@@ -193,9 +193,8 @@ def _step_in_cube(
     _, move = lax.fori_loop(0, 2, solved, (held, jnp.zeros_like(x)))
     # A step that faces have bent uphill gives way to one along the gradient.
     plain = jnp.clip(-gradient / jnp.abs(matrix).sum(axis=1), -x, 1 - x)
-    moves = jnp.stack([move, plain])
-    change = jnp.sum(moves * (gradient + times(hessian, moves[:, None]) / 2), axis=1)
-    return jnp.where(change[0] <= change[1], move, plain)
+    bent, straight = (total(m * (gradient + times(hessian, m) / 2)) for m in (move, plain))
+    return jnp.where(bent <= straight, move, plain)
 
 
 def _solve(matrix: Float[Array, "d d"], right: Float[Array, " d"]) -> Float[Array, " d"]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, indices
+from libre_jax._core.arrays import choose, first_lowest, indices, total
 from libre_jax._core.indexing import take
 from libre_jax._core.outcome import Form
 from libre_jax._core.recent import Recent
@@ -25,8 +25,8 @@ _STARTS, _MINIMA = 8, 16
 _NARROWING = 1 / 16
 """An informed search passes by minima on its way, so only this share of a basin ends it."""
 _FIRST_SCATTERED = 1 << 20
-"""Scattered starts come from the same sequence as surveys do, but from far behind them."""
-_SURVEY_PER_VARIABLE, _LARGEST_SURVEY = 8, 64
+"""Scattered starts come from the same sequence as a survey, but from far behind it."""
+_REPEATS = 4
 _OPENING_SPACING = 0.25
 """A record among the first trials belongs to no division, so it has no spacing of its own."""
 
@@ -58,7 +58,7 @@ class Places(NamedTuple):
         """Whether each of some other places is within a distance of a lower one of these."""
         if distance is None:
             return jnp.zeros(others.value.shape, bool)
-        squared = jnp.sum((others.x[..., None, :] - self.x) ** 2, axis=-1)
+        squared = total((others.x[..., None, :] - self.x) ** 2)
         return ((squared <= distance**2) & (self.value <= others.value[..., None])).any(axis=-1)
 
 
@@ -77,11 +77,12 @@ class DescentsState(eqx.Module):
     """Where the last searches ended."""
     found: Int[Array, ""]
     started: Int[Array, ""]
-    surveys: Int[Array, ""]
+    last_surveyed: Float[Array, ""]
+    """The value of the last start that came from the survey."""
+    crossed: Bool[Array, ""]
+    """The last start was across the box from the end before it."""
     converged: Bool[Array, ""]
     """A search that held the record has just ended by itself."""
-    head_start: int = eqx.field(static=True)
-    """In trials."""
     informed: bool = eqx.field(static=True)
     """Searches see constraints or residuals. They then go so far, and so fast, that many
     starts pay better than well-chosen ones."""
@@ -96,6 +97,12 @@ class DescentsState(eqx.Module):
 def _optional(name: str, default: float) -> Any:
     return eqx.field(
         default=default, converter=lambda x: None if x is None or x is False else real(name, x, 0)
+    )
+
+
+def _count(name: str) -> Any:
+    return eqx.field(
+        default=0, static=True, converter=lambda x: whole_number(name, x or 0, 0, 1 << 20)
     )
 
 
@@ -114,8 +121,9 @@ class Descents(eqx.Module):
             that its model expects.
         scatter: With constraints or residuals, this share of the descents starts at points spread
             evenly over the box, as does any for which no sample qualifies.
-        head_start: With residuals and no constraints, divisions wait for so many trials for each
-            variable. Until then surveys of evenly spread points take turns with descents.
+        survey: So many evenly spread points follow the partition's first ones, in the same batch.
+        head_start: Until there are so many trials no cell is divided, and descents start from the
+            first trials, the best first. A run that ends by then compiles no division.
     """
 
     share: Float[ArrayLike, ""] = eqx.field(
@@ -125,16 +133,8 @@ class Descents(eqx.Module):
     basin: Float[ArrayLike, ""] | None = _optional("basin", 0.25)
     optimism: Float[ArrayLike, ""] | None = _optional("optimism", 10.0)
     scatter: Float[ArrayLike, ""] | None = _optional("scatter", 0.5)
-    head_start: int = eqx.field(
-        default=256, static=True, converter=lambda x: whole_number("head_start", x or 0, least=0)
-    )
-
-    def head_start_for(self, form: Form, dimension: int) -> int:
-        return self.head_start * dimension if form.residuals and not form.le + form.eq else 0
-
-    def survey_size(self, form: Form, dimension: int) -> int:
-        size = min(_SURVEY_PER_VARIABLE * dimension, _LARGEST_SURVEY)
-        return size if self.head_start_for(form, dimension) else 0
+    survey: int = _count("survey")
+    head_start: int = _count("head_start")
 
     def init(self, dimension: int, dtype: DTypeLike, form: Form) -> DescentsState:
         nowhere, zero = Places.none((), dimension, dtype), jnp.int32(0)
@@ -149,9 +149,9 @@ class Descents(eqx.Module):
             minima=Places.none((_MINIMA,), dimension, dtype),
             found=zero,
             started=zero,
-            surveys=zero,
+            last_surveyed=-nowhere.value,
+            crossed=jnp.array(False),
             converged=jnp.array(False),
-            head_start=self.head_start_for(form, dimension),
             informed=form.size > 1,
         )
 
@@ -172,14 +172,6 @@ class Descents(eqx.Module):
             candidate=choose(best.value < state.candidate.value, best, state.candidate),
             dips=state.dips.extended(dips, new),
         )
-
-    def surveyed(
-        self, state: DescentsState, points: Float[Array, "n d"], values: Float[Array, " n"]
-    ) -> DescentsState:
-        """The best point of a survey is the next start."""
-        samples = Places(points, values, jnp.full_like(values, _OPENING_SPACING))
-        fresh = is_usable(values) & ~state.minima.near(samples, self._basin(state))
-        return replace(state, candidate=samples.lowest(fresh), surveys=state.surveys + 1)
 
     def review(
         self, state: DescentsState, iterate: Iterate, lowest: Array
@@ -202,9 +194,48 @@ class Descents(eqx.Module):
         return state, ends
 
     def next_start(
-        self, state: DescentsState, idle: Bool[Array, ""], trials: Trials
+        self, state: DescentsState, last: Iterate, trials: Trials, divides: bool
     ) -> tuple[DescentsState, Places, Bool[Array, ""]]:
         """Between iterations: the best place to start, and whether a search starts there now."""
+        options = [self._surveyed_start(state, last, trials)] if self.head_start else []
+        options += [self._sampled_start(state, jnp.asarray(last.ended), trials)] if divides else []
+        state, start, begins = (
+            choose(self.is_early(state, trials), *options) if options[1:] else options[0]
+        )
+        state = replace(
+            state,
+            leading=state.leading & ~begins,
+            record=trials.lowest[0],
+            started=state.started + begins,
+        )
+        return state, start, begins
+
+    def _surveyed_start(
+        self, state: DescentsState, last: Iterate, trials: Trials
+    ) -> tuple[DescentsState, Places, Bool[Array, ""]]:
+        """The best of the first trials that has been no start yet, or else a scattered point."""
+        values = trials.values[0][: max(trials.opening, 1)]
+        unused = (values > state.last_surveyed) & is_usable(values)
+        best = first_lowest(values := jnp.where(unused, values, jnp.inf))
+        value = take(values, best)
+        start = Places(take(trials.points, best), value, jnp.full_like(value, _OPENING_SPACING))
+        start = choose(value < jnp.inf, start, _scattered(state.started, start))
+        # A phase or an angle that runs into one end of its range often belongs at the other.
+        idle, on_face = jnp.asarray(last.ended), (last.x == 0) | (last.x == 1)
+        crosses = state.converged & on_face.any() & ~state.crossed
+        across = Places(
+            jnp.where(on_face, 1 - last.x, last.x), jnp.inf * start.spacing, start.spacing
+        )
+        state = replace(
+            state,
+            last_surveyed=jnp.where(idle & ~crosses, value, state.last_surveyed),
+            crossed=jnp.where(idle, crosses, state.crossed),
+        )
+        return state, choose(crosses, across, start), idle
+
+    def _sampled_start(
+        self, state: DescentsState, idle: Bool[Array, ""], trials: Trials
+    ) -> tuple[DescentsState, Places, Bool[Array, ""]]:
         lowest, candidate = trials.lowest[0], state.candidate
         first = Places(
             take(trials.points, trials.best), lowest, jnp.full_like(lowest, _OPENING_SPACING)
@@ -214,27 +245,19 @@ class Descents(eqx.Module):
             candidate.value < state.starts.value
         )
         starts = state.starts.written(worst, candidate)
-        early = trials.count < state.head_start
-        basin = self._basin(state) if state.head_start else self.basin
-        fresh = ~state.minima.near(starts, basin)
+        fresh = ~state.minima.near(starts, self.basin)
         start = starts.lowest(fresh)
         begins = (start.value < jnp.inf) & (idle | (start.value < state.record))
-        begins &= ~early | (state.started < state.surveys)
         kept = fresh & ~(begins & (starts.value == start.value))
         if self.scatter is not None and state.informed:
             count = jnp.floor(self.scatter * (state.started + jnp.arange(2))).astype(jnp.int32)
-            scatters = (
-                idle & ~early & ~(start.value < state.record) & (~begins | (count[1] > count[0]))
-            )
+            scatters = idle & ~(start.value < state.record) & (~begins | (count[1] > count[0]))
             start = choose(scatters, _scattered(state.started, start), start)
             kept, begins = jnp.where(scatters, fresh, kept), begins | scatters
         usual, spread = state.dips.densest()
         threshold = jnp.inf if self.dip is None else usual + spread + self.dip * jnp.abs(usual)
         state = replace(
             state,
-            leading=state.leading & ~begins,
-            record=lowest,
-            started=state.started + begins,
             threshold=jnp.asarray(threshold, lowest.dtype),
             candidate=candidate._replace(value=jnp.full_like(lowest, jnp.inf)),
             starts=starts._replace(value=jnp.where(kept, starts.value, jnp.inf)),
@@ -249,14 +272,20 @@ class Descents(eqx.Module):
         # A round costs a trial for each variable, so a favoured search's share grows with them.
         favoured = leading | state.informed
         share = jnp.where(favoured, 1 - (1 - self.share) / max(len(iterate.x) / 2, 1), self.share)
-        share = jnp.where(trials.count < state.head_start, 1, share)
-        granted = ~jnp.asarray(iterate.ended) & (state.spent <= share * trials.count)
+        early = self.is_early(state, trials)
+        granted = ~jnp.asarray(iterate.ended) & (early | (state.spent <= share * trials.count))
         # An empty round counts too, or a search that asks for nothing would hold up the run.
         spent = state.spent + granted * jnp.maximum(cost, 1)
         return (
             replace(state, leading=leading, spent=spent),
             granted,
-            granted & favoured,
+            granted & (favoured | early),
+        )
+
+    def is_early(self, state: DescentsState, trials: Trials) -> Any:
+        """Searches that only repeat points use up a head start too, so that it ends."""
+        return self.head_start > 0 and (trials.count < self.head_start) & (
+            state.spent < _REPEATS * self.head_start
         )
 
     def _basin(self, state: DescentsState) -> Any:

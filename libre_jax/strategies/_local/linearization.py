@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from libre_jax._core.arrays import indices
+from libre_jax._core.arrays import indices, total
 from libre_jax._core.outcome import Derivatives, Form, stacked
 from libre_jax._core.values import is_usable
 from libre_jax.strategies._local.base import Round, Sample
@@ -101,11 +101,11 @@ def are_usable(numbers: Float[Array, "*k size"]) -> Bool[Array, " *k"]:
 
 def times(matrix: Float[Array, "k d"], vector: Float[Array, " d"]) -> Float[Array, " k"]:
     """Unlike a matrix product, this fuses with its neighbours, and rounds alike under `vmap`."""
-    return jnp.sum(matrix * vector, axis=-1)
+    return total(matrix * vector)
 
 
 def gram(rows: Float[Array, "k d"], weights: ArrayLike = 1) -> Float[Array, "d d"]:
-    return jnp.sum((rows.T * weights)[:, None] * rows.T, axis=-1)
+    return jnp.matmul(rows.T * weights, rows, precision="highest")
 
 
 def bfgs(
