@@ -13,6 +13,13 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("MPLBACKEND", "agg")
 
 
+def pytest_configure(config):
+    """Compiling is most of a short test's time. The long ones run the code as users get it."""
+    if config.option.markexpr == "not slow":
+        flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
 @pytest.fixture
 def x64():
     import jax

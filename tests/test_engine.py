@@ -109,6 +109,7 @@ def test_the_search_for_copies_finds_one():
     assert large_copies_in_loops(loop.lower(jnp.zeros(1 << 14), 9).compile())
 
 
+@pytest.mark.slow
 def test_no_step_of_a_sweep_copies_the_partition(monkeypatch):
     from libre_jax._drivers import workers
 

@@ -9,6 +9,7 @@ from libre_jax._studies.reading import experiment
 from libre_jax._studies.reporting.published import published
 
 
+@pytest.mark.slow
 def test_it_solves_gkls_in_fewer_trials_than_libre():
     for number in (1, 2):
         result = lj.sweep(lj.problems.gkls(number), lj.hybrid(), stop=lj.NearMinimizer())
@@ -62,6 +63,7 @@ def test_descents_keep_to_their_share_and_the_division_goes_on():
     assert len(np.unique(np.minimum(result.history.x // 0.125, 7), axis=0)) == 64
 
 
+@pytest.mark.slow
 def test_it_is_the_default_of_solve_under_vmap_in_float32():
     problems = lj.problems.classic("rosenbrock", numbers=range(1, 9))
     result = jax.vmap(

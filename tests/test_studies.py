@@ -262,6 +262,7 @@ def test_the_projects_experiments_are_valid(file):
     assert len(plan.entries) > 1
 
 
+@pytest.mark.slow
 def test_table_3_9_with_the_published_fronts_of_nuc(folder):
     studies.run(file := ROOT / "experiments/thesis/table_3_9.toml")
     summary = studies.frame(file, table="summary")
@@ -310,6 +311,7 @@ def test_a_foreign_database_is_left_alone(folder):
         studies.run(written(STUDY))
 
 
+@pytest.mark.slow
 def test_on_a_cluster_that_loses_a_worker_the_results_are_the_local_ones(folder):
     from distributed import LocalCluster
 

@@ -21,7 +21,9 @@ def counts(result):
     return np.column_stack([result.nfev, result.nit, result.ncells])
 
 
-@pytest.mark.parametrize("number", [1, 2, 3, 4])
+@pytest.mark.parametrize(
+    "number", [1, 2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 4))]
+)
 def test_libre_is_exact_on_each_function_and_gives_table_3_2(number):
     result = lj.sweep(lj.problems.gkls(number), lj.libre(ALPHAS), stop=NEAR)
     assert result.success.all()
@@ -33,6 +35,7 @@ def test_libre_is_exact_on_each_function_and_gives_table_3_2(number):
         assert (round(trials.mean(), 2), trials.max()) == (row.mean, row.most)
 
 
+@pytest.mark.slow
 def test_a_result_is_the_same_alone_and_after_growing_from_tiny_arrays():
     whole = lj.sweep(lj.problems.gkls(1), stop=NEAR)
     alone = lj.sweep(lj.problems.gkls(1, numbers=[7]), stop=NEAR)
@@ -43,6 +46,7 @@ def test_a_result_is_the_same_alone_and_after_growing_from_tiny_arrays():
         np.testing.assert_array_equal(getattr(alone, field)[0], getattr(whole, field)[6])
 
 
+@pytest.mark.slow
 def test_a_run_that_outgrows_the_memory_says_so_and_spoils_no_other():
     options = {"stop": NEAR, "capacity": lj.Capacity(256, 1024)}
     with pytest.warns(RuntimeWarning, match="raise memory"):
@@ -60,6 +64,7 @@ def test_one_array_doubles_if_the_memory_has_no_room_for_its_usual_growth(monkey
     assert grown == small._replace(cells=2048)
 
 
+@pytest.mark.slow
 def test_nan_and_inf_in_one_problem_touch_no_other():
     healthy = [random_args(2, seed) for seed in range(4)]
     sick = [bowl_args(2, np.nan), bowl_args(2, np.inf), *healthy[2:]]
@@ -75,6 +80,7 @@ def test_nan_and_inf_in_one_problem_touch_no_other():
     np.testing.assert_array_equal(clean.fun, clean.history.fun.min(axis=1))
 
 
+@pytest.mark.slow
 def test_several_devices_share_the_work():
     script = """
 import jax, libre_jax as lj

@@ -1,8 +1,11 @@
 """Evaluating a function at the real points of a padded batch, and not at the padding.
 
 Under `vmap` the real points of all lanes are packed together, so only the last chunk has padding.
+A pure function of a few dozen operations is the exception: it runs faster than the packing would.
 """
 
+import math
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -11,13 +14,20 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array, Bool, Float
 
 from libre_jax._core.arrays import indices, running_total
 from libre_jax._core.indexing import put, take
 
 T = TypeVar("T")
+
+_COST_OF_PACKING, _DEAR = 1500, 20
+"""In additions: finding and gathering a real point, and a sine or the like."""
+_PICKING = {"slice", "dynamic_slice", "gather", "squeeze", "reshape", "convert_element_type"}
+_PLAIN = re.compile(
+    r"add|sub|mul|div|neg|abs|max|min|[lg][te]|eq|ne|and|or|not|iota|select_n|integer_pow|square|broadcast_in_dim|concatenate|reduce_.*"
+)
 
 Chunking = Callable[[int], int]
 """From the number of lanes to that of the points in a chunk."""
@@ -47,6 +57,8 @@ def masked_map(
 ) -> T:
     """As `jax.vmap(function)(points)`, but the rows that aren't needed hold anything."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(points[0])
+    if chunking is points_at_once and _cost(traced.jaxpr) < _COST_OF_PACKING:
+        return jax.vmap(function)(points)
 
     def evaluate(data: Sequence[Array], x: Array) -> list[Array]:
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, data))(x)
@@ -57,6 +69,19 @@ def masked_map(
         list(traced.consts), points[None], needed[None]
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), [result[0] for result in results])
+
+
+def _cost(jaxpr: Jaxpr) -> float:
+    """Roughly, in additions; inf for what has loops, side effects or code that isn't JAX's."""
+    cost = math.inf if jaxpr.effects else 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        if re.search("while|scan|callback|ffi", name):
+            return math.inf
+        sizes = [getattr(v.aval, "size", 1) for v in (*equation.invars, *equation.outvars)]
+        own = max(sizes) if _PLAIN.fullmatch(name) else _DEAR * max(sizes)
+        cost += sum(map(_cost, inner)) if inner else sizes[-1] if name in _PICKING else own
+    return cost
 
 
 def _over_lanes(
