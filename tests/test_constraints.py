@@ -99,15 +99,19 @@ def test_a_nonlinear_constraint_is_met_however_small_its_region(radius):
     ],
     ids=["object", "dict"],
 )
-@pytest.mark.parametrize(
-    ("algorithm", "digits"), [(None, 6), (lj.libre(), 2)], ids=["default", "libre"]
-)
-def test_a_nonlinear_equality_holds_at_every_trial(constraint, algorithm, digits):
+def test_a_nonlinear_equality_holds_at_every_trial(constraint):
     fun = Recorded(lambda x: (x[0] - 1) ** 2 + (x[1] - 0.3) ** 2)
-    result = lj.minimize(fun, [(-2, 2)] * 2, (), algorithm, 100, constraints=constraint)
+    result = lj.minimize(fun, [(-2, 2)] * 2, max_evals=60, constraints=constraint)
     np.testing.assert_allclose(np.array(fun.points)[:, 0] ** 3, 0.9, atol=1e-10)
-    np.testing.assert_allclose(result.x, [0.9 ** (1 / 3), 0.3], atol=10.0**-digits)
+    np.testing.assert_allclose(result.x, [0.9 ** (1 / 3), 0.3], atol=1e-6)
     assert result.maxcv < 1e-10
+
+
+def test_without_descents_the_samples_are_moved_onto_an_equality():
+    fun, circle = Recorded(lambda x: x @ [-3, -4]), NonlinearConstraint(lambda x: x @ x, 1, 1)
+    result = lj.minimize(fun, SQUARE, algorithm=lj.libre(), max_evals=60, constraints=circle)
+    np.testing.assert_allclose(np.linalg.norm(fun.points, axis=1), 1, atol=1e-10)
+    np.testing.assert_allclose(result.x, [0.6, 0.8], atol=0.01)
 
 
 def test_cheap_constraints_go_together_with_those_of_an_outcome(tmp_path):

@@ -68,7 +68,9 @@ def test_the_covariance_is_that_of_curve_fit_also_with_missing_points():
     curves = np.where(np.arange(20) % 7 == np.arange(20)[:, None] % 9, np.nan, NOISY)
     result = swept(curves, covariance=True)
     for x, covariance, curve in zip(result.x, result.covariance, curves, strict=True):
-        peer, expected = optimize.curve_fit(model, TIMES, curve, x, nan_policy="omit")
+        peer, expected = optimize.curve_fit(
+            model, TIMES, curve, x, bounds=np.transpose(BOUNDS), nan_policy="omit"
+        )
         np.testing.assert_allclose(x, peer, rtol=1e-6)
         np.testing.assert_allclose(covariance, expected, rtol=1e-3, atol=1e-9)
 
@@ -83,7 +85,7 @@ def test_the_covariance_of_a_black_box_costs_no_trial():
     result = lj.minimize(fun, BOUNDS, max_evals=150, covariance=True)
     expected = optimize.curve_fit(model, times, curve, result.x)[1]
     np.testing.assert_allclose(result.covariance, expected, rtol=1e-2)
-    assert np.isnan(lj.minimize(fun, BOUNDS, max_evals=9, covariance=True).covariance).all()
+    assert np.isnan(lj.minimize(fun, BOUNDS, max_evals=4, covariance=True).covariance).all()
     with pytest.raises(ValueError, match="needs residuals"):
         lj.solve(jnp.sum, BOUNDS, covariance=True)
 

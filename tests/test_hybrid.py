@@ -89,5 +89,5 @@ def test_a_plug_in_search_descends_where_differences_fail(monkeypatch):
         """,
         Path.cwd(),
     ).entries
-    found = lj.minimize(kinked, [(0, 1)] * 2, algorithm=entry.task.built(), max_evals=300)
-    assert found.fun < 1e-9 < lj.minimize(kinked, [(0, 1)] * 2, (), lj.libre(), 300).fun
+    found = lj.minimize(kinked, [(0, 1)] * 2, algorithm=entry.task.built(), max_evals=600)
+    assert found.fun < 1e-9 < lj.minimize(kinked, [(0, 1)] * 2, (), lj.libre(), 600).fun

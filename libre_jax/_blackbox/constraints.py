@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from libre_jax._blackbox.evaluated import as_floats
+
 
 class Linear(NamedTuple):
     """`lower <= matrix @ x <= upper`."""
@@ -22,7 +24,7 @@ class Nonlinear(NamedTuple):
 
     def levels(self, x: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
         """What must be at most 0, and what must be 0."""
-        values: np.ndarray = np.ma.filled(np.ma.asarray(self.fun(x.copy()), float), np.nan)
+        values = as_floats(self.fun(x.copy()))
         values, lower, upper = (
             a.ravel() for a in np.broadcast_arrays(values, self.lower, self.upper)
         )

@@ -109,7 +109,7 @@ def as_evaluation(returned: Any, x: Float[np.ndarray, " n"]) -> Evaluation:
         return Evaluation((float(returned),))
     try:
         with np.errstate(all="ignore"):
-            found, derivatives = flattened(returned, len(x), _as_floats, np)
+            found, derivatives = flattened(returned, len(x), as_floats, np)
     except (TypeError, ValueError) as error:
         raise type(error)(f"At x = {x.tolist()}: {error}") from None
     values, le, eq = (tuple(found[name].tolist()) for name in ("value", "le", "eq"))
@@ -143,10 +143,10 @@ def one_for_each(returned: Any, count: int) -> list[Any] | None:
     return [Outcome(**{name: column[i] for name, column in columns.items()}) for i in range(count)]
 
 
-def _as_floats(numbers: Any) -> Float[np.ndarray, "..."]:
+def as_floats(numbers: Any) -> Float[np.ndarray, "..."]:
     """A copy, since a simulation may reuse its arrays. What is masked is NaN."""
     if isinstance(numbers, list | tuple):
-        numbers = [_as_floats(n) if np.ma.isMaskedArray(n) else n for n in numbers]
+        numbers = [as_floats(n) if np.ma.isMaskedArray(n) else n for n in numbers]
     array = np.asanyarray(numbers)
     if array.dtype.kind not in "biufO" or (
         array.dtype.kind == "O" and any(isinstance(entry, str | None) for entry in array.flat)

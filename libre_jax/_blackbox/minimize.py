@@ -87,7 +87,7 @@ def minimize(
         feasibility_tol: By how much a feasible point may break an `Outcome`'s constraints. By
             default that depends on their slopes, and is at most 1e-6 for `le` and 1e-4 for `eq`.
         covariance: For residuals: whether the result holds the covariance of `x`. It costs no
-            trial, and is NaN if no descent has converged at `x`.
+            trial, and is NaN if no descent has taken differences beside `x`.
     """
     fun, front_options = fun if isinstance(fun, _Several) else (fun, FrontOptions(front=False))
     call, region = as_call(fun, args, catch), Region(bounds, constraints, symmetric)
