@@ -12,7 +12,8 @@ from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity
 from libre_jax._engine.result import Result
 from libre_jax._engine.status import Status
-from libre_jax._engine.stops import Converged, Gap, NearMinimizer, Target
+from libre_jax._engine.stops import Converged, Gap, NearMinimizer, Stall, Target
+from libre_jax._inputs.variables import Choice, Integer, Real
 from libre_jax._presets import (
     direct,
     disimpl_c,
@@ -34,13 +35,17 @@ __all__ = [
     "Algorithm",
     "Capacity",
     "CheckpointError",
+    "Choice",
     "Converged",
     "Gap",
+    "Integer",
     "NearMinimizer",
     "Optimizer",
     "Outcome",
     "ProblemSet",
+    "Real",
     "Result",
+    "Stall",
     "State",
     "Status",
     "Target",

@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from libre_jax import _presets
+from libre_jax._blackbox.evaluation import Staff
 from libre_jax._blackbox.minimize import as_call, drive, minimize
 from libre_jax._blackbox.region import Region
 from libre_jax._blackbox.result import result_of
@@ -19,6 +20,7 @@ from libre_jax._engine.state import Search
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Target
 from libre_jax._inputs.checks import real, whole_number
+from libre_jax._inputs.variables import as_space
 
 __all__ = ["direct", "method"]
 
@@ -65,7 +67,7 @@ def direct(
     def watch() -> bool:
         nonlocal code
         if callback is not None:
-            callback(result_of(run).x)
+            callback(result_of(run, brief=True).x)
         if run.status == Status.RUNNING and run.log.best is not None:
             sides = 3.0 ** -run.stepper.read(_cuts_of_best_box).astype(int)
             # As scipy does, though its manual speaks of half the longest side.
@@ -74,8 +76,8 @@ def direct(
         code = code or (2 if run.status == Status.RUNNING and run.iterations >= maxiter else 0)
         return code > 0
 
-    drive(run, as_call(func, args), watch)
-    found = result_of(run)
+    drive(run, as_call(func, args), watch, Staff())
+    found = result_of(run, brief=True)
     ends = {Status.TARGET: 3, Status.EXHAUSTED: 5, Status.NO_FINITE_VALUE: -1}
     code = ends.get(found.status, code or 1)
     return OptimizeResult(
@@ -104,7 +106,7 @@ def method(
 ) -> OptimizeResult:
     """Pass this as the `method` of `scipy.optimize.minimize`. Its `options` go to `minimize`.
 
-    The search is global: it needs bounds, and `x0` only tells the number of variables.
+    The search is global: it needs bounds. It evaluates `x0` first, and descends from it.
     """
     if bounds is None:
         raise ValueError("A global search needs bounds. Pass bounds=[(lower, upper), ...].")
@@ -122,4 +124,11 @@ def method(
             warnings.warn(
                 f"{name} has no effect here. Use max_evals or stop.", OptimizeWarning, stacklevel=3
             )
+    box, space = as_space(bounds, options.get("integrality"))
+    if space.structure is None and np.isfinite(x0).all():
+        # As scipy's own methods do, move a start that lies outside onto the box.
+        start = np.clip(x0, box.lower, box.upper)
+        options["x0"] = np.where(
+            box.stretch(start, np) > 0, start, start.round().clip(box.lower, box.upper)
+        )
     return minimize(fun, bounds, args, **options)

@@ -89,7 +89,8 @@ def restarted(method: str, scaled: bool = False, **options: Any) -> Callable[...
     def run(counter: Counter, random: np.random.Generator) -> None:
         cube, constraints = [(0, 1)] * counter.dimension, counter.constraints()
         while True:
-            size = abs(counter.value(start := random.random(len(cube)))) if scaled else 1
+            start = random.random(len(cube))
+            size = abs(counter.value(start)) if scaled else 1
             with suppress(np.linalg.LinAlgError):
                 optimize.minimize(
                     lambda u, size=size or 1: counter.value(u) / size,
@@ -141,6 +142,8 @@ SOLVERS: dict[str, Callable[[Counter, np.random.Generator], None]] = {
     "least_squares": least_squares,
 }
 
+SHORT_BUDGETS = {"COBYQA": 100, "shgo": 100}
+"""Their own time grows too fast for more."""
 Maker = Callable[[str, int], Problem]
 
 
@@ -149,6 +152,7 @@ def first_hits(make: Maker, name: str, solver: str, seeds: list[int]) -> list[fl
     hits = []
     for seed in seeds:
         counter = Counter(make(name, seed))
+        counter.budget = min(counter.budget, SHORT_BUDGETS.get(solver, np.inf) * counter.dimension)
         with suppress(EndedError), warnings.catch_warnings(action="ignore"):
             SOLVERS[solver](counter, np.random.default_rng([seed, 1]))
         hits.append(counter.first_hit / counter.dimension)

@@ -13,6 +13,8 @@ from libre_jax._core.outcome import Derivatives, Form
 from libre_jax._core.values import violation_code
 from libre_jax._engine.local import Details, Query
 
+_ROUNDING = 1e-14
+
 
 class _Visit(NamedTuple):
     """A point of a local search's round."""
@@ -42,6 +44,8 @@ class Answers:
         self.closest: tuple[float, bytes] | None = None
         """Of the refused points, with its violation."""
         self.paid = self.form = Form()
+        self.guesses = np.empty((0, log.variables))
+        """The way to the unit cube and back changes their last bits, which are put back."""
 
     def expect(self, paid: Form, descends: bool) -> None:
         """Set the form in which the engine gets outcomes. A local search sees all constraints."""
@@ -74,12 +78,12 @@ class Answers:
         """False if the budget ended first."""
         keys = asked.keys + [visit.key for visit in asked.visits]
         keys += [site.x.tobytes() for visit in asked.visits for site in visit.neighbours]
-        return all(key in self._log.values or key in self._refused for key in keys)
+        return all(key in self._log or key in self._refused for key in keys)
 
     def rows(self, keys: list[bytes]) -> Float[np.ndarray, "k kept"]:
         """A point past the budget counts as failed, so that the others can still meet a stop."""
         log, form = self._log, self.form
-        values = log.table(log.values.get(key) or self._refused.get(key, (np.nan,)) for key in keys)
+        values = log.table(log.told(key) or self._refused.get(key, (np.nan,)) for key in keys)
         if not form.ranks_constraints:
             return values
         rows = np.zeros((len(keys), form.kept))
@@ -113,7 +117,7 @@ class Answers:
                 slopes[row, own[: len(given)]] = given @ region.tangents(
                     point if site is None else region.from_unit(site.unit)
                 )
-            if site is None or near is None:
+            if site is None or near is None or self._projector is None:
                 continue
             if neighbours:
                 moves = np.array([each.unit for each in neighbours]) - site.unit
@@ -121,7 +125,9 @@ class Answers:
                     np.array([self._numbers(each.x.tobytes())[0] for each in neighbours])
                     - rows[row, own]
                 )
-                slopes[row, own[len(given) :]] = Projector.slopes(moves, rises, near)[len(given) :]
+                slopes[row, own[len(given) :]] = self._projector.slopes(moves, rises, near)[
+                    len(given) :
+                ]
             numbers, derivatives = form.split(rows[row]), form.split(slopes[row], axis=0)
             numbers["le"][paid.le :], derivatives["le"][paid.le :] = (
                 np.minimum(near.le, 0),
@@ -135,7 +141,7 @@ class Answers:
     ) -> tuple[Float[np.ndarray, " size"], Float[np.ndarray, "derived n"]]:
         """A trial's row, and the derivatives that came with it."""
         row, variables = np.full(self.paid.size, np.nan), self._log.variables
-        if self._log.values.get(key) is None:
+        if self._log.told(key) is None:
             return row, np.empty((0, variables))
         evaluation = self._log.evaluation(key)
         numbers = evaluation.numbers
@@ -165,8 +171,11 @@ class Answers:
         return self._refuse(x) if site is None else self._wanted(site.x, True)
 
     def _wanted(self, x: Float[np.ndarray, " n"], feasible: bool = False) -> bytes:
+        if len(self.guesses):
+            rounding = _ROUNDING * (np.abs(x) + self._region.box.stretch(x, np))
+            x = next(iter(self.guesses[(np.abs(self.guesses - x) <= rounding).all(axis=1)]), x)
         log, key = self._log, x.tobytes()
-        if key in log.values or key in self._refused:
+        if key in log or key in self._refused:
             return key
         if key in log.restored:
             log.ask(key)

@@ -30,12 +30,12 @@ class BufferLayout:
             for members in self._groups()
         ]
 
-    def unpacked(self, arrays: list[Array]) -> Any:
+    def unpacked(self, arrays: list[Any], xp: Any = jnp) -> Any:
         leaves: dict[int, Array] = {}
         for members, array in zip(self._groups(), arrays, strict=True):
             shapes = [self.leaves[i][0] for i in members]
             ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
-            parts = jnp.split(array, ends[:-1]) if len(members) > 1 else [array]
+            parts = xp.split(array, ends[:-1]) if len(members) > 1 else [array]
             leaves |= {
                 i: part.reshape(shape)
                 for i, part, shape in zip(members, parts, shapes, strict=True)

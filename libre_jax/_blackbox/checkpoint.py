@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 
 from libre_jax._blackbox import journal
-from libre_jax._blackbox.description import PluginError, built, completed, described, fingerprint
+from libre_jax._blackbox.description import (
+    PluginError,
+    built,
+    completed,
+    described,
+    described_bounds,
+    fingerprint,
+)
 from libre_jax._blackbox.journal import CheckpointError, Content, FilePath
 from libre_jax._blackbox.region import Region
 from libre_jax._blackbox.run import Run
@@ -17,6 +24,7 @@ from libre_jax._engine.algorithm import Algorithm
 
 _IDENTITY = {
     "bounds": "other bounds",
+    "variables": "other variables",
     "linear": "other linear constraints",
     "nonlinear": "another number of nonlinear constraints",
     "symmetric": "another setting of symmetric",
@@ -46,13 +54,15 @@ class Checkpoint:
         return algorithm_in(self._path, settings) if fits else None
 
     @contextmanager
-    def keeping(self, run: Run, args: tuple[Any, ...]) -> Iterator[None]:
+    def keeping(self, run: Run, args: tuple[Any, ...], known: Any) -> Iterator[None]:
+        digest = None if self._path is None else fingerprint(args)
+        if self._path is not None and self._content is not None:
+            resume(run, digest, self._path, self._content)
+        if known is not None:
+            run.add_known(*known)
         if self._path is None:
             yield
             return
-        digest = fingerprint(args)
-        if self._content is not None:
-            resume(run, digest, self._path, self._content)
         journal.write(self._path, settings_of(run, digest), run.log.records())
         run.log.appender = journal.Appender(self._path)
         try:
@@ -77,8 +87,14 @@ def settings_of(run: Run, args: str | None) -> dict[str, Any]:
         "max_evals": run.budget,
         "stops": run.stops,
         "feasibility_tol": run.tolerance,
+        "x0": run.x0,
+        "batch": run.batch or None,
+        "minima": run.minima,
     }
-    return json.loads(json.dumps({name: described(value) for name, value in settings.items()}))
+    settings = {name: described(value) for name, value in settings.items()}
+    is_plain = region.space.structure is None and not region.box.kinds
+    settings["variables"] = [] if is_plain else described_bounds(region.space.variables(region.box))
+    return json.loads(json.dumps(settings))
 
 
 def algorithm_in(path: FilePath, settings: dict[str, Any]) -> Algorithm | None:
@@ -93,11 +109,13 @@ def algorithm_in(path: FilePath, settings: dict[str, Any]) -> Algorithm | None:
 
 def resume(run: Run, args: str | None, path: FilePath, content: Content) -> None:
     stored, records = content
+    stored = {"variables": []} | stored
     ours, expected = settings_of(run, args), run.log.objectives
     faults = [
         fault
         for name, fault in _IDENTITY.items()
-        if ours[name] not in (stored[name], completed(stored[name]))
+        if ours[name] != stored[name]
+        and (name != "algorithm" or ours[name] != completed(stored[name]))
         and None not in (stored[name], ours[name])
     ]
     if expected and not faults and any(len(values) > expected for _, values, *_ in records):

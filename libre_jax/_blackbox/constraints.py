@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from libre_jax._blackbox.evaluated import as_floats
+from libre_jax._inputs.domain import Domain
+from libre_jax._inputs.variables import Space
 
 
 class Linear(NamedTuple):
@@ -24,7 +26,7 @@ class Nonlinear(NamedTuple):
 
     def levels(self, x: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
         """What must be at most 0, and what must be 0."""
-        values = as_floats(self.fun(x.copy()))
+        values = as_floats(self.fun(x))
         values, lower, upper = (
             a.ravel() for a in np.broadcast_arrays(values, self.lower, self.upper)
         )
@@ -34,16 +36,27 @@ class Nonlinear(NamedTuple):
         return le, values[equal] - lower[equal]
 
 
-def as_constraints(constraints: Any, variables: int) -> tuple[Linear, list[Nonlinear]]:
+def as_constraints(constraints: Any, box: Domain, space: Space) -> tuple[Linear, list[Nonlinear]]:
     """Accept what `scipy.optimize.minimize` does: one constraint or several, objects or dicts."""
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
+    variables = len(box.lower)
     linear, nonlinear = [Linear(np.empty((0, variables)), np.empty(0), np.empty(0))], []
     for constraint in constraints:
-        if hasattr(constraint, "A"):
-            linear.append(_linear(constraint, variables))
+        if not hasattr(constraint, "A"):
+            fun, *sides = _nonlinear(constraint)
+            nonlinear.append(Nonlinear(lambda x, fun=fun: fun(space.point(x)), *sides))  # type: ignore[misc]
+        elif space.structure is not None:
+            raise ValueError(
+                "A LinearConstraint has a column for each entry of a vector, and these points are "
+                "none. Write it as a NonlinearConstraint, which gets the same point as fun."
+            )
+        elif box.kinds:
+            # On a log scale, or between whole numbers, it is no plane in the unit cube.
+            matrix, *sides = _linear(constraint, variables)
+            nonlinear.append(Nonlinear(matrix.dot, *sides))
         else:
-            nonlinear.append(_nonlinear(constraint))
+            linear.append(_linear(constraint, variables))
     return Linear(*map(np.concatenate, zip(*linear, strict=True))), nonlinear
 
 

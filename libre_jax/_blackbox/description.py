@@ -14,13 +14,15 @@ import numpy as np
 
 from libre_jax import partitions, strategies
 from libre_jax._engine.algorithm import Algorithm
-from libre_jax._engine.stops import Converged, Gap, NearMinimizer, Target
+from libre_jax._engine.stops import Converged, Gap, NearMinimizer, Stall, Target
+from libre_jax._inputs.variables import Choice, Integer, Real
 
 _EXPORTED = [
     getattr(module, name) for module in (partitions, strategies) for name in module.__all__
 ]
 _BUILT_IN = {
-    kind.__name__: kind for kind in (Algorithm, Converged, Gap, NearMinimizer, Target, *_EXPORTED)
+    kind.__name__: kind
+    for kind in (Algorithm, Converged, Gap, NearMinimizer, Stall, Target, *_EXPORTED)
 }
 
 
@@ -54,6 +56,33 @@ def built(description: Any) -> Any:
     return _BUILT_IN[description["class"]](
         **{name: built(value) for name, value in description["fields"].items()}
     )
+
+
+def described_bounds(bounds: Any) -> Any:
+    """Of variables in dicts, lists and tuples. Of other objects only the type's name is kept."""
+    if isinstance(bounds, Real | Integer):
+        return {type(bounds).__name__: [bounds.low, bounds.high, bounds.log]}
+    if isinstance(bounds, Choice):
+        return {"Choice": [described_bounds(list(bounds.options))]}
+    if type(bounds) is dict:
+        return {"dict": [described_bounds(list(bounds.items()))]}
+    if type(bounds) in (list, tuple):
+        return {type(bounds).__name__: list(map(described_bounds, bounds))}
+    plain = bounds.item() if isinstance(bounds, np.generic) else bounds
+    return (
+        plain if isinstance(plain, str | int | float | None) else {"object": type(plain).__name__}
+    )
+
+
+def built_bounds(description: Any) -> Any:
+    if not isinstance(description, dict):
+        return description
+    ((name, parts),) = description.items()
+    if name not in (kinds := {"Real": Real, "Integer": Integer, "Choice": Choice, "dict": dict}):
+        if name not in ("list", "tuple"):
+            raise PluginError(parts)
+        return (list if name == "list" else tuple)(map(built_bounds, parts))
+    return kinds[name](*map(built_bounds, parts))
 
 
 def completed(description: Any) -> Any:

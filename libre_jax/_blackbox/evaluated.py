@@ -37,9 +37,9 @@ class Evaluation(NamedTuple):
         form = Form(len(self.values), len(self.le), len(self.eq), len(self.residuals))
         return form.given(len(self.derivatives) // variables)
 
-    def record(self) -> list[Any]:
+    def record(self, known: bool = False) -> list[Any]:
         """As JSON data. Long arrays are text that holds their bytes."""
-        rest: dict[str, Any] = {"le": list(self.le), "eq": list(self.eq)}
+        rest: dict[str, Any] = {"le": list(self.le), "eq": list(self.eq), "known": known}
         for name in ("residuals", "derivatives"):
             rest[name] = base64.b64encode(getattr(self, name).astype("<f8").tobytes()).decode()
         rest = {name: content for name, content in rest.items() if content}

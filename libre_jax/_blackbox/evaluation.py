@@ -1,64 +1,84 @@
 """Calling the objective on a batch of points: in turn, at once, or on workers."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
+from libre_jax._blackbox import pools
+from libre_jax._blackbox.call import Call
 from libre_jax._blackbox.evaluated import one_for_each
-from libre_jax._inputs.checks import whole_number
+from libre_jax._inputs.checks import real, whole_number
 
 Points = Float[np.ndarray, "k n"]
 Deliver = Callable[[int, Any], bool]
 """Takes a point's index and its value as soon as it is there, and says whether to go on."""
 
 
-@dataclass(frozen=True)
-class Call:
-    """The objective with its arguments. It pickles if they do."""
+class Staff(NamedTuple):
+    """Who evaluates, as the user gave it."""
 
-    fun: Callable[..., Any]
-    args: tuple[Any, ...]
-    catch: tuple[type[BaseException], ...]
+    workers: Any = 1
+    vectorized: bool = False
+    processes: bool = False
+    max_eval_time: float | None = None
 
-    def __call__(self, x: np.ndarray) -> Any:
-        try:
-            with nullcontext() if jax.enable_x64.value else jax.enable_x64(True):
-                return self.fun(x.copy(), *self.args)
-        except self.catch:
-            return np.full(x.shape[:-1], np.nan)
+
+class Evaluator(NamedTuple):
+    evaluate: Callable[[Points, Deliver], None]
+    size: int | None = None
+    """How many evaluations can run at once, if that is known."""
 
 
 @contextmanager
-def evaluator(
-    call: Call, vectorized: bool, workers: Any
-) -> Iterator[Callable[[Points, Deliver], None]]:
+def evaluator(call: Call, staff: Staff) -> Iterator[Evaluator]:
+    workers, seconds = staff.workers, staff.max_eval_time
     if hasattr(workers, "get_executor"):
         workers = workers.get_executor(pure=False)
-    if vectorized:
-        if workers != 1:
-            raise ValueError("Give vectorized=True or workers, not both.")
-        yield partial(_at_once, call)
-    elif isinstance(workers, Executor):
-        yield partial(_on_executor, workers, call)
-    elif callable(workers):
-        yield partial(_mapped, workers, call)
-    elif (count := os.cpu_count() if workers == -1 else whole_number("workers", workers)) == 1:
-        yield partial(_in_turn, call)
+    foreign, own_processes = (
+        isinstance(workers, Executor) or callable(workers),
+        staff.processes or seconds is not None,
+    )
+    if staff.vectorized and workers != 1:
+        raise ValueError("Give vectorized=True or workers, not both.")
+    if own_processes and (foreign or staff.vectorized):
+        raise ValueError(
+            "processes=True and max_eval_time start processes of their own, each for one point at "
+            "a time. Give workers as a number, and leave out vectorized."
+        )
+    if staff.vectorized:
+        yield Evaluator(partial(_at_once, call))
+        return
+    if foreign and not isinstance(workers, Executor):
+        yield Evaluator(partial(_mapped, workers, call))
+        return
+    count = (
+        0
+        if foreign
+        else (os.cpu_count() or 1)
+        if workers == -1
+        else whole_number("workers", workers)
+    )
+    if foreign:
+        opened = pools.given_executor(workers, call)
+    elif own_processes:
+        opened = pools.processes(
+            call, count, None if seconds is None else real("max_eval_time", seconds, 0)
+        )
+    elif count > 1:
+        opened = pools.threads(call, count)
     else:
-        threads = ThreadPoolExecutor(count)
-        try:
-            yield partial(_on_executor, threads, call)
-        finally:
-            threads.shutdown(wait=False, cancel_futures=True)
+        yield Evaluator(partial(_in_turn, call), 1)
+        return
+    with opened as pool:
+        yield Evaluator(partial(_on_pool, pool), pool.size)
 
 
 def _in_turn(call: Call, xs: Points, deliver: Deliver) -> None:
@@ -95,12 +115,17 @@ def _at_once(call: Call, xs: Points, deliver: Deliver) -> None:
         raise errors[0]
 
 
-def _on_executor(executor: Executor, call: Call, xs: Points, deliver: Deliver) -> None:
-    """After an error, the evaluations under way are still waited for and delivered."""
-    pending = {executor.submit(call, x): index for index, x in enumerate(xs)}
-    errors: dict[int, BaseException] = {}
+def _on_pool(pool: pools.Pool, xs: Points, deliver: Deliver) -> None:
+    """After an error or at the time limit, evaluations under way are waited for and delivered."""
+    # What can't be taken back is handed out only when there is a worker for it.
+    at_once = len(xs) if pool.cancels else pool.size or len(xs)
+    queued, errors = deque(enumerate(xs)), dict[int, BaseException]()
+    pending: dict[Future[Any], int] = {}
     try:
-        while pending:
+        while queued or pending:
+            while queued and len(pending) < at_once:
+                index, x = queued.popleft()
+                pending[pool.submit(x)] = index
             for future in wait(pending, return_when=FIRST_COMPLETED).done:
                 index = pending.pop(future)
                 try:
@@ -108,7 +133,10 @@ def _on_executor(executor: Executor, call: Call, xs: Points, deliver: Deliver) -
                 except Exception as error:
                     errors[index], going = error, False
                 if not going:
-                    pending = {other: i for other, i in pending.items() if not other.cancel()}
+                    queued.clear()
+                    pending = {
+                        f: i for f, i in pending.items() if not (pool.cancels and f.cancel())
+                    }
     finally:
         for future, index in pending.items():
             if not future.cancel() and future.done() and future.exception() is None:

@@ -56,6 +56,8 @@ class EvaluationLog:
         """Asked for and not told, with their numbers."""
         self.restored: dict[bytes, Values] = {}
         """From a checkpoint, and not yet asked for again."""
+        self.prior: dict[bytes, Values] = {}
+        """Paid for before this run. They are no trials of it."""
         self.constraints: dict[bytes, tuple[Values, Values]] = {}
         self.best: Ranked | None = None
         """By value alone."""
@@ -65,6 +67,25 @@ class EvaluationLog:
 
     def __len__(self) -> int:
         return len(self.values) + len(self.restored) - len(self.waiting)
+
+    def __contains__(self, key: bytes) -> bool:
+        """Whether the point needs no asking."""
+        return key in self.values or key in self.prior
+
+    def told(self, key: bytes) -> Values | None:
+        return self.values.get(key) or self.prior.get(key)
+
+    def add_prior(self, known: dict[bytes, Evaluation]) -> None:
+        """After an error nothing has been taken. What the run has a value for stays as it is."""
+        expected = self.expected
+        for key, evaluation in known.items():
+            expected = expected.after(evaluation, np.frombuffer(key))
+        for key, evaluation in known.items():
+            if key in self.waiting:
+                self.tell(key, evaluation)
+            elif key not in self and key not in self.restored:
+                self._keep(key, evaluation, expected)
+                self.prior[key] = evaluation.values
 
     @property
     def objectives(self) -> int | None:
@@ -83,23 +104,27 @@ class EvaluationLog:
         if self.appender is not None:
             self.appender.add([x.tolist(), *evaluation.record()])
         self._keep(key, evaluation, expected)
+        self._count(evaluation)
         self.values[key] = evaluation.values
         self._rank(key, evaluation.values, self.waiting.pop(key))
 
     def restore(self, records: Iterable[Record]) -> None:
         for point, *content in records:
             x, evaluation = np.array(point, float), Evaluation.from_record(*content)
+            if content[1:] and content[1].get("known"):
+                self.add_prior({x.tobytes(): evaluation})
+                continue
             self._keep(x.tobytes(), evaluation, self.expected.after(evaluation, x))
+            self._count(evaluation)
             self.restored[x.tobytes()] = evaluation.values
 
     def evaluation(self, key: bytes) -> Evaluation:
-        values = self.values.get(key) or self.restored[key]
+        values = self.told(key) or self.restored[key]
         return Evaluation(values, *self.constraints.get(key, ((), ())), *self._spool.get(key))  # type: ignore[arg-type]
 
     def records(self) -> Iterator[Record]:
-        return (
-            [np.frombuffer(key).tolist(), *self.evaluation(key).record()] for key in self.known()
-        )
+        for key in self.prior | self.known():
+            yield [np.frombuffer(key).tolist(), *self.evaluation(key).record(key in self.prior)]
 
     def known(self) -> dict[bytes, Values]:
         told = {key: values for key, values in self.values.items() if values is not None}
@@ -131,9 +156,11 @@ class EvaluationLog:
             self._spool.add(key, evaluation.residuals, evaluation.derivatives)
         if evaluation.le or evaluation.eq:
             self.constraints[key] = evaluation.le, evaluation.eq
+        self.expected = expected
+
+    def _count(self, evaluation: Evaluation) -> None:
         self.failures += not is_finite(evaluation.values)
         self.derivatives += len(evaluation.derivatives) > 0
-        self.expected = expected
 
     def _rank(self, key: bytes, values: Values, number: int) -> None:
         if is_finite(values) and (self.best is None or (values[0], number, key) < self.best):

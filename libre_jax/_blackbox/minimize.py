@@ -2,17 +2,20 @@
 
 import inspect
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
+from libre_jax._blackbox.call import Call
 from libre_jax._blackbox.checkpoint import Checkpoint
 from libre_jax._blackbox.evaluated import as_evaluation
-from libre_jax._blackbox.evaluation import Call, evaluator
+from libre_jax._blackbox.evaluation import Staff, evaluator
 from libre_jax._blackbox.journal import FilePath
 from libre_jax._blackbox.region import Region
 from libre_jax._blackbox.result import result_of
@@ -26,6 +29,7 @@ from libre_jax._inputs.checks import as_args, as_function, real
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
+_FEW_WORKERS = 8
 Catch = type[BaseException] | tuple[type[BaseException], ...]
 
 
@@ -56,13 +60,22 @@ def minimize(
     progress: bool = False,
     feasibility_tol: float | None = None,
     covariance: bool = False,
+    integrality: Any = None,
+    x0: Any = None,
+    known: tuple[Any, Any] | None = None,
+    batch: int | None = None,
+    minima: int | None = None,
+    processes: bool = False,
+    max_eval_time: float | None = None,
+    x64: bool = True,
 ) -> "OptimizeResult":
     """Find the global minimum of any Python function over a box.
 
     Args:
         fun: Maps a point and `args` to a number or an `Outcome`. NaN, inf or a masked number
             marks a failed evaluation.
-        bounds: A (lower, upper) pair for each variable, or a `scipy.optimize.Bounds`.
+        bounds: A (lower, upper) pair, a `Real`, an `Integer` or a `Choice` for each variable, in
+            a list, a dict or any pytree, whose shape the points then have. Or scipy's `Bounds`.
         args: Further arguments for `fun`.
         algorithm: `hybrid()` by default. `result.algorithm` names it.
         max_evals: The most calls of `fun`; 1000 for each variable by default.
@@ -88,14 +101,32 @@ def minimize(
             default that depends on their slopes, and is at most 1e-6 for `le` and 1e-4 for `eq`.
         covariance: For residuals: whether the result holds the covariance of `x`. It costs no
             trial, and is NaN if no descent has taken differences beside `x`.
+        integrality: As in scipy: which variables of a plain list are whole.
+        x0: A guess, or several. Each is evaluated first, and a descent starts from it.
+        known: Points and their values or outcomes, paid for already. The search starts from the
+            best of them, evaluates none of them, and doesn't count them in `nfev`.
+        batch: How many new points each round has. Give the number of workers, or more.
+        minima: Descend all the way into this many of the lowest minima, for `xl` and `funl`.
+        processes: Whether `workers` counts processes, and not threads.
+        max_eval_time: Seconds after which one evaluation is killed, and counts as failed. It
+            implies `processes`.
+        x64: Whether JAX is in 64-bit mode while `fun` runs.
     """
     fun, front_options = fun if isinstance(fun, _Several) else (fun, FrontOptions(front=False))
-    call, region = as_call(fun, args, catch), Region(bounds, constraints, symmetric)
-    file = Checkpoint(checkpoint)
-    options = RunOptions(file.algorithm(region, algorithm), max_evals, stop, feasibility_tol)
-    run = Run(region, front_options, options, fun)
-    with file.keeping(run, call.args), _partial_result(run):
-        drive(run, call, _watcher(callback, run), vectorized, workers, max_time, progress)
+    region, file = Region(bounds, constraints, symmetric, integrality), Checkpoint(checkpoint)
+    call = replace(as_call(fun, args, catch), space=region.space, x64=bool(x64))
+    algorithm = file.algorithm(region, algorithm)
+    run = Run(
+        region,
+        front_options,
+        RunOptions(algorithm, max_evals, stop, feasibility_tol, x0, batch, minima),
+        fun,
+    )
+    if known is not None and (not isinstance(known, tuple | list) or len(known) != 2):
+        raise TypeError("known must be a pair: the points, and their values or outcomes.")
+    staff = Staff(workers, bool(vectorized), bool(processes), max_eval_time)
+    with file.keeping(run, call.args, known), _partial_result(run):
+        drive(run, call, _watcher(callback, run), staff, max_time, progress)
     return result_of(run, history, covariance)
 
 
@@ -146,8 +177,7 @@ def drive(
     run: Run,
     call: Call,
     watch: Callable[[], Any] | None,
-    vectorized: bool = False,
-    workers: Any = 1,
+    staff: Staff,
     max_time: float | None = None,
     progress: bool = False,
 ) -> None:
@@ -155,7 +185,7 @@ def drive(
     deadline = time.monotonic() + (np.inf if max_time is None else real("max_time", max_time, 0))
     log = run.log
     with (
-        evaluator(call, vectorized, workers) as evaluate,
+        evaluator(call, staff) as (evaluate, workers),
         progress_bar(bool(progress), "Trials", run.budget) as advance,
     ):
 
@@ -164,12 +194,13 @@ def drive(
             advance(1)
             return time.monotonic() < deadline
 
+        _warn_of_idle_workers(run, workers or 1)
         advance(len(log))
         run.settle()
         while run.status == Status.RUNNING:
-            keys, iterations = list(log.waiting), run.iterations
+            keys, iterations = run.waiting(), run.iterations
             xs = log.points(keys)
-            with jax.enable_x64(True):
+            with jax.enable_x64(call.x64):
                 evaluate(xs, partial(deliver, keys, xs))
             if time.monotonic() < deadline or len(log) >= run.budget:
                 run.settle()
@@ -177,6 +208,14 @@ def drive(
                 run.status = Status.CALLBACK
             elif time.monotonic() >= deadline and run.status == Status.RUNNING:
                 run.status = Status.MAX_TIME
+
+
+def _warn_of_idle_workers(run: Run, workers: int) -> None:
+    if not run.batch and workers > max(2 * run.region.domain.dimension + 1, _FEW_WORKERS):
+        message = (
+            f"Most of the {workers} workers will be idle. To use them all, pass batch={workers}."
+        )
+        warnings.warn(message, stacklevel=4)
 
 
 @contextmanager
@@ -205,7 +244,7 @@ def _watcher(callback: Callable[..., Any] | None, run: Run) -> Callable[[], bool
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
 
     def watch() -> bool:
-        result = result_of(run)
+        result = result_of(run, brief=True)
         try:
             answer = callback(intermediate_result=result) if wants_result else callback(result.x)
         except StopIteration:

@@ -3,10 +3,9 @@
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from jaxtyping import Float
 
 from libre_jax._blackbox import checkpoint, journal
-from libre_jax._blackbox.description import built
+from libre_jax._blackbox.description import PluginError, built, built_bounds
 from libre_jax._blackbox.evaluated import Evaluation, as_evaluation, one_for_each
 from libre_jax._blackbox.journal import FilePath
 from libre_jax._blackbox.region import Region
@@ -15,6 +14,7 @@ from libre_jax._blackbox.run import FrontOptions, Run, RunOptions
 from libre_jax._drivers.setup import Stops
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.status import Status
+from libre_jax._inputs.variables import as_space
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -37,21 +37,35 @@ class Optimizer:
         symmetric: bool = False,
         normalize: bool = True,
         feasibility_tol: float | None = None,
+        integrality: Any = None,
+        x0: Any = None,
+        known: tuple[Any, Any] | None = None,
+        batch: int | None = None,
+        minima: int | None = None,
     ) -> None:
         front_options = FrontOptions(front=None, normalize=bool(normalize))
-        options = RunOptions(algorithm, max_evals, stop, feasibility_tol)
-        self._run = Run(Region(bounds, constraints, symmetric), front_options, options)
+        options = RunOptions(algorithm, max_evals, stop, feasibility_tol, x0, batch, minima)
+        self._run = Run(Region(bounds, constraints, symmetric, integrality), front_options, options)
         self._args: str | None = None
+        if known is not None:
+            self.add_known(*known)
 
     @property
     def done(self) -> bool:
         self._run.settle()
         return self._run.status != Status.RUNNING
 
-    def ask(self) -> Float[np.ndarray, "k n"]:
-        """The points that wait for a value. New ones come once all are told; none after the end."""
+    def ask(self) -> Any:
+        """The points that wait for a value. New ones come once all are told; none after the end.
+
+        They are the rows of an array or, for named variables, a list.
+        """
         self._run.settle()
-        return self._run.log.points(list(self._run.log.waiting))
+        return self._run.region.space.points(self._run.log.points(self._run.waiting()))
+
+    def add_known(self, xs: Any, values: Any) -> None:
+        """Give results that were never asked for, at any time, as `minimize` takes `known`."""
+        self._run.add_known(xs, values)
 
     def tell(self, xs: Any, values: Any) -> None:
         """Give the values of one or more of the asked points, in any order. NaN marks a failure.
@@ -59,13 +73,9 @@ class Optimizer:
         After an error nothing has been taken.
         """
         self._run.settle()
-        log, xs = self._run.log, np.asarray(xs, float) + 0.0
-        if xs.shape == (log.variables,):
-            xs, values = xs[None], [values]
-        if xs.size and (xs.ndim != 2 or xs.shape[1] != log.variables):
-            raise ValueError(
-                f"xs has shape {xs.shape}. Give a row of {log.variables} for each point."
-            )
+        log = self._run.log
+        xs, lone = self._run.region.space.vectors(xs, log.variables)
+        xs, values = xs + 0.0, [values] if lone else values
         if (each := one_for_each(values, len(xs))) is None:
             count = len(values) if hasattr(values, "__len__") else "another number of"
             raise ValueError(f"There are {len(xs)} points and {count} values. Give one for each.")
@@ -101,11 +111,12 @@ class Optimizer:
         max_evals: int | None = None,
         algorithm: Algorithm | None = None,
         constraints: Any = None,
+        bounds: Any = None,
     ) -> Self:
         """Go on from a file of `save` or `minimize`, with another budget if one is given.
 
         A file holds no code. So pass again an algorithm that has plug-ins, and all constraints if
-        any is nonlinear.
+        any is nonlinear. Pass the bounds too if a `Choice` holds more than numbers and texts.
         """
         from scipy.optimize import LinearConstraint
 
@@ -117,8 +128,20 @@ class Optimizer:
             )
         if constraints is None and settings["linear"][0]:
             constraints = LinearConstraint(*settings["linear"])
+        try:
+            bounds = (
+                built_bounds(settings.get("variables")) or settings["bounds"]
+                if bounds is None
+                else bounds
+            )
+        except PluginError as error:
+            raise journal.CheckpointError(
+                f"The bounds of the run in {path} hold a {error}, which a checkpoint doesn't. Pass "
+                "the same bounds again."
+            ) from None
+        x0 = settings.get("x0") or None
         optimizer = cls(
-            settings["bounds"],
+            bounds,
             algorithm or checkpoint.algorithm_in(path, settings),
             settings["max_evals"] if max_evals is None else max_evals,
             stop=built(settings["stops"]),
@@ -126,6 +149,9 @@ class Optimizer:
             symmetric=settings["symmetric"],
             normalize=settings["normalize"],
             feasibility_tol=settings.get("feasibility_tol"),
+            x0=x0 and as_space(bounds)[1].points(np.array(x0)),
+            batch=settings.get("batch"),
+            minima=settings.get("minima"),
         )
         optimizer._args = settings["args"]
         checkpoint.resume(optimizer._run, None, path, content)

@@ -82,13 +82,16 @@ class Projector:
                 np.array([np.concatenate(self._levels(each)) for each in beside]) - np.r_[le, eq]
             )
         rows = np.linalg.solve(beside - unit, np.nan_to_num(rises, posinf=0, neginf=0)).T
+        rows *= self._region.domain.stretch(self._region.from_unit(unit), np) > 0
         rows[: len(self._faces.offsets)] = self._faces.normals
         return Linearized(le, eq, rows[: len(le)], rows[len(le) :])
 
     def neighbours(self, unit: Point, near: Linearized) -> list[Site]:
         """Feasible points close by, one for each direction in which the equalities hold."""
         rows, levels = self._inequalities(unit, near)
-        tangents = _tangents(near.eq_rows)
+        tangents = self._real_tangents(near)
+        if not tangents.size:
+            return []
         active = rows[levels > -2 * _PAID_WIDTH] @ tangents
         inward = _least_distance(active, -np.ones(len(active)))
         inward = np.zeros(tangents.shape[1]) if inward is None else inward
@@ -98,18 +101,24 @@ class Projector:
         sites = (self.site(unit + tangents @ move) for move in moves)
         return [site for site in sites if site is not None]
 
-    @staticmethod
     def slopes(
-        moves: Float[np.ndarray, "k d"], rises: Float[np.ndarray, "k size"], near: Linearized
+        self, moves: Float[np.ndarray, "k d"], rises: Float[np.ndarray, "k size"], near: Linearized
     ) -> Float[np.ndarray, "size d"]:
         """From the rises towards neighbours. Across an equality they are unknown, and unneeded."""
-        tangents, known = _tangents(near.eq_rows), np.isfinite(rises).all(axis=1)
+        tangents, known = self._real_tangents(near), np.isfinite(rises).all(axis=1)
         return (tangents @ np.linalg.lstsq(moves[known] @ tangents, rises[known], 1e-4)[0]).T
 
     @cached_property
     def _ball(self) -> tuple[Point, float]:
         centre = self._walls.centre() if len(self._faces.offsets) else np.full(len(self._axes), 0.5)
         return centre, float(np.min(self._walls.offsets - self._walls.normals @ centre)) / 2
+
+    def _real_tangents(self, near: Linearized) -> Float[np.ndarray, "d k"]:
+        """The directions that keep the equalities, and the whole variables."""
+        whole = [kind.whole for kind in self._region.domain.kinds] or np.zeros(
+            len(self._axes), bool
+        )
+        return _tangents(np.vstack([near.eq_rows, self._axes[whole]]))
 
     def _levels(self, unit: Point) -> tuple[np.ndarray, np.ndarray]:
         le, eq = self._region.nonlinear_levels(self._region.at(unit))

@@ -10,22 +10,27 @@ from jaxtyping import Float
 from libre_jax._blackbox.constraints import as_constraints, excess
 from libre_jax._blackbox.polytope import NO_POINT, Polytope
 from libre_jax._engine.algorithm import Algorithm
+from libre_jax._engine.ranking import LE_TOLERANCE
 from libre_jax._engine.stops import NearMinimizer, Stop
 from libre_jax._inputs.domain import Domain, as_domain
+from libre_jax._inputs.variables import as_space
 from libre_jax.partitions._cube import MOST_VARIABLES
 from libre_jax.partitions._simplices import RoundedSimplices, Simplices, Triangulation
 
 
 class Region:
-    def __init__(self, bounds: Any, constraints: Any, symmetric: bool) -> None:
-        self.box = box = as_domain(bounds)
+    def __init__(
+        self, bounds: Any, constraints: Any, symmetric: bool, integrality: Any = None
+    ) -> None:
+        self.box, self.space = box, space = as_space(bounds, integrality)
         self.lower, self.upper = np.asarray(box.lower), np.asarray(box.upper)
-        self.linear, self.nonlinear = as_constraints(constraints, len(self.lower))
+        self.linear, self.nonlinear = as_constraints(constraints, box, space)
         self.symmetric = bool(symmetric)
-        if symmetric and (np.ptp(self.lower) or np.ptp(self.upper)):
+        if symmetric and (np.ptp(self.lower) or np.ptp(self.upper) or len(set(box.kinds)) > 1):
             raise ValueError("A symmetric function needs the same bounds for all its variables.")
         self._free = list(box.free) or [0]
-        self.domain = _domain(self.lower[self._free], self.upper[self._free])
+        kinds = tuple(box.kinds[i] for i in self._free) if box.kinds else ()
+        self.domain = replace(_domain(self.lower[self._free], self.upper[self._free]), kinds=kinds)
         self.is_constrained = bool(len(self.linear.matrix) or self.nonlinear)
         self.has_equalities = any((each.lower == each.upper).any() for each in self.nonlinear)
         """Nonlinear ones. Linear ones hold by the choice of coordinates."""
@@ -37,9 +42,7 @@ class Region:
 
     def to_user(self, points: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k n"]:
         """From the engine's coordinates."""
-        points = self._unsorted(points)
-        # Adding 0 turns -0.0 into 0.0, so that equal points have equal bytes.
-        return (np.sort(points, axis=1)[:, ::-1] if self.symmetric else points) + 0.0
+        return self.canonical(self._unsorted(points))
 
     def _unsorted(self, points: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k n"]:
         if self._plane is not None:
@@ -52,13 +55,29 @@ class Region:
             points[:, self._free] = partial
         return points
 
+    def canonical(self, points: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "k n"]:
+        """Adding 0 turns -0.0 into 0.0, so that equal points have equal bytes."""
+        return (np.sort(points, axis=1)[:, ::-1] if self.symmetric else points) + 0.0
+
+    def allows(self, x: Float[np.ndarray, " n"]) -> bool:
+        if not self.box.holds(x[None])[0] or self.violation(x) > 0:
+            return False
+        return not self.has_equalities or np.abs(self.nonlinear_levels(x)[1]).max() <= LE_TOLERANCE
+
+    def units_of(self, points: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "k d"]:
+        """From the user's points to the nearest ones in the engine's unit cube."""
+        if self._plane is None:
+            return self.box.to_unit(points, np).clip(0, 1)
+        origin, basis = self._plane
+        on_plane = (self.box.to_unit(points, np) - origin) @ basis * self._widest
+        return self.to_unit(on_plane).clip(0, 1) if basis.size else np.zeros((len(points), 1))
+
     def from_unit(self, unit: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
         """To the engine's coordinates."""
-        lower, upper = np.asarray(self.domain.lower), np.asarray(self.domain.upper)
-        return np.clip(lower * (1 - unit) + upper * unit, lower, upper)
+        return self.domain.from_unit(unit, np)
 
-    def to_unit(self, point: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
-        return (point - np.asarray(self.domain.lower)) / self._sides
+    def to_unit(self, point: Float[np.ndarray, "*k d"]) -> Float[np.ndarray, "*k d"]:
+        return self.domain.to_unit(point, np)
 
     def at(self, unit: Float[np.ndarray, " d"]) -> Float[np.ndarray, " n"]:
         return self.to_user(self.from_unit(unit)[None])[0]
@@ -67,7 +86,7 @@ class Region:
         """How the user's variables change with those of the unit cube."""
         tangents = np.zeros((len(self.lower), len(point)))
         if self._plane is None:
-            tangents[self._free] = np.diag(self._sides)
+            tangents[self._free] = np.diag(self.domain.stretch(point, np))
         elif self._plane[1].size:
             widths = (self.upper - self.lower)[self._free, None]
             tangents[self._free] = widths * self._plane[1] * self._sides / self._widest
@@ -110,7 +129,7 @@ class Region:
     def fitted(self, algorithm: Algorithm) -> Algorithm:
         """Simplices start from a cover of the feasible part alone."""
         dimension = self.domain.dimension
-        if type(algorithm.partition) not in (Simplices, RoundedSimplices):
+        if type(algorithm.partition) not in (Simplices, RoundedSimplices) or self.box.kinds:
             return algorithm
         if self._polytope is not None and dimension <= MOST_VARIABLES:
             points, simplices = self._triangulation

@@ -1,7 +1,9 @@
 """What a run outside JAX has found, from its log."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -9,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from libre_jax._blackbox.covariance import covariance_from
 from libre_jax._blackbox.evaluated import is_finite
 from libre_jax._blackbox.run import Run
+from libre_jax._engine.minima import distinct_minima
 from libre_jax._engine.ranking import ConstrainedRanking
 from libre_jax._engine.result import History
 from libre_jax._engine.state import Search
@@ -18,12 +21,18 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 
-def result_of(run: Run, history: bool = False, covariance: bool = False) -> "OptimizeResult":
+def result_of(
+    run: Run, history: bool = False, covariance: bool = False, brief: bool = False
+) -> "OptimizeResult":
+    """A `brief` one, for a callback, leaves out the list of minima."""
     from scipy.optimize import OptimizeResult
 
     log, closest, status = run.log, run.answers.closest, run.status
-    as_front, found = run.front_options.front or run.objectives > 1, len(log) > log.failures
-    trials, violation = _history(run) if history or as_front or log.constraints else (None, None)
+    as_front, space = run.front_options.front or run.objectives > 1, run.region.space
+    found = len(log) > log.failures or any(map(is_finite, log.prior.values()))
+    trials, violation = (
+        _history(run) if history or as_front or log.constraints or not brief else (None, None)
+    )
     if trials is not None and (as_front or log.constraints):
         chosen, found = _chosen(trials, violation)
         x, fun = trials.x[chosen], trials.fun[chosen]
@@ -38,7 +47,7 @@ def result_of(run: Run, history: bool = False, covariance: bool = False) -> "Opt
         message=status.advice,
         success=status in (MET if run.stops else SPENT),
         status=status,
-        x=x,
+        x=space.points(x) if as_front else space.point(x),
         fun=fun,
         nfev=len(log),
         nit=run.iterations,
@@ -54,15 +63,33 @@ def result_of(run: Run, history: bool = False, covariance: bool = False) -> "Opt
         result.njev = log.derivatives
     if run.region.is_constrained or log.constraints:
         result.maxcv = closest[0] if closest and not len(log) else _maxcv(run, np.atleast_2d(x))
+    if trials is not None and not as_front and not brief:
+        ids = _minima(run, trials)
+        result.xl, result.funl = space.points(trials.x[ids]), trials.fun[ids, 0]
     if history and trials is not None:
-        values = trials.fun if as_front else trials.fun[:, 0]
-        result.history = History(trials.x, values, trials.le, trials.eq, trials.feasible)
+        own = jax.tree.map(lambda column: column[len(log.prior) :], trials)
+        result.history = replace(
+            own, x=space.columns(own.x), fun=own.fun if as_front else own.fun[:, 0]
+        )
     return result
 
 
+def _minima(run: Run, trials: History) -> np.ndarray:
+    counts = _succeeded(trials.fun) if trials.feasible is None else trials.feasible
+    if not counts.any():
+        return np.empty(0, int)
+    values = np.where(counts, trials.fun[:, 0], np.inf)
+    if (ends := run.stepper.best_ends()) is None:
+        return np.array([values.argmin()])
+    units = run.region.units_of
+    ends = ends._replace(x=units(np.array([run.region.at(x) for x in np.asarray(ends.x)])))  # type: ignore[arg-type]
+    ids, least = distinct_minima(ends, units(trials.x), values, np)
+    return ids[least < np.inf]
+
+
 def _history(run: Run) -> tuple[History, Float[np.ndarray, " trials"] | None]:
-    """With constraints, also each trial's violation as the search measures it."""
-    log, known = run.log, run.log.known()
+    """What was known before, and the trials. With constraints, also each one's violation."""
+    log, known = run.log, run.log.prior | run.log.known()
     x, values = log.points(known), log.table(known.values())
     if not log.constraints:
         return History(x, values), None
@@ -102,7 +129,8 @@ def _chosen(trials: History, violation: np.ndarray | None) -> tuple[np.ndarray, 
 
 def _lowest(run: Run) -> tuple[np.ndarray, float]:
     log, closest = run.log, run.answers.closest
-    options: list[Any] = [(v[0], 0, key) for key, v in log.restored.items() if is_finite(v)]
+    others = log.prior | log.restored
+    options: list[Any] = [(v[0], 0, key) for key, v in others.items() if is_finite(v)]
     if options := [log.best, *options] if log.best else options:
         value, _, key = min(options, key=lambda option: option[0])
         return log.points([key])[0], value
@@ -112,7 +140,7 @@ def _lowest(run: Run) -> tuple[np.ndarray, float]:
 
 def _maxcv(run: Run, points: Float[np.ndarray, "k n"]) -> float:
     worst = 0.0
-    for x in points if len(run.log) else ():
+    for x in points if len(run.log) or run.log.prior else ():
         le, eq = run.log.constraints.get(x.tobytes(), ((), ()))
         cheap = run.region.nonlinear_levels(x)[1] if run.region.has_equalities else ()
         worst = max([worst, *le, *map(abs, (*eq, *cheap))])

@@ -1,11 +1,13 @@
 """A run whose evaluations happen outside: it joins the engine, the region and the log."""
 
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from libre_jax._blackbox.answers import Answers, Asked
+from libre_jax._blackbox.guesses import as_known, best_known
 from libre_jax._blackbox.log import EvaluationLog
 from libre_jax._blackbox.region import Region
 from libre_jax._blackbox.stepper import Stepper
@@ -14,19 +16,24 @@ from libre_jax._drivers.setup import (
     Stops,
     as_algorithm,
     as_budget,
+    as_guesses,
     as_tolerance,
     in_precision,
     known_minimizer,
+    listing,
     refuse_batches,
     refuse_idle_stops,
     refuse_other_objectives,
+    scoped,
 )
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.state import Setup
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import as_stops
+from libre_jax._inputs.checks import whole_number
 from libre_jax.strategies import ByOutcome
 
+MOST_IN_A_BATCH, _LISTED = 1024, 16
 _FREE_PER_TRIAL, _FREE_AT_LEAST = 10, 1000
 """Infeasible and repeated points cost no budget. A run ends after so many of them."""
 
@@ -46,6 +53,9 @@ class RunOptions(NamedTuple):
     max_evals: int | None
     stop: Stops
     tolerance: float | None = None
+    x0: Any = None
+    batch: int | None = None
+    minima: int | None = None
 
 
 class Run:
@@ -58,6 +68,15 @@ class Run:
         self.budget = as_budget(options.max_evals, region.domain)
         self.stops = as_stops(options.stop, region.box, *known_minimizer(source))
         self.tolerance = as_tolerance(options.tolerance)
+        self.x0 = np.empty((0, len(region.lower)))
+        if options.x0 is not None:
+            self.x0 = region.canonical(as_guesses(options.x0, region.box, region.space))
+        self.batch = (
+            0
+            if options.batch is None
+            else whole_number("batch", options.batch, most=MOST_IN_A_BATCH)
+        )
+        self.minima = options.minima
         self.log = EvaluationLog(len(region.lower), 1 if front_options.front is False else None)
         self.answers = Answers(region, self.log, self.budget, self.tolerance)
         self.status = Status.RUNNING
@@ -68,7 +87,7 @@ class Run:
         """Advance until a point waits for its value or the run has ended."""
         log = self.log
         while self.status == Status.RUNNING and not log.waiting:
-            if log.expected.form != self._form:
+            if log.expected.form != self._form or len(log.prior) != self._prior:
                 self._start()
             stepper = self.stepper
             if stepper.status != Status.RUNNING:
@@ -78,11 +97,21 @@ class Run:
             else:
                 self._absorb(self._asked)
 
+    def add_known(self, xs: Any, values: Any) -> None:
+        """The engine then starts over from the best of them, and looks up what it has tried."""
+        self.log.add_prior(as_known(xs, values, self.region))
+
+    def waiting(self) -> list[bytes]:
+        """A round of the points that wait for their values."""
+        return list(islice(self.log.waiting, self.batch or None))
+
     @property
     def first_hit(self) -> int:
         """The number of the trial that met a stop, or 0."""
         hit = self.stepper.first_hit
-        return list(self.log.values).index(self._trail[hit - 1]) + 1 if hit else 0
+        if not hit or self._trail[hit - 1] not in self.log.values:
+            return 0
+        return list(self.log.values).index(self._trail[hit - 1]) + 1
 
     def _start(self) -> None:
         """The engine's arrays depend on the outcomes' form, so it starts over with a new one."""
@@ -104,7 +133,18 @@ class Run:
             algorithm = replace(algorithm, local=ByOutcome())
         limit = min(_FREE_PER_TRIAL * self.budget + _FREE_AT_LEAST, np.iinfo(np.int32).max)
         stops = tuple(map(region.reduced, self.stops))
-        setup = Setup(region.domain, algorithm, stops, np.int32(limit), self.tolerance)
+        self._prior = len(self.log.prior)
+        self.answers.guesses = guesses = np.vstack([self.x0, best_known(self.log, region)])
+        units = region.units_of(guesses) if len(guesses) else None
+        scope = listing(self.minima, algorithm, 2 if self.front_options.front else objectives)
+        scope = scope._replace(
+            batch=self.batch,
+            trusted=min(len(self.x0) + 1, len(guesses)),
+            minima=scope.minima or _LISTED,
+        )
+        setup = scoped(
+            Setup(region.domain, algorithm, stops, np.int32(limit), self.tolerance, units), scope
+        )
         self.answers.expect(self._form or Form(objectives), algorithm.descends(objectives))
         form, moves = self.answers.form, self.answers.moves_points
         self.stepper = Stepper(in_precision(setup, np.float64), form, self.budget, moves)

@@ -10,19 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._blackbox.buffers import BufferLayout
 from libre_jax._core.outcome import Form
 from libre_jax._drivers.hardware import QUICK_COMPILING
 from libre_jax._engine.capacity import host_layout
 from libre_jax._engine.local import Details, Query
+from libre_jax._engine.opening import opening_of
 from libre_jax._engine.result import next_capacity
 from libre_jax._engine.state import Layout, Room, Search, Setup
 from libre_jax._engine.status import Status
 from libre_jax._engine.turn import allocate, begin, opening, turn
 from libre_jax._inputs.traceable import Traceable
 from libre_jax.partitions._simplices import Triangulation
+from libre_jax.strategies._local.descents import Places
 
 _TURNS: dict[BufferLayout, Any] = {}
 
@@ -51,7 +53,8 @@ class Stepper:
         self._moves_points = moves_points
         self._setup, self._layout = setup, host_layout(setup, form, budget)
         with jax.enable_x64(True):
-            self._opening = np.asarray(_opening_points(Traceable.of(setup)))
+            points, count = _opening_points(Traceable.of(setup))
+        self._opening, self._opening_width = np.asarray(points)[: int(count)], len(points)
         self._start_over()
 
     def _start_over(self) -> None:
@@ -66,7 +69,9 @@ class Stepper:
             if self._state:
                 padded[: len(values)] = values
             else:
-                self._state, details = self._begin(values)
+                self._state, details = self._begin(
+                    np.resize(values, (self._opening_width, values.shape[1]))
+                )
             self._state, numbers = _TURNS[self._buffers](self._state, padded, details)
         report, start = np.asarray(numbers), len(_Header._fields)
         told = _Header(*report[:start].astype(int).tolist())
@@ -89,6 +94,13 @@ class Stepper:
         """Apply a function to the search, once it has begun."""
         with jax.enable_x64(True):
             return np.asarray(_compiled_reader(function, self._buffers)(self._state))
+
+    def best_ends(self) -> Places | None:
+        """Where the lowest descents ended. Unlike `read`, this compiles nothing."""
+        if not self._state:
+            return None
+        _, search = self._buffers.unpacked(list(map(np.asarray, self._state)), np)
+        return jax.tree.map(np.array, search.progress.local.best_ends)
 
     def _begin(self, values: Float[np.ndarray, "k kept"]) -> tuple[list[Array], Details | None]:
         """The state, and the details for a first turn, which has no round."""
@@ -130,9 +142,9 @@ def _without_cover(setup: Setup) -> Setup:
 
 
 @jax.jit
-def _opening_points(given: Traceable[Setup]) -> Float[Array, "k n"]:
-    setup = given.tree()
-    return setup.domain.from_unit(setup.algorithm.first_points(setup.domain.dimension))
+def _opening_points(given: Traceable[Setup]) -> tuple[Float[Array, "k n"], Int[Array, ""]]:
+    first = opening_of(setup := given.tree())
+    return setup.domain.from_unit(first.points), first.distinct
 
 
 @jax.jit(static_argnames="layout")

@@ -1,10 +1,12 @@
 """Fixed sequences that stand in for random numbers."""
 
+import math
 from functools import cache
 from itertools import count, islice
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, UInt
 
 
@@ -19,3 +21,17 @@ def _strides(dimension: int) -> UInt[np.ndarray, " d"]:
     """The fractional parts of the primes' square roots, in 32 bits."""
     primes = (n for n in count(2) if all(n % k for k in range(2, int(n**0.5) + 1)))
     return (np.sqrt(list(islice(primes, dimension))) % 1 * 2**32).astype(np.uint32)
+
+
+def normal_numbers(seed: Int[Array, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """From a hash of whole numbers, so that no setting of JAX's own generator changes them."""
+    bits = _mixed(_mixed(seed.astype(jnp.uint32)) + jnp.arange(math.prod(shape), dtype=jnp.uint32))
+    uniform = ((bits >> 9).astype(jnp.float32) + 0.5) / (1 << 22) - 1
+    return (2**0.5 * lax.erf_inv(uniform)).reshape(shape)
+
+
+def _mixed(bits: UInt[Array, "..."]) -> UInt[Array, "..."]:
+    """MurmurHash3's finalizer."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> shift)) * jnp.uint32(factor)
+    return bits ^ (bits >> 16)

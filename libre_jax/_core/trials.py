@@ -55,6 +55,8 @@ class Trials(eqx.Module):
     highest: Float[Array, " m"]
     opening: int = eqx.field(default=0, static=True)
     """How many trials the first batch has."""
+    fills_rounds: bool = eqx.field(default=False, static=True)
+    """Whether a request must hold the same points whatever the table's size."""
     revalued: bool = eqx.field(default=False, static=True)
     """Whether values can change, so that no order by value lasts."""
 
@@ -134,12 +136,13 @@ class Trials(eqx.Module):
             slots, known, twin = position, jnp.full_like(position, _VACANT), position
             missing, clash = needed, jnp.zeros_like(needed)
         else:
-            slots, known = self._probe(self.table, points, needed)
+            slots, known = self._probe(self.table, points, needed, _hash(points, len(self.table)))
             missing = needed & (known == _VACANT)
-            # Equal points end at the same vacant slot. An unequal one there waits for a later turn.
-            rivals = missing & (slots[:, None] == slots)
-            twin = jnp.min(jnp.where(rivals, position, len(points)), axis=1)
-            clash = missing & fold(jnp.logical_or, (take(points, twin) != points).T)
+            twin, clash = _rivals(points, slots, missing)
+            if self.fills_rounds:
+                slots, twin, clash = self._settled(
+                    self.table, points, missing, (slots, twin, clash)
+                )
         new = missing & (twin == position)
         rank = running_total(new.astype(jnp.int32))
         # Only the end of the budget may leave a cell half served.
@@ -183,8 +186,28 @@ class Trials(eqx.Module):
             ),
         )
 
+    def _settled(
+        self,
+        table: UInt[Array, " slots"],
+        points: Float[Array, "n d"],
+        missing: Bool[Array, " n"],
+        claims: tuple[Array, Array, Array],
+    ) -> tuple[Array, Array, Array]:
+        """Points that clash with an earlier one probe on, until each has a slot."""
+
+        def probe_on(claims: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            slots, _, clash = claims
+            slots = jnp.where(clash, self._probe(table, points, clash, slots + 1)[0], slots)
+            return slots, *_rivals(points, slots, missing)
+
+        return repeat(lambda claims: claims[2].any(), probe_on, claims)
+
     def _probe(
-        self, table: UInt[Array, " slots"], points: Float[Array, "n d"], needed: Bool[Array, " n"]
+        self,
+        table: UInt[Array, " slots"],
+        points: Float[Array, "n d"],
+        needed: Bool[Array, " n"],
+        home: Int[Array, " n"],
     ) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
         """Linear probing: the slot that holds each point or is vacant for it, and its content."""
 
@@ -199,9 +222,19 @@ class Trials(eqx.Module):
             differs = fold(jnp.logical_or, (take(self.points, ids) != points).T)
             return slots, searching & (ids != _VACANT) & differs
 
-        start = _hash(points, len(table)) - 1, needed
+        start = home - 1, needed
         slots, _ = repeat(lambda carry: carry[1].any(), advance, start)
         return slots, content(slots)
+
+
+def _rivals(
+    points: Float[Array, "n d"], slots: Int[Array, " n"], missing: Bool[Array, " n"]
+) -> tuple[Int[Array, " n"], Bool[Array, " n"]]:
+    """The first point at each one's vacant slot, and whether that is a different point."""
+    twin = jnp.min(
+        jnp.where(missing & (slots[:, None] == slots), indices(len(slots)), len(slots)), axis=1
+    )
+    return twin, missing & fold(jnp.logical_or, (take(points, twin) != points).T)
 
 
 def _hash(points: Float[Array, "n d"], size: int) -> Int[Array, " n"]:

@@ -69,7 +69,7 @@ class Case(eqx.Module):
                 partial(objective.derived, self.traceable_args), x, query.derived
             )
             queried = jnp.where(query.derived[:, None], derived, queried)
-            derivatives = self.setup.domain.per_unit(derivatives)
+            derivatives = self.setup.domain.per_unit(derivatives, x)
         requested = jnp.where(own[:, None], requested, take(queried, request.source))
         return requested, Details(None, queried, derivatives)
 

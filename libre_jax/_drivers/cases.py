@@ -36,7 +36,7 @@ class Cases:
         domain, stops = jax.tree.map(
             lambda a: a.reshape(-1, *a.shape[len(shape) :]), (setup.domain, setup.stops)
         )
-        setup = Setup(domain, algorithm, stops, max_evals, tolerance)
+        setup = Setup(domain, algorithm, stops, max_evals, tolerance, None, setup.scope)
         self._structure: Any
         self._arrays, self._structure = jax.tree.flatten(
             Case(Traceable.of(setup), Traceable.of(args))

@@ -48,7 +48,7 @@ def covariance(
 
 
 def embedded(matrix: Float[Any, "d d"], free: tuple[int, ...], variables: int, xp: Any) -> Any:
-    """With zeros for the fixed variables."""
+    """With zeros for the fixed and the whole variables."""
     is_free, source = np.isin(range(variables), free), np.searchsorted(free, range(variables))
     source = source.clip(0, len(matrix) - 1)
     return xp.where(is_free & is_free[:, None], matrix[source][:, source], 0)
@@ -58,18 +58,18 @@ def embedded(matrix: Float[Any, "d d"], free: tuple[int, ...], variables: int, x
 def covariance_at(
     objective: Objective, args: Args, domain: Domain, x: Float[Array, " n"]
 ) -> Float[Array, "n n"]:
-    form, free = objective.form, np.array(domain.free or (0,))
+    form, free = objective.form, np.array(domain.reals or (0,))
     if form.derivatives == Derivatives.ALL:
         row, jacobian = objective.derived(args, x)
     else:
-        step = jnp.diag(jnp.finfo(x.dtype).eps ** (1 / 3) * (domain.upper - domain.lower))
+        step = jnp.diag(jnp.finfo(x.dtype).eps ** (1 / 3) * domain.stretch(x))
         ahead, behind = jnp.minimum(x + step, domain.upper), jnp.maximum(x - step, domain.lower)
         rows = jax.vmap(partial(objective.row, args))(jnp.vstack([x, ahead, behind]))
         row, (high, low) = rows[0], jnp.split(rows[1:], 2)
         jacobian = (high - low).T / jnp.diag(ahead - behind)
     slopes = form.split(jacobian[:, free], axis=0)
     matrix = covariance(form.split(row)["residuals"], slopes["residuals"], slopes["eq"], jnp)
-    return embedded(matrix, domain.free, len(x), jnp)
+    return embedded(matrix, domain.reals, len(x), jnp)
 
 
 def covariances(

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -60,17 +61,16 @@ def _moves(
     objective, case = data
     domain, form = case.setup.domain, objective.form
     # Per width of the box, and with rows of length 1, ranks don't depend on any unit.
-    widths = lax.stop_gradient(
-        jnp.where(domain.upper > domain.lower, domain.upper - domain.lower, 1)
-    )
+    widths = lax.stop_gradient(domain.stretch(x))
+    held, widths = lax.stop_gradient(x), jnp.where(widths > 0, widths, 1)
+    whole = np.isin(range(len(x)), list(set(domain.free) - set(domain.reals)))
     differentiate = objective.differentiator(case.traceable_args, x)
 
     def numbers(x: Array, data: tuple[Objective, Case]) -> Float[Array, " 1+k"]:
         """The value, the equalities, and then the inequalities with the bounds."""
         box, fields = data[1].setup.domain, form.split(data[0].row(data[1].traceable_args, x))
-        return jnp.concatenate(
-            [fields["value"], fields["eq"], fields["le"], box.lower - x, x - box.upper]
-        )
+        lower, upper = (jnp.where(whole, held, end) for end in (box.lower, box.upper))
+        return jnp.concatenate([fields["value"], fields["eq"], fields["le"], lower - x, x - upper])
 
     def slopes(x: Array, data: tuple[Objective, Case]) -> Float[Array, "1+k n"]:
         return differentiate(numbers)(x, data) * widths

@@ -9,18 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from libre_jax._core.lattice import Kind, Lattice
 from libre_jax._core.outcome import Form
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import demand_of
 from libre_jax._engine.state import Setup
-from libre_jax._engine.stops import Converged, Stop, as_stops
+from libre_jax._engine.stops import Converged, Stall, Stop, as_stops
 from libre_jax._inputs.checks import real, whole_number
 from libre_jax._inputs.domain import Domain
 from libre_jax._inputs.traceable import is_traced
+from libre_jax._inputs.variables import Space
 from libre_jax._presets import default_algorithm, for_many_fits
+from libre_jax.partitions._lattice import LatticeBoxes
 from libre_jax.problems._set import Problem, ProblemSet
 from libre_jax.strategies import Known
+from libre_jax.strategies._local.by_outcome import adapted
+from libre_jax.strategies._local.descents import Scope
 
+MOST_MINIMA, MOST_GUESSES = 256, 1024
 Stops = Stop | Sequence[Stop] | None
 
 
@@ -35,8 +41,53 @@ def make_setup(
     """Check the arguments. `source` is the objective or the set, which may know its minimizers."""
     stops, budget = as_stops(stop, domain, *known_minimizer(source)), as_budget(max_evals, domain)
     setup = Setup(domain, algorithm, stops, np.int32(budget), as_tolerance(tolerance))
-    demand_of(setup)
+    if domain.reals == domain.free:
+        demand_of(setup)
     return setup
+
+
+def scoped(setup: Setup, scope: Scope) -> Setup:
+    """With an algorithm that suits the variables and the rounds. Raises if there is none."""
+    algorithm, domain = setup.algorithm, setup.domain
+    if domain.reals != domain.free:
+        if algorithm.needs_vertices:
+            raise ValueError(
+                f"{algorithm.name} needs the values at a cell's vertices, but with an Integer or a "
+                "Choice cells are sampled at their centres. Take hybrid(), libre() or direct()."
+            )
+        scope = scope._replace(lattice=domain.lattice())
+        algorithm = replace(algorithm, partition=LatticeBoxes(domain.lattice()))
+    if scope.lattice is not None or scope.batch:
+        reals = Lattice(
+            (0,) * domain.dimension, (1,) * domain.dimension, (Kind(),) * domain.dimension
+        )
+        algorithm = replace(
+            algorithm, local=adapted(algorithm.local, scope.lattice or reals, scope.batch)
+        )
+    return replace(setup, algorithm=algorithm, scope=scope)
+
+
+def listing(minima: int | None, algorithm: Algorithm, objectives: int) -> Scope:
+    """For a run that is asked for so many minima."""
+    if minima is None:
+        return Scope()
+    if not algorithm.descends(objectives):
+        raise ValueError("minima lists the ends of descents. Take hybrid() and one objective.")
+    return Scope(minima=whole_number("minima", minima, most=MOST_MINIMA), polishes=True)
+
+
+def as_guesses(x0: Any, domain: Domain, space: Space) -> Any:
+    """The user's points, as rows. Traced ones have no values to check."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x0, domain)))
+    points, _ = space.vectors(x0, domain.lower.shape[-1], jnp if traced else np)
+    if not 0 < len(points) <= MOST_GUESSES:
+        raise ValueError(f"x0 has {len(points)} points, and needs 1 to {MOST_GUESSES}.")
+    if not traced and not (inside := domain.holds(points)).all():
+        raise ValueError(
+            f"x0 has the point {space.point(points[inside.argmin()])}, which is outside the "
+            "bounds, or not whole where they are."
+        )
+    return points
 
 
 def as_algorithm(algorithm: Algorithm | None, dimension: int, objectives: int) -> Algorithm:
@@ -54,7 +105,7 @@ def traced_default(
     form: Form, domain: Domain, max_evals: int | None, stop: Stops
 ) -> Algorithm | None:
     """None unless the problem is a plain fit."""
-    if not form.residuals or form.ranks_constraints:
+    if not form.residuals or form.ranks_constraints or domain.reals != domain.free:
         return None
     return for_many_fits(form, domain.dimension, as_budget(max_evals, domain), bool(stop))
 
@@ -93,6 +144,8 @@ def refuse_idle_stops(algorithm: Algorithm, stops: Sequence[Stop], objectives: i
             "The stop Converged waits for a descent, and this run has none. Take hybrid() and one "
             "objective, or another stop."
         )
+    if any(isinstance(stop, Stall) for stop in stops) and objectives > 1:
+        raise ValueError("The stop Stall watches one objective. For a front, give max_evals.")
 
 
 def refuse_batches(algorithm: Algorithm) -> None:
@@ -114,11 +167,14 @@ def in_precision(setup: Setup, dtype: DTypeLike) -> Setup:
         )
 
     with np.errstate(over="ignore"):
-        domain, algorithm, stops, tolerance = jax.tree.map(
-            cast, (setup.domain, setup.algorithm, setup.stops, setup.tolerance)
-        )
+        setup = replace(jax.tree.map(cast, setup), max_evals=setup.max_evals)
+    domain = setup.domain
     if any(isinstance(a, np.ndarray) and np.isinf(a).any() for a in (domain.lower, domain.upper)):
         raise ValueError(
             f"The bounds overflow {np.dtype(dtype)}. Scale them, or enable 64-bit JAX."
         )
-    return Setup(domain, algorithm, stops, setup.max_evals, tolerance)
+    if setup.lattice is not None and np.abs(
+        np.array([setup.lattice.lower, setup.lattice.upper])[:, setup.lattice.whole]
+    ).max() > 2 ** (jnp.finfo(dtype).nmant - 2):
+        raise ValueError(f"An Integer is too large for {np.dtype(dtype)}. Enable 64-bit JAX.")
+    return setup

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from libre_jax._core.arrays import repeat
 from libre_jax._drivers.case import Case
@@ -16,22 +17,25 @@ from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.setup import (
     Stops,
     as_algorithm,
+    as_guesses,
     in_precision,
+    listing,
     make_setup,
     refuse_batches,
     refuse_idle_stops,
     refuse_other_objectives,
+    scoped,
     traced_default,
 )
 from libre_jax._drivers.state import State
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, fixed_layout, without_idle_parts
-from libre_jax._engine.result import Result, summarize
-from libre_jax._engine.state import Layout
+from libre_jax._engine.result import Result, in_space, summarize
+from libre_jax._engine.state import Layout, Search
 from libre_jax._engine.turn import allocate
 from libre_jax._inputs.checks import as_args, as_function
-from libre_jax._inputs.domain import as_domain
 from libre_jax._inputs.traceable import Traceable
+from libre_jax._inputs.variables import Space, as_space, on_vectors
 
 
 def solve(
@@ -46,6 +50,9 @@ def solve(
     capacity: Capacity | None = None,
     autodiff: bool = False,
     feasibility_tol: float | None = None,
+    integrality: Any = None,
+    x0: Any = None,
+    minima: int | None = None,
     covariance: bool = False,
 ) -> Result:
     """Minimize a function that JAX can trace. Works under `jit` and `vmap`.
@@ -55,8 +62,9 @@ def solve(
 
     Args:
         fun: Maps a point and `args` to a number, a vector of objectives or an `Outcome`.
-        bounds: A (lower, upper) pair for each variable. The run is in JAX's default precision,
-            or in float32 if this is a float32 array.
+        bounds: A (lower, upper) pair, a `Real`, an `Integer` or a `Choice` for each variable, in
+            a list, a dict or any pytree. The run is in JAX's default precision, or in float32
+            if this is a float32 array.
         args: Further arguments for `fun`. New arrays and floats compile nothing again.
         algorithm: `hybrid()` by default, and for several objectives `libre(0.1)`.
         max_evals: The most trials to make; 1000 for each variable by default.
@@ -67,10 +75,15 @@ def solve(
         autodiff: Whether local searches get derivatives from JAX, in place of finite differences.
         feasibility_tol: By how much a feasible point may break an `Outcome`'s constraints. By
             default that depends on their slopes, and is at most 1e-6 for `le` and 1e-4 for `eq`.
+        integrality: As in scipy: which variables of a plain list are whole.
+        x0: A guess, or several. Each is evaluated first, and a descent starts from it.
+        minima: How many distinct minima the result lists, in `xl` and `funl`.
         covariance: For residuals: whether the result holds the covariance of `x`.
     """
-    options = _Options(algorithm, max_evals, stop, capacity, autodiff, feasibility_tol)
-    objective, case, layout = _prepare(fun, bounds, args, options)
+    options = _Options(
+        algorithm, max_evals, stop, capacity, autodiff, feasibility_tol, integrality, x0, minima
+    )
+    objective, case, layout, space = _prepare(fun, bounds, args, options)
     if covariance:
         refuse_covariance(objective.form)
     layout = without_idle_parts(case.setup, layout)
@@ -80,7 +93,7 @@ def solve(
         result = replace(
             result, covariance=covariance_at(fixed, at.traceable_args, at.setup.domain, result.x)
         )
-    return with_derivatives(result, objective, case)
+    return in_space(with_derivatives(result, objective, case), space)
 
 
 def init(
@@ -94,10 +107,16 @@ def init(
     capacity: Capacity | None = None,
     autodiff: bool = False,
     feasibility_tol: float | None = None,
+    integrality: Any = None,
+    x0: Any = None,
+    minima: int | None = None,
 ) -> State:
     """Cover the box and evaluate the first points. The arguments are those of `solve`."""
-    options = _Options(algorithm, max_evals, stop, capacity, autodiff, feasibility_tol)
-    return _init(*_prepare(fun, bounds, args, options))
+    options = _Options(
+        algorithm, max_evals, stop, capacity, autodiff, feasibility_tol, integrality, x0, minima
+    )
+    objective, case, layout, space = _prepare(fun, bounds, args, options)
+    return State(objective, case, _begin(objective, case, layout), Traceable.of(space))
 
 
 class _Options(NamedTuple):
@@ -107,15 +126,23 @@ class _Options(NamedTuple):
     capacity: Capacity | None = None
     autodiff: bool = False
     tolerance: float | None = None
+    integrality: Any = None
+    x0: Any = None
+    minima: int | None = None
 
 
 def _prepare(
     fun: Callable[..., Any], bounds: Any, args: Any, options: _Options
-) -> tuple[Objective, Case, Layout]:
+) -> tuple[Objective, Case, Layout, Space]:
     dtype = jnp.float32 if getattr(bounds, "dtype", None) == jnp.float32 else jnp.result_type(float)
-    domain, traceable_args = as_domain(bounds), Traceable.of(as_args(args))
+    (domain, space), traceable_args = (
+        as_space(bounds, options.integrality),
+        Traceable.of(as_args(args)),
+    )
     point = jax.ShapeDtypeStruct(domain.lower.shape, dtype)
-    objective = Objective.of(as_function(fun), traceable_args, point, options.autodiff)
+    objective = Objective.of(
+        on_vectors(as_function(fun), space), traceable_args, point, options.autodiff
+    )
     algorithm = options.algorithm
     if algorithm is None:
         algorithm = traced_default(objective.form, domain, options.max_evals, options.stop)
@@ -124,22 +151,26 @@ def _prepare(
     refuse_other_objectives(algorithm, objective.form.objectives)
     setup = make_setup(fun, domain, algorithm, options.stop, options.max_evals, options.tolerance)
     refuse_idle_stops(algorithm, setup.stops, objective.form.objectives)
-    setup = in_precision(setup, dtype)
+    scope = listing(options.minima, algorithm, objective.form.objectives)
+    if options.x0 is not None:
+        points = as_guesses(options.x0, domain, space)
+        guesses = domain.to_unit(points, np if isinstance(points, np.ndarray) else jnp)
+        setup, scope = (
+            replace(setup, guesses=guesses.clip(0, 1)),
+            scope._replace(trusted=len(points)),
+        )
+    setup = in_precision(scoped(setup, scope), dtype)
     layout = fixed_layout(setup, objective.form, options.capacity)
-    return objective, Case(Traceable.of(setup), traceable_args), layout
+    return objective, Case(Traceable.of(setup), traceable_args), layout, space
 
 
 @jax.jit(static_argnames="layout")
-def _init(objective: Objective, case: Case, layout: Layout) -> State:
-    return State(
-        objective,
-        case,
-        case.begin(objective, allocate(case.setup, layout), jnp.array(True)),
-    )
+def _begin(objective: Objective, case: Case, layout: Layout) -> Search:
+    return case.begin(objective, allocate(case.setup, layout), jnp.array(True))
 
 
 @jax.jit(static_argnames=("layout", "history"))
 def _solve(objective: Objective, case: Case, layout: Layout, history: bool) -> Result:
-    search = _init(objective, case, layout)._search
+    search = _begin(objective, case, layout)
     search = repeat(lambda search: search.running, partial(case.turn, objective), search)
     return summarize(case.setup, search, history)

@@ -20,9 +20,10 @@ from libre_jax._drivers.case import Case
 from libre_jax._drivers.objective import Objective
 from libre_jax._engine.context import contexts, shared_constants
 from libre_jax._engine.rate import rate
-from libre_jax._engine.result import Result, summarize
+from libre_jax._engine.result import Result, in_space, summarize
 from libre_jax._engine.state import Search
-from libre_jax._inputs.traceable import is_concrete
+from libre_jax._inputs.traceable import Traceable, is_concrete
+from libre_jax._inputs.variables import Space
 
 
 class Cells(NamedTuple):
@@ -48,6 +49,7 @@ class State(eqx.Module):
     _objective: Objective
     _case: Case
     _search: Search
+    _space: Traceable[Space]
 
     @property
     def done(self) -> Bool[Array, ""]:
@@ -64,7 +66,7 @@ class State(eqx.Module):
     def result(self, history: bool = False) -> Result:
         """The outcome so far."""
         with _own_precision(self):
-            return _summarize(self._case, self._search, bool(history))
+            return in_space(_summarize(self._case, self._search, bool(history)), self._space.tree())
 
     def cells(self) -> Cells:
         """The partition, in NumPy arrays. It runs the next iteration, to see what that divides."""

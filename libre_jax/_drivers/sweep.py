@@ -22,15 +22,17 @@ from libre_jax._drivers.setup import (
     Stops,
     as_algorithm,
     in_precision,
+    listing,
     make_setup,
     refuse_idle_stops,
     refuse_other_objectives,
+    scoped,
     traced_default,
 )
 from libre_jax._drivers.workers import Workers
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, first_layout, widened, without_idle_parts
-from libre_jax._engine.result import Result
+from libre_jax._engine.result import Result, in_space
 from libre_jax._engine.state import Layout, Room
 from libre_jax._engine.status import Status
 from libre_jax._inputs.checks import whole_number
@@ -54,6 +56,7 @@ def sweep(
     autodiff: bool = False,
     feasibility_tol: float | None = None,
     covariance: bool = False,
+    minima: int | None = None,
 ) -> Result:
     """Minimize every problem of a set, in float64. The result's arrays have the set's shape.
 
@@ -75,6 +78,7 @@ def sweep(
         autodiff: As in `solve`.
         feasibility_tol: As in `solve`.
         covariance: As in `solve`.
+        minima: As in `solve`.
     """
     if not isinstance(problems, ProblemSet):
         raise TypeError(
@@ -95,18 +99,19 @@ def sweep(
     if algorithm is None:
         for_one = (
             traced_default(form, domain, max_evals, stop)
-            if form.has_details
+            if form.has_details or minima or domain.reals != domain.free
             else libre(partition="auto")
         )
         algorithm = default_algorithm(objectives, for_one)
     algorithm = as_algorithm(algorithm, domain.dimension, objectives)
     refuse_other_objectives(algorithm, objectives)
-    setup = in_precision(
-        make_setup(problems, domain, algorithm, stop, max_evals, feasibility_tol), np.float64
-    )
+    setup = make_setup(problems, domain, algorithm, stop, max_evals, feasibility_tol)
+    setup = in_precision(scoped(setup, listing(minima, algorithm, objectives)), np.float64)
     refuse_idle_stops(algorithm, setup.stops, objectives)
     if algorithm.survey and (problems.bounds == problems.bounds[0]).all():
-        objective = replace(objective, domain=as_domain(problems.bounds[0]))
+        objective = replace(
+            objective, domain=replace(as_domain(problems.bounds[0]), kinds=domain.kinds)
+        )
     cases = Cases(problems.shape, own_args, setup)
     with _as_on_workers(devices), progress_bar(progress, "Problems", len(cases)) as advance_bar:
         collector, waiting = _ResultCollector(advance_bar), deque(range(len(cases)))
@@ -132,7 +137,8 @@ def sweep(
         result = collector.result()
         if covariance:
             result = replace(result, covariance=covariances(objective, cases, np.asarray(result.x)))
-    return jax.tree.map(lambda a: a.reshape(cases.shape + a.shape[1:]), result)
+    result = jax.tree.map(lambda a: a.reshape(cases.shape + a.shape[1:]), result)
+    return in_space(result, problems._space, np)
 
 
 @contextmanager

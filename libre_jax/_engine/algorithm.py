@@ -5,8 +5,6 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from libre_jax._core.arrays import indices
-from libre_jax._core.sequences import spread_point
 from libre_jax.partitions import Intervals
 from libre_jax.partitions._base import Partition, halvings
 from libre_jax.strategies import (
@@ -42,10 +40,7 @@ class Algorithm(eqx.Module):
 
     def __check_init__(self) -> None:
         partition = type(self.partition).__name__
-        needy: list[object] = [
-            rule for rule in (self.bound, self.tightness) if getattr(rule, "needs_vertices", False)
-        ]
-        needy += [self.lipschitz] * self.has_neighbours
+        needy = self._vertex_readers()
         if needy and not self.partition.samples_vertices:
             raise ValueError(
                 f"{type(needy[0]).__name__} needs the values at a cell's vertices, but {partition} "
@@ -66,19 +61,21 @@ class Algorithm(eqx.Module):
         return self.descents is not None and objectives == 1
 
     @property
+    def needs_vertices(self) -> bool:
+        return bool(self._vertex_readers())
+
+    def _vertex_readers(self) -> list[object]:
+        rules = self.bound, self.tightness
+        readers: list[object] = [rule for rule in rules if getattr(rule, "needs_vertices", False)]
+        return readers + [self.lipschitz] * self.has_neighbours
+
+    @property
     def head_start(self) -> int:
         return 0 if self.descents is None else self.descents.head_start
 
     @property
     def survey(self) -> int:
         return 0 if self.descents is None else self.descents.survey
-
-    def first_points(self, dimension: int) -> Float[Array, "n d"]:
-        """Those of the partition's cover, and then the descents' survey."""
-        points = self.partition.cover_points(dimension)
-        if not self.survey:
-            return points
-        return jnp.concatenate([points, spread_point(1 + indices(self.survey), dimension)])
 
     def has_fixed_keys(self, objectives: int) -> bool:
         """Whether the order of cells within a group is settled when they are made."""

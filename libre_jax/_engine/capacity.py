@@ -106,12 +106,11 @@ def host_layout(setup: Setup, form: Form, budget: int) -> Layout:
     cells_per_turn = min(
         max(2 * demand.cells_per_turn, 32), max(512 // demand.points_per_cell, 1), 64
     )
+    points_per_turn = max(min(cells_per_turn * demand.points_per_cell, 64), layout.points_per_turn)
     return layout._replace(
         cells=max(min(layout.cells, 1 << 20), _round_up(2 * demand.cover_cells)),
         cells_per_turn=cells_per_turn,
-        points_per_turn=max(
-            min(cells_per_turn * demand.points_per_cell, 64), layout.points_per_turn
-        ),
+        points_per_turn=setup.scope.batch or points_per_turn,
     )
 
 
@@ -128,7 +127,8 @@ def _layout(setup: Setup, form: Form, trials: int, groups: int, asked: Capacity 
     if asked is not None and not isinstance(asked, Capacity):
         raise TypeError(f"capacity must be a Capacity(trials, cells, groups), not {asked!r}.")
     asked, demand, dimension = asked or Capacity(), demand_of(setup), setup.domain.dimension
-    trials = max(asked.trials or trials, demand.cover_points + setup.algorithm.survey)
+    first = demand.cover_points + (0 if setup.guesses is None else len(setup.guesses))
+    trials = max(asked.trials or trials, first + setup.survey(first))
     cells = asked.cells or min(trials * demand.rows_per_trial, _DEFAULT_CELLS)
     neighbours = 1
     if setup.algorithm.has_neighbours:

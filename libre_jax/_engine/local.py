@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._core.arrays import choose, count_true, indices, when, zeros_like_result
@@ -20,7 +19,7 @@ from libre_jax.strategies._local.base import (
     uniform_iterate,
     uniform_round,
 )
-from libre_jax.strategies._local.descents import DescentsState, Places
+from libre_jax.strategies._local.descents import DescentsState, Places, Scope
 
 
 class Query(NamedTuple):
@@ -57,6 +56,11 @@ class LocalPhase(eqx.Module):
     ) -> Self:
         """After seeing the samples of some divisions."""
         return self
+
+    @property
+    def best_ends(self) -> Places | None:
+        """Where the lowest searches ended, if the run lists its minima."""
+        return None
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -110,6 +114,7 @@ class _Descending(LocalPhase):
     unserved: Bool[Array, ""]
     asked: Int[Array, ""]
     """How many of the round's points this turn's request covers."""
+    trials_before: Int[Array, ""]
     form: Form = eqx.field(static=True)
 
     def absorbed(self, algorithm: Algorithm, trials: Trials, details: Details | None) -> Self:
@@ -140,17 +145,28 @@ class _Descending(LocalPhase):
         rules = algorithm.descents
         assert rules is not None
         state, ends = rules.review(self.descents, self.iterate, self._values(trials).min())
-        state = choose(self.granted, state, self.descents)
+        new = count_true((self.ids >= self.trials_before) & self.round.needed)
+        state = choose(self.granted, rules.charged(state, new), self.descents)
         last = replace(self.iterate, ended=self.granted & ends | self.iterate.ended)
         state, start, begins = rules.next_start(state, last, trials, divides)
-        iterate = choose(begins, _started(algorithm, start, self.form), last)
+        iterate = choose(begins, _started(algorithm, start, self.form, state.started - 1), last)
         round = uniform_round(algorithm.local.propose(iterate))
         cost = count_true(jnp.asarray(round.needed))
         state, granted, alone = rules.grant(state, iterate, cost, trials)
         phase = replace(
-            self, descents=state, iterate=iterate, round=round, granted=granted, unserved=granted
+            self,
+            descents=state,
+            iterate=iterate,
+            round=round,
+            granted=granted,
+            unserved=granted,
+            trials_before=trials.count,
         )
         return choose(due, phase, self), due & alone
+
+    @property
+    def best_ends(self) -> Places | None:
+        return self.descents.best_ends
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -199,26 +215,31 @@ class _Descending(LocalPhase):
         return jnp.where(self.round.needed, trials.value_of(self.ids)[0], jnp.inf)
 
 
-def local_phase(algorithm: Algorithm, form: Form, dimension: int, dtype: DTypeLike) -> LocalPhase:
+def local_phase(
+    algorithm: Algorithm, form: Form, scope: Scope, guesses: Float[Array, "g d"]
+) -> LocalPhase:
     """Before any search has started."""
     if not algorithm.descends(form.objectives):
         return LocalPhase()
     assert algorithm.descents is not None
-    iterate = _started(algorithm, Places.none((), dimension, dtype), form)
+    iterate = _started(
+        algorithm, Places.none((), guesses.shape[1], guesses.dtype), form, jnp.int32(0)
+    )
     round = zeros_like_result(lambda: uniform_round(algorithm.local.propose(iterate)))
     no = jnp.array(False)
     return _Descending(
-        descents=algorithm.descents.init(dimension, dtype, form),
+        descents=algorithm.descents.init(form, scope, guesses),
         iterate=replace(iterate, ended=~no),
         round=round,
         ids=jnp.zeros(len(round.points), jnp.int32),
         granted=no,
         unserved=no,
         asked=jnp.int32(0),
+        trials_before=jnp.int32(0),
         form=form,
     )
 
 
-def _started(algorithm: Algorithm, start: Places, form: Form) -> Iterate:
-    sample = start_sample(start.x, start.value, form)
+def _started(algorithm: Algorithm, start: Places, form: Form, restarts: Int[Array, ""]) -> Iterate:
+    sample = replace(start_sample(start.x, start.value, form), restarts=restarts)
     return uniform_iterate(algorithm.local.init(sample, start.spacing))

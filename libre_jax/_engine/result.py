@@ -1,6 +1,7 @@
 """What a run found."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -14,10 +15,12 @@ from libre_jax._core.front import Front, listed
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
 from libre_jax._engine.capacity import demand_of, enlarged
+from libre_jax._engine.minima import distinct_minima
 from libre_jax._engine.ranking import Verdict
 from libre_jax._engine.state import Room, Search, Setup
 from libre_jax._engine.status import MET, SPENT, Status
 from libre_jax._inputs.traceable import is_concrete
+from libre_jax._inputs.variables import Space
 
 _SHOWN = (
     "success",
@@ -64,6 +67,8 @@ class Result(eqx.Module):
         ncells: Cells in the final partition.
         lipschitz: The largest slope seen, with the box scaled to the unit cube.
         history: The trials, when asked for.
+        xl: When asked for, the distinct minima that were found, best first, and then NaN.
+        funl: Their values.
         covariance: That of a fit's parameters, when asked for.
     """
 
@@ -81,6 +86,8 @@ class Result(eqx.Module):
     history: History | None
     maxcv: Float[Array, " *problems"] | None
     njev: Int[Array, " *problems"] | None
+    xl: Float[Any, "*problems minima n"] | None
+    funl: Float[Array, "*problems minima"] | None
     covariance: Float[Any, "*problems n n"] | None
     _next_capacity: Int[Array, "*problems 4"]
 
@@ -111,13 +118,16 @@ class Result(eqx.Module):
             )
         }
         for name in _SHOWN:
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if name == "x" and not eqx.is_array(value):
+                lines[name] = eqx.tree_pformat(jax.tree.map(np.asarray, value), short_arrays=False)
+            elif value is not None:
                 array = np.asarray(value)
                 if name in ("x", "fun") and self.nfront is not None and not np.ndim(self.nfront):
                     array = array[: int(self.nfront)]
                 lines[name] = np.array2string(array, 80, 6, threshold=12, edgeitems=2)
         if self.history is not None:
-            lines["history"] = f"x of shape {self.history.x.shape}, and fun"
+            lines["history"] = f"x of shape {jax.tree.map(np.shape, self.history.x)}, and fun"
         return "\n".join(
             f"{name:>9}: " + text.replace("\n", "\n" + " " * 11) for name, text in lines.items()
         )
@@ -161,7 +171,17 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
     if verdict.le is not None and verdict.eq is not None:
         excess = take(jnp.hstack([verdict.le, jnp.abs(verdict.eq)]).max(axis=1, initial=0), members)
         maxcv = jnp.where(shown.any(), excess.max(where=shown, initial=0), jnp.nan)
+    xl = funl = None
+    if (ends := progress.local.best_ends) is not None:
+        counts = (everything < trials.count) & verdict.feasible
+        ids, funl = distinct_minima(
+            ends, trials.points, jnp.where(counts, verdict.values[:, 0], jnp.inf), jnp
+        )
+        (xl,) = _padded(funl < jnp.inf, setup.domain.from_unit(take(trials.points, ids)))
+        funl = jnp.where(funl < jnp.inf, funl, jnp.nan)
     return Result(
+        xl=xl,
+        funl=funl,
         x=x,
         fun=fun,
         nfront=nfront,
@@ -181,6 +201,15 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
         njev=progress.derivatives if form.derived else None,
         _next_capacity=next_capacity(search),
     )
+
+
+def in_space(result: Result, space: Space, xp: Any = jnp) -> Result:
+    """With its points in the shape of the bounds."""
+    if space.structure is None:
+        return result
+    history = result.history and replace(result.history, x=space.arrays(result.history.x, xp))
+    xl = None if result.xl is None else space.arrays(result.xl, xp)
+    return replace(result, x=space.arrays(result.x, xp), xl=xl, history=history)
 
 
 def _history(setup: Setup, trials: Trials, verdict: Verdict) -> History:

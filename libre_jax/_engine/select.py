@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, materialized
+from libre_jax._core.arrays import choose, count_true, materialized, running_total
 from libre_jax._core.indexing import take
 from libre_jax._core.queue import Agenda
 from libre_jax._core.values import FAILED, ceiling, is_usable
@@ -23,7 +23,11 @@ def select(setup: Setup, search: Search) -> Search:
     between = search.running & ~progress.local.waiting & ~search.starved
     if search.layout.divides:
         between &= ~progress.agenda.wanted.any()
-    due = between & ((progress.iterations > 0) | (setup.algorithm.head_start > 0))
+    is_eager = setup.algorithm.head_start > 0 or setup.guesses is not None
+    due = between & ((progress.iterations > 0) | is_eager)
+    if setup.scope.batch:
+        # Every round has room for the local search, however long an iteration takes.
+        due = search.running & ~progress.local.waiting
     local, alone = progress.local.planned(
         setup.algorithm, search.trials, due, search.layout.divides
     )
@@ -34,7 +38,14 @@ def select(setup: Setup, search: Search) -> Search:
         search, gap, divisible = _choose_cells(setup, search, between, alone)
         has_work |= divisible
     converged = local.converged & search.ranking.has_record
-    standing = Standing(gap, jnp.where(converged, search.trials.lowest[0], jnp.inf))
+    standing = Standing(
+        gap, jnp.where(converged, search.trials.lowest[0], jnp.inf), search.trials.count
+    )
+    marks = tuple(
+        stop.remember(mark, search.trials)
+        for stop, mark in zip(setup.stops, progress.marks, strict=True)
+    )
+    search = replace(search, progress=replace(search.progress, marks=marks))
     status, progress = _status(setup, search, between, standing, has_work), search.progress
     progress = replace(
         progress,
@@ -67,6 +78,10 @@ def _choose_cells(
 
     everything = (progress.divided == 0) & algorithm.selection.divides_ties
     chosen = materialized(valid & (algorithm.selection(candidates) | everything))
+    if setup.scope.batch:
+        # Wide rounds have room for the best cells of more sizes, the largest first.
+        larger = count_true(valid) - running_total(valid.astype(jnp.int32))
+        chosen, postponed = chosen | (valid & (larger < setup.scope.batch // 2)), jnp.array(False)
     chosen, divisible = chosen & ~postponed, chosen.any()
     threshold = algorithm.selection.threshold(candidates)
     bar = (
@@ -117,8 +132,10 @@ def _status(
     # Later reasons outrank earlier ones.
     status = jnp.where(has_work, jnp.int32(Status.RUNNING), int(Status.EXHAUSTED))
     status = jnp.where(trials.count >= setup.max_evals, int(Status.MAX_EVALS), status)
-    for stop in setup.stops:
-        status = jnp.where(stop.closes(standing), int(stop.status), status)
+    if setup.lattice is not None and (points := setup.lattice.levels.prod()) < 2**31:
+        status = jnp.where(trials.count >= int(points), int(Status.ALL_TRIED), status)
+    for stop, mark in zip(setup.stops, progress.marks, strict=True):
+        status = jnp.where(stop.closes(standing, mark), int(stop.status), status)
     status = jnp.where(progress.first_hit > 0, progress.hit_status, status)
     hopeless = (status != Status.RUNNING) & (trials.lowest[0] == jnp.inf)
     status = jnp.where(hopeless, int(Status.NO_FINITE_VALUE), status)

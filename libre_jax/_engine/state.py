@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from libre_jax._core.arrays import choose, in_precision_of
 from libre_jax._core.groups import Groups
+from libre_jax._core.lattice import Lattice
 from libre_jax._core.neighbours import Neighbours
 from libre_jax._core.outcome import Form
 from libre_jax._core.queue import Agenda, Nodes, Queue
@@ -22,6 +23,7 @@ from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Stop
 from libre_jax._inputs.domain import Domain
 from libre_jax.partitions._base import Rows
+from libre_jax.strategies._local.descents import Scope
 
 
 class Layout(NamedTuple):
@@ -67,6 +69,24 @@ class Setup(eqx.Module):
     max_evals: Int[Any, ""]
     tolerance: Float[Any, ""] | None = None
     """By how much a feasible point may break a constraint, if the user has said so."""
+    guesses: Float[Any, "g d"] | None = None
+    """In the unit cube: the first trials, and the first starts."""
+    scope: Scope = eqx.field(default=Scope(), static=True)
+
+    @property
+    def lattice(self) -> Lattice | None:
+        return self.scope.lattice
+
+    @property
+    def may_repeat(self) -> bool:
+        """Whether anything but the partition proposes points."""
+        return (
+            self.algorithm.descents is not None or self.guesses is not None or self.scope.batch > 0
+        )
+
+    def survey(self, others: int) -> int:
+        """How many evenly spread points join so many other first trials. They fill whole rounds."""
+        return self.algorithm.survey + -(others + self.algorithm.survey) % (self.scope.batch or 1)
 
 
 class Batch(eqx.Module):
@@ -104,15 +124,19 @@ class Progress(eqx.Module):
     newest: Int[Array, ""]
     """The last trial that a division sampled, if slopes or dips are collected."""
     local: LocalPhase
+    marks: tuple[Any, ...]
+    """What each stop remembers."""
 
     @classmethod
     def fresh(cls, setup: Setup, layout: Layout) -> "Progress":
         zero, dtype = jnp.int32(0), setup.domain.lower.dtype
-        algorithm = setup.algorithm
+        algorithm, nowhere = setup.algorithm, jnp.zeros((0, setup.domain.dimension), dtype)
+        guesses = nowhere if setup.guesses is None else setup.guesses
         return cls(
             slopes=(Recent.empty(dtype),) * layout.objectives * algorithm.lipschitz.needs_typical,
             newest=zero,
-            local=local_phase(algorithm, layout.form, setup.domain.dimension, dtype),
+            local=local_phase(algorithm, layout.form, setup.scope, guesses),
+            marks=tuple(stop.init(dtype) for stop in setup.stops),
             status=jnp.int32(Status.RUNNING),
             iterations=zero,
             completed=zero,

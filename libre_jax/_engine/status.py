@@ -18,15 +18,17 @@ class Status(IntEnum):
     CALLBACK = 9
     INFEASIBLE = 10
     CONVERGED = 11
+    STALLED = 12
+    ALL_TRIED = 13
 
     @property
     def advice(self) -> str:
         return _ADVICE[self]
 
 
-MET = Status.NEAR_MINIMIZER, Status.TARGET, Status.GAP, Status.CONVERGED
+MET = Status.NEAR_MINIMIZER, Status.TARGET, Status.GAP, Status.CONVERGED, Status.STALLED
 """What counts as success for a run with a stop."""
-SPENT = Status.MAX_EVALS, Status.MAX_TIME, Status.EXHAUSTED
+SPENT = Status.MAX_EVALS, Status.MAX_TIME, Status.EXHAUSTED, Status.ALL_TRIED
 """What counts as success for a run without one."""
 
 _ADVICE = {
@@ -35,6 +37,8 @@ _ADVICE = {
     Status.TARGET: "A trial reached the target value.",
     Status.GAP: "The best value is within epsilon of the least lower bound.",
     Status.CONVERGED: "A descent has converged at the best point.",
+    Status.STALLED: "The search has stalled: its last trials gained nothing worth having.",
+    Status.ALL_TRIED: "The variables have finitely many points, and all were tried.",
     Status.MAX_EVALS: "The budget of trials is used up. Raise max_evals to search further.",
     Status.EXHAUSTED: (
         "No cell is left to divide: the selection chose none, or all are at the smallest size."

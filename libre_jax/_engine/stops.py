@@ -7,8 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from libre_jax._core.arrays import choose
+from libre_jax._core.trials import Trials
 from libre_jax._engine.status import Status
 from libre_jax._inputs.checks import real
 from libre_jax._inputs.domain import Domain
@@ -21,6 +24,7 @@ class Standing(NamedTuple):
     """Between the best value and the least bound."""
     converged_at: Float[Array, ""]
     """The best value, if a descent has just converged there; else inf."""
+    trials: Int[Array, ""]
 
 
 class Stop(eqx.Module):
@@ -46,7 +50,14 @@ class Stop(eqx.Module):
         """Which of some new trials end the run."""
         return jnp.zeros(len(x), bool)
 
-    def closes(self, standing: Standing) -> Bool[Array, ""]:
+    def init(self, dtype: DTypeLike) -> Any:
+        """What it remembers from turn to turn."""
+        return None
+
+    def remember(self, mark: Any, trials: Trials) -> Any:
+        return mark
+
+    def closes(self, standing: Standing, mark: Any) -> Bool[Array, ""]:
         """Whether the run ends as it stands."""
         return jnp.array(False)
 
@@ -114,7 +125,7 @@ class Gap(Stop):
     def __init__(self, epsilon: ArrayLike) -> None:
         self.epsilon = real("epsilon", epsilon, 0)
 
-    def closes(self, standing: Standing) -> Bool[Array, ""]:
+    def closes(self, standing: Standing, mark: Any) -> Bool[Array, ""]:
         return standing.gap <= self.epsilon
 
 
@@ -131,9 +142,36 @@ class Converged(Stop):
     def __init__(self, below: ArrayLike | None = None) -> None:
         self.below = None if below is None else real("below", below)
 
-    def closes(self, standing: Standing) -> Bool[Array, ""]:
+    def closes(self, standing: Standing, mark: Any) -> Bool[Array, ""]:
         value = standing.converged_at
         return value < jnp.inf if self.below is None else value <= self.below
+
+
+class Stall(Stop):
+    """Stop once so many `trials` have gained no more than `atol + rtol * abs(best value)`."""
+
+    trials: Float[Array, " *problems"]
+    rtol: Float[Array, " *problems"]
+    atol: Float[Array, " *problems"]
+    status: ClassVar[Status] = Status.STALLED
+
+    def __init__(self, trials: ArrayLike, rtol: ArrayLike = 1e-6, atol: ArrayLike = 0.0) -> None:
+        self.trials = real("Stall's trials", trials, 1)
+        self.rtol, self.atol = real("rtol", rtol, 0), real("atol", atol, 0)
+
+    def init(self, dtype: DTypeLike) -> tuple[Float[Array, ""], Int[Array, ""]]:
+        """The best value after the last gain, and the trials up to it."""
+        return jnp.array(jnp.inf, dtype), jnp.int32(0)
+
+    def remember(self, mark: Any, trials: Trials) -> Any:
+        # With constraints the best merit can rise, when the first feasible trial appears.
+        gains = jnp.abs(trials.lowest[0] - mark[0]) > self.atol + self.rtol * jnp.abs(
+            trials.lowest[0]
+        )
+        return choose(gains, (trials.lowest[0], trials.count), mark)
+
+    def closes(self, standing: Standing, mark: Any) -> Bool[Array, ""]:
+        return (mark[0] < jnp.inf) & (standing.trials - mark[1] >= self.trials)
 
 
 def as_stops(
@@ -144,6 +182,6 @@ def as_stops(
         if not isinstance(each, Stop):
             raise TypeError(
                 f"{each!r} is no stop. Pass NearMinimizer(), Gap(epsilon), Target(value), "
-                "Converged() or a list of them."
+                "Converged(), Stall(trials) or a list of them."
             )
     return tuple(each.for_problems(domain, minimizer, delta) for each in stops)

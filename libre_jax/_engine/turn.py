@@ -18,8 +18,10 @@ from libre_jax._core.neighbours import Neighbours
 from libre_jax._core.queue import Queue
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.absorb import file_cells, observe, record_trials
+from libre_jax._engine.filling import fillers
 from libre_jax._engine.front_distances import FrontDistances
 from libre_jax._engine.local import Details
+from libre_jax._engine.opening import opening_of
 from libre_jax._engine.ranking import empty_ranking
 from libre_jax._engine.select import select
 from libre_jax._engine.state import Batch, Layout, Progress, Ratings, Search, Setup
@@ -67,11 +69,16 @@ def allocate(setup: Setup, layout: Layout) -> Search:
         dimension,
         layout.objectives,
         dtype,
-        indexed=partition.samples_vertices or setup.algorithm.descents is not None,
+        indexed=partition.samples_vertices or setup.may_repeat,
     )
-    first = jax.eval_shape(lambda: setup.algorithm.first_points(dimension))
-    trials = replace(trials, opening=len(first), revalued=layout.form.ranks_constraints)
-    cover = jax.eval_shape(lambda: partition.cover(dimension, trials).rows)
+    first = zeros_like_result(lambda: opening_of(setup))
+    trials = replace(
+        trials,
+        opening=len(first.points),
+        revalued=layout.form.ranks_constraints,
+        fills_rounds=setup.scope.batch > 0,
+    )
+    cover = jax.eval_shape(lambda: partition.cover(first.cover, trials).rows)
     cells = jax.tree.map(lambda a: jnp.zeros((layout.cells, *a.shape[2:]), a.dtype), cover)
     neighbours = distances = ratings = None
     if setup.algorithm.has_neighbours:
@@ -108,9 +115,8 @@ def allocate(setup: Setup, layout: Layout) -> Search:
 
 def opening(setup: Setup, search: Search) -> Request:
     """The first trials, as far as the budget goes."""
-    points = setup.algorithm.first_points(setup.domain.dimension)
-    count = jnp.minimum(len(points), setup.max_evals)
-    return search.trials.opening_request(points.astype(setup.domain.lower.dtype), count)
+    first = opening_of(setup)
+    return search.trials.opening_request(first.points, jnp.minimum(first.distinct, setup.max_evals))
 
 
 def begin(
@@ -121,8 +127,8 @@ def begin(
     where: Bool[Array, ""],
 ) -> Search:
     """Start anew in a finished search's arrays, from the opening's values, if `where` holds."""
-    groups = search.layout.groups
-    starved = jnp.where(where, request.count < len(values), search.starved)
+    groups, first = search.layout.groups, opening_of(setup)
+    starved = jnp.where(where, request.count < first.distinct, search.starved)
     search = replace(
         search,
         trials=search.trials.cleared(where),
@@ -137,7 +143,7 @@ def begin(
     search = record_trials(setup, search, replace(request, count=request.count * where), values)
     if not search.layout.divides:
         return search
-    cover = setup.algorithm.partition.cover(setup.domain.dimension, search.trials)
+    cover = setup.algorithm.partition.cover(first.cover, search.trials)
     return file_cells(setup, search, cover, jnp.full(len(cover.born), where & ~starved))
 
 
@@ -173,6 +179,12 @@ def _requested(
     local, per_cell = search.progress.local, needed.shape[1]
     points, wanted = local.ahead_of(lax.collapse(points, 0, 2), needed.reshape(-1), search.running)
     ahead, budget = len(wanted) - needed.size, setup.max_evals - search.trials.count
+    if setup.scope.batch:
+        spare = fillers(search.trials, setup.scope.batch)
+        points = jnp.concatenate([points, spare])
+        wanted = jnp.concatenate([wanted, jnp.full(len(spare), search.running)])
+    if setup.lattice is not None:
+        points = setup.lattice.snapped(points)
     limits = per_cell, search.layout.points_per_turn, budget
     request, ids, served = search.trials.request(points, wanted, limits)
     search = replace(
@@ -181,4 +193,4 @@ def _requested(
         starved=(served < len(points)) & (request.count == budget),
         progress=replace(search.progress, local=local.served(ids[:ahead], served, search.running)),
     )
-    return search, ids[ahead:].reshape(needed.shape), (served - ahead) // per_cell
+    return search, ids[ahead:][: needed.size].reshape(needed.shape), (served - ahead) // per_cell

@@ -6,9 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+
+from libre_jax._core.lattice import Kind, Lattice, Scale
 
 _FORM = "Give one (lower, upper) pair of numbers for each variable, as in [(-5, 10), (0, 15)]."
+_CLOSED = (
+    "A global search needs a closed box. For a range of many decades, take "
+    "Real(low, high, log=True)"
+)
 
 
 class Domain(eqx.Module):
@@ -16,23 +22,57 @@ class Domain(eqx.Module):
     upper: Float[Array, "*problems n"]
     free: tuple[int, ...] = eqx.field(static=True)
     """The variables whose bounds differ. The others are fixed."""
+    kinds: tuple[Kind, ...] = eqx.field(default=(), static=True)
+    """Empty if all variables are plain reals."""
 
     @property
     def dimension(self) -> int:
         """The unit cube's. It is 1 even when all variables are fixed."""
         return max(len(self.free), 1)
 
-    def from_unit(self, unit: Float[Array, "*batch d"]) -> Float[Array, "*batch n"]:
+    def from_unit(self, unit: Float[Any, "*batch d"], xp: Any = jnp) -> Float[Any, "*batch n"]:
         variables = self.lower.shape[-1]
         if len(self.free) < variables:
             source = [self.free.index(i) if i in self.free else 0 for i in range(variables)]
             unit = unit[..., np.array(source)]
+        if self.kinds:
+            return self._scale(xp).from_unit(unit)
         # This form is exact at both ends, and doesn't overflow in a very wide box.
-        return jnp.clip(self.lower * (1 - unit) + self.upper * unit, self.lower, self.upper)
+        return xp.clip(self.lower * (1 - unit) + self.upper * unit, self.lower, self.upper)
 
-    def per_unit(self, derivatives: Float[Array, "... n"]) -> Float[Array, "... d"]:
+    def to_unit(self, x: Float[Any, "*batch n"], xp: Any = jnp) -> Float[Any, "*batch d"]:
+        return self._scale(xp).to_unit(x)[..., np.array(self.free or (0,))]
+
+    def stretch(self, x: Float[Any, "*batch n"], xp: Any = jnp) -> Float[Any, "*batch n"]:
+        """How fast each variable moves with its place in the cube: 0 if it is whole or fixed."""
+        return self._scale(xp).stretch(x)
+
+    def per_unit(
+        self, derivatives: Float[Array, "k rows n"], x: Float[Array, "k n"]
+    ) -> Float[Array, "k rows d"]:
         """From derivatives in the user's variables to ones in the unit cube."""
-        return (derivatives * (self.upper - self.lower))[..., np.array(self.free or (0,))]
+        return (derivatives * self.stretch(x)[:, None])[..., np.array(self.free or (0,))]
+
+    @property
+    def reals(self) -> tuple[int, ...]:
+        """The free variables that aren't whole."""
+        return tuple(i for i in self.free if not (self.kinds and self.kinds[i].whole))
+
+    def holds(self, x: Float[np.ndarray, "k n"]) -> Bool[np.ndarray, " k"]:
+        whole = np.array([kind.whole for kind in self._scale(np).kinds])
+        return ((self.lower <= x) & (x <= self.upper) & ~(whole & (x != x.round()))).all(axis=1)
+
+    def lattice(self) -> Lattice:
+        """Of the free variables, in a domain that all problems share."""
+        free = list(self.free or (0,))
+        ends = (
+            np.reshape(a, (-1, a.shape[-1]))[0, free].tolist() for a in (self.lower, self.upper)
+        )
+        lower, upper = map(tuple, ends)
+        return Lattice(lower, upper, tuple(self._scale(np).kinds[i] for i in free))
+
+    def _scale(self, xp: Any) -> Scale:
+        return Scale(self.lower, self.upper, self.kinds or (Kind(),) * self.lower.shape[-1], xp)
 
 
 def as_domain(bounds: Any, *, batched: bool = False) -> Domain:
@@ -49,7 +89,7 @@ def as_domain(bounds: Any, *, batched: bool = False) -> Domain:
         return Domain(traced[:, 0], traced[:, 1], tuple(range(len(traced))))
     pairs = _as_pairs(bounds, batched)
     lower, upper = pairs[..., 0], pairs[..., 1]
-    _refuse(pairs, ~np.isfinite(pairs).all(axis=-1), "both must be finite")
+    _refuse(pairs, ~np.isfinite(pairs).all(axis=-1), f"both must be finite. {_CLOSED}")
     _refuse(pairs, lower > upper, "the lower one must come first")
     free = (lower < upper).reshape(-1, pairs.shape[-2])
     _refuse(pairs, free != free[0], "a variable must be fixed in all problems or in none")
@@ -68,9 +108,16 @@ def _as_pairs(bounds: Any, batched: bool) -> Float[np.ndarray, "*problems n 2"]:
     if not pairs:
         raise ValueError(f"The bounds are empty: there is no variable 0. {_FORM}")
     for variable, pair in enumerate(pairs):
+        if isinstance(pair, list | tuple) and len(pair) == 2:
+            refuse_open_ends(pair, f"variable {variable}")
         if _numbers(pair).shape != (2,):
             raise ValueError(f"The bounds of variable {variable} are {pair!r}. {_FORM}")
     return _numbers(pairs)
+
+
+def refuse_open_ends(pair: Any, name: str) -> None:
+    if any(end is None for end in pair):
+        raise ValueError(f"The bounds of {name} are {tuple(pair)}, with an open end. {_CLOSED}.")
 
 
 def _numbers(value: Any) -> Float[np.ndarray, "..."]:

@@ -74,8 +74,8 @@ class Partition(eqx.Module):
         """The first trials."""
 
     @abstractmethod
-    def cover(self, dimension: int, trials: Trials) -> Offspring:
-        """The first cells, given the first trials."""
+    def cover(self, first: Int[Array, " n"], trials: Trials) -> Offspring:
+        """The first cells, given the trial that each of the cover's points became."""
 
     @abstractmethod
     def propose(self, rows: Rows, trials: Trials, lipschitz: Float[Array, ""]) -> Proposal: ...

@@ -28,8 +28,9 @@ class _CentredBoxes(Partition):
     def cover_points(self, dimension: int) -> Float[Array, "1 d"]:
         return jnp.full((1, dimension), 0.5)
 
-    def cover(self, dimension: int, trials: Trials) -> Offspring:
-        rows = BoxRows(jnp.zeros((1, 1), jnp.int32), jnp.zeros((1, 1, dimension), jnp.int8))
+    def cover(self, first: Int[Array, " n"], trials: Trials) -> Offspring:
+        dimension = trials.points.shape[1]
+        rows = BoxRows(first[:, None], jnp.zeros((1, 1, dimension), jnp.int8))
         size = self._size(rows.cuts, trials.points.dtype)
         return Offspring(rows, size, jnp.ones(1, jnp.int32), jnp.zeros_like(trials.lowest)[:, None])
 

@@ -53,11 +53,12 @@ class Centroids(Partition):
     def cover_points(self, dimension: int) -> Float[Array, "n d"]:
         return jnp.asarray(_first_vertices(dimension).mean(axis=1))
 
-    def cover(self, dimension: int, trials: Trials) -> Offspring:
+    def cover(self, first: Int[Array, " n"], trials: Trials) -> Offspring:
+        dimension = trials.points.shape[1]
         vertices = jnp.asarray(_first_vertices(dimension), trials.points.dtype)
         count = len(vertices)
         size = rounded_size(jnp.full((count, 1), math.sqrt(dimension), vertices.dtype))
-        rows = CentroidRows(indices(count)[:, None], vertices[:, None])
+        rows = CentroidRows(first[:, None], vertices[:, None])
         return Offspring(
             rows, size, jnp.ones(count, jnp.int32), jnp.zeros_like(trials.lowest)[:, None]
         )

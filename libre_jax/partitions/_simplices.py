@@ -63,8 +63,9 @@ class Simplices(Partition):
     def cover_points(self, dimension: int) -> Float[Array, "n d"]:
         return jnp.asarray(cube_corners(dimension), float)
 
-    def cover(self, dimension: int, trials: Trials) -> Offspring:
-        ids = self._first_simplices(dimension)
+    def cover(self, first: Int[Array, " n"], trials: Trials) -> Offspring:
+        dimension = trials.points.shape[1]
+        ids = take(first, self._first_simplices(dimension))
         rows = sorted_by(trials.value_of(ids), ids)
         cells = self.describe(rows, trials)
         steepest = jax.vmap(jax.vmap(lambda cell: cell.steepest_edge))(cells)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import cycle, islice
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -75,7 +76,13 @@ def history_of(result: Any) -> tuple[Float[np.ndarray, "... n"], Float[np.ndarra
             "sweep or result()."
         )
     made = (slice(None),) * np.ndim(result.nfev) + (slice(int(np.max(result.nfev))),)
-    return np.asarray(history.x)[made], np.asarray(history.fun)[made]
+    if hasattr(history.x, "shape"):
+        return np.asarray(history.x)[made], np.asarray(history.fun)[made]
+    # Named variables become columns, in the order of their names; the options of a choice, NaN.
+    runs = np.shape(history.fun)[: len(made)]
+    columns = [np.reshape(leaf, (*runs, -1))[made] for leaf in jax.tree.leaves(history.x)]
+    columns = [a if a.dtype != object else np.full(a.shape, np.nan) for a in columns]
+    return np.concatenate(columns, axis=-1, dtype=float), np.asarray(history.fun)[made]
 
 
 def feasible_in(result: Any) -> Bool[np.ndarray, "..."]:

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from libre_jax._blackbox.evaluated import as_evaluation
 from libre_jax._inputs.checks import as_args, as_function, real, whole_number
-from libre_jax._inputs.domain import as_domain
 from libre_jax._inputs.outcomes import flattened
+from libre_jax._inputs.variables import Space, as_space, on_vectors
 from libre_jax.plot._common import (
     FAINT,
     INK,
@@ -43,14 +43,19 @@ def level_lines(
     the trials and a star the best one. For an `Outcome`, the region that breaks `le` is shaded, a
     dashed line shows where each `eq` holds, and infeasible trials are faint.
     """
-    domain, side = as_domain(bounds), whole_number("resolution", resolution, 2, 2000)
+    (domain, space), side = as_space(bounds), whole_number("resolution", resolution, 2, 2000)
     box = np.column_stack([domain.lower, domain.upper])
     free = free_variables(box, 2)
     trials = None if result is None else one_history(result)
-    grid = np.stack(np.meshgrid(*np.linspace(box[free, 0], box[free, 1], side).T), axis=-1)
+    if trials is not None and space.structure is not None:
+        count = len(trials[1])
+        made = jax.tree.map(lambda column: np.asarray(column)[:count], result.history.x)
+        trials = space.vectors(space.rows(made), len(box))[0], trials[1]
+    ticks = domain.from_unit(np.linspace([0, 0], [1, 1], side), np)[:, free]
+    grid = np.stack(np.meshgrid(*ticks.T), axis=-1)
     points = np.tile(box[:, 0], (side**2, 1))
     points[:, free] = grid.reshape(-1, 2)
-    values, le, eq = _values(fun, points, args)
+    values, le, eq = _values(fun, points, args, space)
     ax, plane = axes(ax), grid.transpose(2, 0, 1)
     if (le > 0).any():
         ax.contourf(
@@ -70,9 +75,14 @@ def level_lines(
             dots(ax, trials[0][~feasible][:, free], FAINT)
         dots(ax, trials[0][feasible][:, free])
         if trials[1].ndim == 1 and np.isfinite(result.fun).all():
-            best = np.ravel(result.x)[free]
+            best = np.ravel(space.vector(result.x))[free]
             ax.plot(*best, "*", color=MARKED, markersize=13, mec="white", mew=0.6, zorder=5)
     frame_box(ax, box, free)
+    for axis, variable in zip("xy", free, strict=True):
+        if domain.kinds and domain.kinds[variable].log:
+            ax.set(**{f"{axis}scale": "log"})
+        if names := space.names():
+            getattr(ax, f"set_{axis}label")(names[variable], parse_math=False)
     return ax
 
 
@@ -108,7 +118,7 @@ def sawtooth(
     if fun is not None:
         line = np.tile(points[0], (_POINTS_ON_LINE, 1))
         line[:, free] = np.linspace(x[0], x[-1], _POINTS_ON_LINE)
-        ax.plot(line[:, free], _values(fun, line, args)[0], color=FAINT, label="function")
+        ax.plot(line[:, free], _values(fun, line, args, Space())[0], color=FAINT, label="function")
     ax.plot(*teeth, color=MARKED, linewidth=1, label="lower bound")
     ax.plot(x, y, ".", color=INK, label="trials")
     ax.set(xlabel=f"$x_{{{free + 1}}}$", ylabel="Value")
@@ -118,12 +128,14 @@ def sawtooth(
 
 
 def _values(
-    fun: Callable[..., Any], points: Float[np.ndarray, "k n"], args: Any
+    fun: Callable[..., Any], points: Float[np.ndarray, "k n"], args: Any, space: Space
 ) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, "k le"], Float[np.ndarray, "k eq"]]:
     fun, args = as_function(fun), as_args(args)
 
     def traced(x: Any) -> list[Any]:
-        fields = flattened(fun(x, *args), len(x), lambda a: jnp.asarray(a, float), jnp).fields
+        fields = flattened(
+            on_vectors(fun, space)(x, *args), len(x), lambda a: jnp.asarray(a, float), jnp
+        ).fields
         return [fields[name] for name in ("value", "le", "eq")]
 
     with jax.enable_x64(True):
@@ -131,7 +143,7 @@ def _values(
             values, le, eq = map(np.asarray, jax.vmap(traced)(points))
         except Exception:
             # JAX can't trace it. If it is faulty too, the plain calls raise its own error.
-            found = (as_evaluation(fun(x, *args), x) for x in points.copy())
+            found = (as_evaluation(fun(space.point(x), *args), x) for x in points)
             columns = zip(*((each.values, each.le, each.eq) for each in found), strict=True)
             values, le, eq = map(_table, columns)
     if values.size != len(points):

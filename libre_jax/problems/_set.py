@@ -13,7 +13,8 @@ from jaxtyping import ArrayLike, Float
 
 from libre_jax._core.outcome import Outcome
 from libre_jax._inputs.checks import as_args, as_function, real
-from libre_jax._inputs.domain import Domain, as_domain
+from libre_jax._inputs.domain import Domain
+from libre_jax._inputs.variables import as_space, on_vectors
 from libre_jax.problems._axes import WithShared, as_arrays, axes_of_arguments, by_problem, merged
 
 
@@ -30,6 +31,9 @@ class Problem(eqx.Module):
 
     def __call__(self, x: Float[ArrayLike, " n"]) -> Any:
         """The value: in float64, or under a JAX transformation in the caller's precision."""
+        if not eqx.is_array(self.bounds):
+            with jax.enable_x64(True):
+                return self.fun(x, *self.args)
         if np.shape(x) != (len(self.bounds),):
             raise ValueError(
                 f"x has shape {np.shape(x)}, but the problem has {len(self.bounds)} variables."
@@ -41,7 +45,7 @@ class Problem(eqx.Module):
         return value if isinstance(value, Outcome) else np.array(value, np.float64).squeeze()[()]
 
     def __repr__(self) -> str:
-        return f"<Problem in {np.shape(self.bounds)[-2]} variables>"
+        return f"<Problem in {as_space(self.bounds, batched=True)[0].lower.shape[-1]} variables>"
 
 
 class ProblemSet:
@@ -50,11 +54,13 @@ class ProblemSet:
     Args:
         fun: A function that JAX can trace, from one point and one problem's data to a number or an
             `Outcome`.
-        bounds: A (lower, upper) pair for each variable, or such pairs for each problem.
+        bounds: A (lower, upper) pair for each variable, or such pairs for each problem. Or the
+            variables that `solve` takes, which all problems share.
         args: Arrays, or pytrees of arrays.
         in_axes: For each argument, or for all at once, its axis of problems, as in `jax.vmap`.
             None marks one that all problems share. A tuple of axes, such as an image's (0, 1),
             gives the problems, and so the results, that `shape`. An index counts through all.
+        integrality: As in scipy: which variables of a plain list are whole.
         minimizers: Known minimizers, a row for each problem. Only `NearMinimizer` reads them.
         delta: The accuracy that `NearMinimizer` asks for.
         minima: Known least values, one for each problem. Only reports read them.
@@ -68,12 +74,15 @@ class ProblemSet:
         args: tuple[Any, ...] = (),
         *,
         in_axes: Any = 0,
+        integrality: Any = None,
         minimizers: ArrayLike | None = None,
         delta: float | None = None,
         minima: ArrayLike | None = None,
         reference: Sequence[float] | None = None,
     ) -> None:
-        domain, args = as_domain(bounds, batched=True), as_args(args)
+        (domain, self._space), args = as_space(bounds, integrality, batched=True), as_args(args)
+        is_plain = not domain.kinds and self._space.structure is None
+        self._variables = None if is_plain else self._space.variables(domain)
         self.fun = as_function(fun)
         self.in_axes = axes_of_arguments(in_axes, len(args))
         self.args = as_arrays(args, self.in_axes)
@@ -82,7 +91,7 @@ class ProblemSet:
         self.shape, self._own = by_problem(self.args, self.in_axes, pairs.shape[:-2])
         count, box = math.prod(self.shape), pairs.shape[-2:]
         self.bounds = np.broadcast_to(pairs.reshape(-1, *box), (count, *box))
-        self._free = domain.free
+        self._free, self._kinds = domain.free, domain.kinds
         self.minimizers = self.minima = None
         if minimizers is not None:
             given = np.atleast_2d(real("minimizers", minimizers))
@@ -109,17 +118,14 @@ class ProblemSet:
                 f"There is no problem {index} in a set of {len(self)}; the first is 0."
             )
         minimizer, minimum = jax.tree.map(lambda a: a[index], (self.minimizers, self.minima))
+        bounds: Any = self.bounds[index] if self._variables is None else self._variables
         _, own = self._with_shared_args()
         args = merged(self._shared(), self.in_axes, jax.tree.map(lambda a: a[index], own))
         if isinstance(index, slice):
             known = {"minimizers": minimizer, "minima": minimum, "reference": self.reference}
             axes = tuple(None if each is None else 0 for each in self.in_axes)
-            return ProblemSet(
-                self.fun, self.bounds[index], args, in_axes=axes, delta=self.delta, **known
-            )
-        return Problem(
-            self.fun, self.bounds[index], args, minimizer, self.delta, minimum, self.reference
-        )
+            return ProblemSet(self.fun, bounds, args, in_axes=axes, delta=self.delta, **known)
+        return Problem(self.fun, bounds, args, minimizer, self.delta, minimum, self.reference)
 
     def __iter__(self) -> Iterator[Problem]:
         return (self[index] for index in range(len(self)))
@@ -130,7 +136,7 @@ class ProblemSet:
     @property
     def _domain(self) -> Domain:
         pairs = self.bounds.reshape(*self.shape, -1, 2)
-        return Domain(pairs[..., 0], pairs[..., 1], self._free)  # type: ignore[arg-type]
+        return Domain(pairs[..., 0], pairs[..., 1], self._free, self._kinds)  # type: ignore[arg-type]
 
     def _shared(self) -> tuple[Any, ...]:
         return tuple(arg for arg, axes in zip(self.args, self.in_axes, strict=True) if axes is None)
@@ -138,4 +144,5 @@ class ProblemSet:
     def _with_shared_args(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         """A function of a point and the other arguments, and those with one axis of problems."""
         shared = self._shared()
-        return WithShared(self.fun, shared, self.in_axes) if shared else self.fun, self._own
+        fun = on_vectors(self.fun, self._space)
+        return WithShared(fun, shared, self.in_axes) if shared else fun, self._own

@@ -214,7 +214,12 @@ def _local_faults(local: LocalSearch) -> Iterator[str]:
                 raise _UnusableError("absorb must return the shapes and types that init does.")
             return choose(iterate.ended, iterate, new)
 
-        first = uniform_iterate(local.init(start_sample(start, bowl(start), form), jnp.array(0.25)))
+        first = uniform_iterate(
+            local.init(
+                replace(start_sample(start, bowl(start), form), restarts=jnp.int32(0)),
+                jnp.array(0.25),
+            )
+        )
         last = jax.lax.fori_loop(0, _ROUNDS, advance, first)
         return jnp.array([last.value, bowl(last.x), last.ended * bowl(start)]) / bowl(start)
 

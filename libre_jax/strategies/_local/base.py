@@ -6,7 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from libre_jax._core.arrays import in_precision_of
 from libre_jax._core.outcome import Form, Outcome
@@ -22,11 +22,13 @@ class Sample(eqx.Module):
         outcome: All that the trial told, or NaN. Its `le`, `eq` and `residuals` are vectors, which
             may be empty. Its `gradient` is None, or an `Outcome` with the derivatives that can be
             had, per length in the unit cube. A start's outcome has only the shapes.
+        restarts: In a start, how many searches came before.
     """
 
     x: Float[Array, "*k d"]
     value: Float[Array, " *k"]
     outcome: Outcome
+    restarts: Int[Array, ""] | None = None
 
     def __getitem__(self, index: ArrayLike | slice) -> Self:
         return jax.tree.map(lambda array: array[index], self)

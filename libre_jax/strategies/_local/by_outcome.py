@@ -2,12 +2,20 @@
 
 from dataclasses import replace
 
+import equinox as eqx
 from jaxtyping import Array, Float
 
+from libre_jax._core.lattice import Lattice
 from libre_jax.strategies._local.base import Iterate, LocalSearch, Round, Sample
 from libre_jax.strategies._local.damped_newton import BFGS, LevenbergMarquardt
+from libre_jax.strategies._local.evolution import Evolution
 from libre_jax.strategies._local.quasi_newton import QuasiNewton
+from libre_jax.strategies._local.relay import Relay
 from libre_jax.strategies._local.sqp import SQP
+from libre_jax.strategies._local.whole_steps import WholeSteps
+
+_WIDE, _LEFT_TO_CELLS = 2, 8
+"""A round is wide if it holds so many gradients. One point in so many is left to divisions."""
 
 
 class ByOutcome(LocalSearch):
@@ -17,7 +25,7 @@ class ByOutcome(LocalSearch):
     """
 
     def init(self, start: Sample, spacing: Float[Array, ""]) -> Iterate:
-        search = _suited(start)
+        search = self._suited(start)
         return _holding(search, search.init(start, spacing))
 
     def propose(self, iterate: Iterate) -> Round:
@@ -28,15 +36,38 @@ class ByOutcome(LocalSearch):
         search, memory = iterate.memory
         return _holding(search, search.absorb(replace(iterate, memory=memory), round, samples))
 
+    def _suited(self, start: Sample) -> LocalSearch:
+        outcome = start.outcome
+        if len(outcome.le) or len(outcome.eq):
+            return SQP()
+        if outcome.gradient is None:
+            return LevenbergMarquardt() if len(outcome.residuals) else QuasiNewton()
+        has_jacobian = len(outcome.residuals) and outcome.gradient.residuals is not None
+        return LevenbergMarquardt() if has_jacobian else BFGS()
 
-def _suited(start: Sample) -> LocalSearch:
-    outcome = start.outcome
-    if len(outcome.le) or len(outcome.eq):
-        return SQP()
-    if outcome.gradient is None:
-        return LevenbergMarquardt() if len(outcome.residuals) else QuasiNewton()
-    has_jacobian = len(outcome.residuals) and outcome.gradient.residuals is not None
-    return LevenbergMarquardt() if has_jacobian else BFGS()
+
+class _ByOutcomeAndScope(ByOutcome):
+    """Differences can't see across integers, and can't fill a wide round."""
+
+    lattice: Lattice = eqx.field(static=True)
+    batch: int = eqx.field(static=True)
+
+    def _suited(self, start: Sample) -> LocalSearch:
+        search, lattice = super()._suited(start), self.lattice
+        ordered, wide = ~lattice.unordered, self.batch > _WIDE * (len(start.x) + 1)
+        stepping = WholeSteps(search, lattice) if lattice.whole.any() else search
+        if not isinstance(search, QuasiNewton) or not (ordered & (lattice.whole | wide)).any():
+            return stepping
+        if wide:
+            return Evolution(lattice, self.batch - max(self.batch // _LEFT_TO_CELLS, 1))
+        return Relay(Evolution(lattice), stepping)
+
+
+def adapted(search: LocalSearch, lattice: Lattice, batch: int) -> LocalSearch:
+    """To whole variables, and to rounds of `batch` points."""
+    if type(search) is ByOutcome:
+        return _ByOutcomeAndScope(lattice, batch)
+    return WholeSteps(search, lattice) if lattice.whole.any() else search
 
 
 def _holding(search: LocalSearch, iterate: Iterate) -> Iterate:

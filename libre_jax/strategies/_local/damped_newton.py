@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, indices, total
+from libre_jax._core.arrays import choose, indices, repeat
 from libre_jax.strategies._local.base import Iterate, LocalSearch, Round, Sample
 from libre_jax.strategies._local.linearization import Linearization, are_usable, bfgs, gram, times
 
@@ -178,23 +178,22 @@ def _step_in_cube(
     damping: Float[Array, ""],
     x: Float[Array, " d"],
 ) -> Float[Array, " d"]:
-    """The damped step. Variables that it would take past a face stop there, and the rest adapt."""
+    """The damped step. Where it meets a face, that variable stops there, and the rest go on."""
     precision = jnp.finfo(x.dtype).eps
     matrix = hessian + jnp.diag(damping + len(x) * precision * jnp.diag(hessian))
 
-    def solved(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        held, move = carry
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        going, held, move = carry
         system = jnp.where(held[:, None], jnp.eye(len(x), dtype=x.dtype), matrix)
-        move = _solve(system, jnp.where(held, move, -gradient))
-        inside = jnp.clip(move, -x, 1 - x)
-        return held | (inside != move), inside
+        ahead = _solve(system, jnp.where(held, move, -gradient)) - move
+        face = jnp.where(ahead > 0, 1 - x, -x)
+        room = jnp.where(held | (ahead == 0), jnp.inf, jnp.maximum((face - move) / ahead, 0))
+        meets = (room < 1) & (room == room.min())
+        moved = jnp.where(meets, face, move + jnp.minimum(room.min(), 1) * ahead)
+        return going & meets.any(), held | meets, jnp.where(going, moved, move)
 
-    held = jnp.where(gradient > 0, x <= 0, x >= 1)
-    _, move = lax.fori_loop(0, 2, solved, (held, jnp.zeros_like(x)))
-    # A step that faces have bent uphill gives way to one along the gradient.
-    plain = jnp.clip(-gradient / jnp.abs(matrix).sum(axis=1), -x, 1 - x)
-    bent, straight = (total(m * (gradient + times(hessian, m) / 2)) for m in (move, plain))
-    return jnp.where(bent <= straight, move, plain)
+    start = jnp.array(True), jnp.where(gradient > 0, x <= 0, x >= 1), jnp.zeros_like(x)
+    return repeat(lambda carry: carry[0], advance, start)[2]
 
 
 def _solve(matrix: Float[Array, "d d"], right: Float[Array, " d"]) -> Float[Array, " d"]:

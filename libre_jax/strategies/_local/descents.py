@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from libre_jax._core.arrays import choose, first_lowest, indices, total
 from libre_jax._core.indexing import take
+from libre_jax._core.lattice import Lattice
 from libre_jax._core.outcome import Form
 from libre_jax._core.recent import Recent
 from libre_jax._core.sequences import spread_point
@@ -27,6 +28,13 @@ _NARROWING = 1 / 16
 _FIRST_SCATTERED = 1 << 20
 """Scattered starts come from the same sequence as a survey, but from far behind it."""
 _REPEATS = 4
+"""A head start also ends once descents have asked for so many times its trials."""
+_GUESS_SPACING, _KNOWN_SPACING = 2.0**-10, 0.1
+"""A guess may lie in a well of any width, so its descent begins with short steps."""
+_RETURN_SPACINGS = 0.0, 0.2, 0.08
+"""Of three starts among whole variables, the last two lie this far from the record."""
+SAME_MINIMUM = 0.01
+"""Ends this close together are listed once."""
 _OPENING_SPACING = 0.25
 """A record among the first trials belongs to no division, so it has no spacing of its own."""
 
@@ -62,6 +70,20 @@ class Places(NamedTuple):
         return ((squared <= distance**2) & (self.value <= others.value[..., None])).any(axis=-1)
 
 
+class Scope(NamedTuple):
+    """What a run asks for beyond one minimum in real variables. It is static."""
+
+    lattice: Lattice | None = None
+    batch: int = 0
+    """How many new points each round has; 0 for as many as there happen to be."""
+    trusted: int = 0
+    """How many of the guesses get a whole descent, which begins with short steps."""
+    minima: int = 0
+    """How many to list."""
+    polishes: bool = False
+    """Whether a descent goes on while it could enter that list."""
+
+
 class DescentsState(eqx.Module):
     leading: Bool[Array, ""]
     """The present search has held the record."""
@@ -83,8 +105,12 @@ class DescentsState(eqx.Module):
     """The last start was across the box from the end before it."""
     converged: Bool[Array, ""]
     """A search that held the record has just ended by itself."""
+    guesses: Float[Array, "g d"]
+    best_ends: Places | None
+    """The lowest ends of searches that weren't given up."""
+    scope: Scope = eqx.field(static=True)
     informed: bool = eqx.field(static=True)
-    """Searches see constraints or residuals. They then go so far, and so fast, that many
+    """Searches see constraints or residuals, or sample widely. They then go so far that many
     starts pay better than well-chosen ones."""
 
     def reranked(self, trials: Trials) -> "DescentsState":
@@ -136,7 +162,8 @@ class Descents(eqx.Module):
     survey: int = _count("survey")
     head_start: int = _count("head_start")
 
-    def init(self, dimension: int, dtype: DTypeLike, form: Form) -> DescentsState:
+    def init(self, form: Form, scope: Scope, guesses: Float[Array, "g d"]) -> DescentsState:
+        dimension, dtype = guesses.shape[1], guesses.dtype
         nowhere, zero = Places.none((), dimension, dtype), jnp.int32(0)
         return DescentsState(
             leading=jnp.array(False),
@@ -152,7 +179,10 @@ class Descents(eqx.Module):
             last_surveyed=-nowhere.value,
             crossed=jnp.array(False),
             converged=jnp.array(False),
-            informed=form.size > 1,
+            guesses=guesses,
+            best_ends=Places.none((scope.minima,), dimension, dtype) if scope.minima else None,
+            scope=scope,
+            informed=form.size > 1 or scope.lattice is not None or scope.batch > 0,
         )
 
     def observe(
@@ -181,7 +211,12 @@ class Descents(eqx.Module):
         known, hopeless = state.minima.near(here, self._basin(state)), jnp.array(False)
         if self.optimism is not None:
             hope = iterate.value - self.optimism * iterate.promise
-            hopeless = ~state.leading & (hope > state.record)
+            bar = (
+                state.best_ends.value.max()
+                if state.best_ends and state.scope.polishes
+                else state.record
+            )
+            hopeless = ~state.leading & (hope > bar)
         ends = hopeless | known | iterate.ended
         new = ends & ~known
         state = replace(
@@ -190,6 +225,7 @@ class Descents(eqx.Module):
             minima=state.minima.written(new & (indices(_MINIMA) == state.found % _MINIMA), here),
             found=state.found + new,
             converged=state.leading & iterate.ended,
+            best_ends=state.best_ends and _listed(state.best_ends, here, new & iterate.ended),
         )
         return state, ends
 
@@ -197,21 +233,29 @@ class Descents(eqx.Module):
         self, state: DescentsState, last: Iterate, trials: Trials, divides: bool
     ) -> tuple[DescentsState, Places, Bool[Array, ""]]:
         """Between iterations: the best place to start, and whether a search starts there now."""
-        options = [self._surveyed_start(state, last, trials)] if self.head_start else []
-        options += [self._sampled_start(state, jnp.asarray(last.ended), trials)] if divides else []
+        guesses, idle = len(state.guesses), jnp.asarray(last.ended)
+        guessing = jnp.asarray(guesses > 0 and state.started + idle <= guesses)
+        free = ~guessing
+        options = [self._surveyed_start(state, last, trials, free)] if self.head_start else []
+        options += [self._sampled_start(state, last, trials, free)] if divides else []
         state, start, begins = (
             choose(self.is_early(state, trials), *options) if options[1:] else options[0]
         )
+        trusted = guessing & (state.started < state.scope.trusted)
+        if guesses:
+            spacing = jnp.where(trusted, _GUESS_SPACING, _KNOWN_SPACING).astype(start.spacing.dtype)
+            guess = Places(take(state.guesses, state.started), jnp.inf * spacing, spacing)
+            start, begins = choose(guessing, (guess, idle), (start, begins))
         state = replace(
             state,
-            leading=state.leading & ~begins,
+            leading=jnp.where(begins, trusted, state.leading),
             record=trials.lowest[0],
             started=state.started + begins,
         )
         return state, start, begins
 
     def _surveyed_start(
-        self, state: DescentsState, last: Iterate, trials: Trials
+        self, state: DescentsState, last: Iterate, trials: Trials, free: Bool[Array, ""]
     ) -> tuple[DescentsState, Places, Bool[Array, ""]]:
         """The best of the first trials that has been no start yet, or else a scattered point."""
         values = trials.values[0][: max(trials.opening, 1)]
@@ -221,7 +265,7 @@ class Descents(eqx.Module):
         start = Places(take(trials.points, best), value, jnp.full_like(value, _OPENING_SPACING))
         start = choose(value < jnp.inf, start, _scattered(state.started, start))
         # A phase or an angle that runs into one end of its range often belongs at the other.
-        idle, on_face = jnp.asarray(last.ended), (last.x == 0) | (last.x == 1)
+        idle, on_face = free & last.ended, (last.x == 0) | (last.x == 1)
         crosses = state.converged & on_face.any() & ~state.crossed
         across = Places(
             jnp.where(on_face, 1 - last.x, last.x), jnp.inf * start.spacing, start.spacing
@@ -234,9 +278,10 @@ class Descents(eqx.Module):
         return state, choose(crosses, across, start), idle
 
     def _sampled_start(
-        self, state: DescentsState, idle: Bool[Array, ""], trials: Trials
+        self, state: DescentsState, last: Iterate, trials: Trials, free: Bool[Array, ""]
     ) -> tuple[DescentsState, Places, Bool[Array, ""]]:
-        lowest, candidate = trials.lowest[0], state.candidate
+        lowest, candidate, idle = trials.lowest[0], state.candidate, free & last.ended
+        samples_widely = state.scope.lattice is not None or state.scope.batch > 0
         first = Places(
             take(trials.points, trials.best), lowest, jnp.full_like(lowest, _OPENING_SPACING)
         )
@@ -247,13 +292,28 @@ class Descents(eqx.Module):
         starts = state.starts.written(worst, candidate)
         fresh = ~state.minima.near(starts, self.basin)
         start = starts.lowest(fresh)
-        begins = (start.value < jnp.inf) & (idle | (start.value < state.record))
+        overtakes = free & (start.value < state.record)
+        if samples_widely:
+            # A wide search will find a record beside it by itself, and has learnt much.
+            overtakes &= total((start.x - last.x) ** 2) > _OPENING_SPACING**2
+            start = start._replace(spacing=jnp.full_like(lowest, _OPENING_SPACING))
+        begins = (start.value < jnp.inf) & (idle | overtakes)
         kept = fresh & ~(begins & (starts.value == start.value))
         if self.scatter is not None and state.informed:
             count = jnp.floor(self.scatter * (state.started + jnp.arange(2))).astype(jnp.int32)
             scatters = idle & ~(start.value < state.record) & (~begins | (count[1] > count[0]))
             start = choose(scatters, _scattered(state.started, start), start)
             kept, begins = jnp.where(scatters, fresh, kept), begins | scatters
+        if state.scope.lattice is not None:
+            # Among whole numbers, a lower minimum is most often a few steps from the record.
+            turn = state.started % len(_RETURN_SPACINGS)
+            spacing = jnp.array(_RETURN_SPACINGS, lowest.dtype)[turn]
+            beside = first.x + spacing * (2 * _scattered(state.started, start).x - 1)
+            returns = idle & (spacing > 0) & ~overtakes & (lowest < jnp.inf)
+            start = choose(
+                returns, Places(jnp.clip(beside, 0, 1), jnp.inf * spacing, spacing), start
+            )
+            kept, begins = jnp.where(returns, fresh, kept), begins | returns
         usual, spread = state.dips.densest()
         threshold = jnp.inf if self.dip is None else usual + spread + self.dip * jnp.abs(usual)
         state = replace(
@@ -274,6 +334,8 @@ class Descents(eqx.Module):
         share = jnp.where(favoured, 1 - (1 - self.share) / max(len(iterate.x) / 2, 1), self.share)
         early = self.is_early(state, trials)
         granted = ~jnp.asarray(iterate.ended) & (early | (state.spent <= share * trials.count))
+        # Among whole variables many points are repeats, so rounds are charged once they are served.
+        cost = cost if state.scope.lattice is None else jnp.zeros_like(cost)
         # An empty round counts too, or a search that asks for nothing would hold up the run.
         spent = state.spent + granted * jnp.maximum(cost, 1)
         return (
@@ -282,6 +344,12 @@ class Descents(eqx.Module):
             granted & (favoured | early),
         )
 
+    def charged(self, state: DescentsState, new: Int[Array, ""]) -> DescentsState:
+        """After a round has made so many new trials."""
+        if state.scope.lattice is None:
+            return state
+        return replace(state, spent=state.spent + jnp.maximum(new - 1, 0))
+
     def is_early(self, state: DescentsState, trials: Trials) -> Any:
         """Searches that only repeat points use up a head start too, so that it ends."""
         return self.head_start > 0 and (trials.count < self.head_start) & (
@@ -289,7 +357,15 @@ class Descents(eqx.Module):
         )
 
     def _basin(self, state: DescentsState) -> Any:
-        return self.basin * _NARROWING if state.informed and self.basin is not None else self.basin
+        narrow = state.informed or state.scope.polishes
+        return self.basin * _NARROWING if narrow and self.basin is not None else self.basin
+
+
+def _listed(ends: Places, here: Places, new: Bool[Array, ""]) -> Places:
+    """An end takes the place of one that is the same, or else of the worst."""
+    same = (total((ends.x - here.x) ** 2) <= SAME_MINIMUM**2) & (ends.value < jnp.inf)
+    slot = indices(len(same)) == jnp.argmax(jnp.where(same.any(), same, ends.value))
+    return ends.written(slot & new & (here.value < ends.value), here)
 
 
 def _scattered(number: Int[Array, ""], like: Places) -> Places:

@@ -21,6 +21,8 @@ _MARGIN = 1 / 32
 """The fold bends space this close to a face. A power of two keeps it exact elsewhere."""
 _FIRST_REACH = 1 / 8
 """The first survey spans this share of the samples' spacing, to stay in the start's basin."""
+_CLOSE_REACH = 2.0**-13
+"""A start with so short a reach is in a narrow well, and stays there even beside a face."""
 _LONGEST_STEP = 0.5
 _BESIDE = 1e-3
 """A difference spans this share of the step."""
@@ -85,8 +87,15 @@ class Model(eqx.Module):
         one, zero = jnp.ones_like(value), jnp.int32(0)
         basis = reach * jnp.eye(len(point), dtype=point.dtype)
         # On a face the folded function has no slope, so start a little inside.
+        depth = jnp.maximum(jnp.minimum(point, 1 - point), reach)
+        unfolded = jnp.sqrt(4 * _MARGIN * depth) - _MARGIN
+        stays = (depth < _MARGIN) & (reach <= _CLOSE_REACH)
         return cls(
-            jnp.clip(point, _MARGIN, 1 - _MARGIN),
+            jnp.where(
+                stays,
+                jnp.where(point < 0.5, unfolded, 1 - unfolded),
+                jnp.clip(point, _MARGIN, 1 - _MARGIN),
+            ),
             value,
             basis,
             jnp.zeros_like(point),

@@ -1,0 +1,38 @@
+"""A Python objective, ready to be called on the engine's points."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from libre_jax._inputs.variables import Space
+
+
+@dataclass(frozen=True)
+class Call:
+    """The objective with its arguments. It pickles if they do."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    catch: tuple[type[BaseException], ...] = ()
+    space: Space = field(default_factory=Space)
+    x64: bool = True
+
+    def __call__(self, x: np.ndarray) -> Any:
+        """On one point, or on a row for each."""
+        point = self.space.point(x) if x.ndim == 1 else self.space.columns(x.copy())
+        try:
+            with nullcontext() if jax.enable_x64.value == self.x64 else jax.enable_x64(self.x64):
+                return self.fun(point, *self.args)
+        except self.catch:
+            return np.full(x.shape[:-1], np.nan)
+        except TypeError as error:
+            if self.x64 and "float32" in str(error) and "float64" in str(error):
+                raise TypeError(
+                    "The objective mixes float32 with float64, as JAX is in 64-bit mode while it "
+                    f"runs. For a float32 model, pass x64=False. The error was: {error}"
+                ) from error
+            raise

@@ -1,0 +1,26 @@
+"""The distinct minima of a run, each as a trial that was made. `xp` is NumPy, or JAX's."""
+
+from typing import Any
+
+from jaxtyping import Float, Int
+
+from libre_jax.strategies._local.descents import SAME_MINIMUM, Places
+
+_BESIDE = 1e-3
+"""In the unit cube: a descent's end stands for the best feasible trial this near."""
+
+
+def distinct_minima(
+    ends: Places, points: Float[Any, "trials d"], values: Float[Any, " trials"], xp: Any
+) -> tuple[Int[Any, " k"], Float[Any, " k"]]:
+    """Trials and their values, best first, and then inf. A trial whose value is inf is none."""
+    squared = sum((ends.x[:, i, None] - points[:, i]) ** 2 for i in range(points.shape[1]))
+    nearby = xp.where((squared <= _BESIDE**2) & (ends.value < xp.inf)[:, None], values, xp.inf)
+    nearby = xp.vstack([values, nearby])
+    order = xp.argsort(nearby.min(axis=1), stable=True)
+    ids, least = nearby.argmin(axis=1)[order], nearby.min(axis=1)[order]
+    apart = ((points[ids][:, None] - points[ids]) ** 2).sum(axis=2)
+    repeated = xp.tril(apart <= SAME_MINIMUM**2, -1).any(axis=1)
+    least = xp.where(repeated, xp.inf, least)
+    order = xp.argsort(least, stable=True)[: len(ends.value)]
+    return ids[order], least[order]
