@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 from numpy import cos, pi, sqrt
-from trials import Problem, disguised, report
+from trials import SOLVERS, Problem, disguised, report
 
 import libre_jax as lj
 
@@ -123,7 +123,7 @@ def make(name: str, seed: int) -> Problem:
 
 
 if __name__ == "__main__":
-    solvers = sys.argv[1:] or ["libre-jax", "SLSQP", "COBYQA", "shgo", "differential_evolution"]
+    solvers = sys.argv[1:] or [name for name in SOLVERS if name != "least_squares"]
     report(make, DESIGNS, solvers, [1, 2, 3])
     families = ["islands-2", "islands-3", "islands-5", "dented-1", "dented-2", "dented-3"]
     report(make, families, solvers, [1, 2, 3, 4, 5])
