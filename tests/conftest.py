@@ -14,8 +14,8 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 
 def pytest_configure(config):
-    """Compiling is most of a short test's time. The long ones run the code as users get it."""
-    if config.option.markexpr == "not slow":
+    """Compiling is most of a test's time. Only the marked ones run the code as users get it."""
+    if config.option.markexpr != "optimized":
         flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
         os.environ.setdefault("XLA_FLAGS", flags)
 

@@ -10,6 +10,7 @@ from libre_jax._studies.reporting.published import published
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_it_solves_gkls_in_fewer_trials_than_libre():
     for number in (1, 2):
         result = lj.sweep(lj.problems.gkls(number), lj.hybrid(), stop=lj.NearMinimizer())
@@ -64,6 +65,7 @@ def test_descents_keep_to_their_share_and_the_division_goes_on():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_it_is_the_default_of_solve_under_vmap_in_float32():
     problems = lj.problems.classic("rosenbrock", numbers=range(1, 9))
     result = jax.vmap(

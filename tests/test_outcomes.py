@@ -133,6 +133,11 @@ def test_a_vectorized_outcome_has_a_row_for_each_point():
         (decay, lj.Outcome(residuals=np.ones(5)), "residuals has length 5, and it had length 12"),
         (on_curve, lj.Outcome(1, le=1, eq=0, gradient=[1, 2]), "gradient is for the value"),
         (on_curve, lj.Outcome(1, le=1, eq=0, gradient=[1, 2, 3]), "has 3 numbers. It needs 2"),
+        (
+            decay,
+            lj.Outcome(residuals=TIMES, gradient=lj.Outcome(residuals=[TIMES] * 2)),
+            "last axis",
+        ),
         (on_curve, lj.Outcome(le=1, eq=0), "a value or residuals"),
         (on_curve, lj.Outcome(1, le="no", eq=0), "le must be real numbers"),
         (decay, lj.Outcome(residuals=np.ones(12) * 1j), "complex"),

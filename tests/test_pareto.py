@@ -79,6 +79,8 @@ def test_the_other_criteria_by_hand(x64):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     ("problems", "alphas", "budgets", "volumes"),
     [
@@ -107,6 +109,8 @@ def test_tables_3_9_and_3_10(problems, alphas, budgets, volumes):
         assert result.nfront[run, 0] == len(reference.non_dominated(values))
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_nuc_gives_its_published_front():
     result = lj.sweep(lj.problems.pe1(), lj.nuc((1, 1), 0.07))
     assert result.status[0] == lj.Status.EXHAUSTED

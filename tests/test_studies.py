@@ -263,6 +263,7 @@ def test_the_projects_experiments_are_valid(file):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_table_3_9_with_the_published_fronts_of_nuc(folder):
     studies.run(file := ROOT / "experiments/thesis/table_3_9.toml")
     summary = studies.frame(file, table="summary")

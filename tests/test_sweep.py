@@ -22,7 +22,8 @@ def counts(result):
 
 
 @pytest.mark.parametrize(
-    "number", [1, 2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 4))]
+    "number",
+    [1, 2, *(pytest.param(n, marks=[pytest.mark.slow, pytest.mark.optimized]) for n in (3, 4))],
 )
 def test_libre_is_exact_on_each_function_and_gives_table_3_2(number):
     result = lj.sweep(lj.problems.gkls(number), lj.libre(ALPHAS), stop=NEAR)
@@ -36,6 +37,7 @@ def test_libre_is_exact_on_each_function_and_gives_table_3_2(number):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_a_result_is_the_same_alone_and_after_growing_from_tiny_arrays():
     whole = lj.sweep(lj.problems.gkls(1), stop=NEAR)
     alone = lj.sweep(lj.problems.gkls(1, numbers=[7]), stop=NEAR)
@@ -47,6 +49,7 @@ def test_a_result_is_the_same_alone_and_after_growing_from_tiny_arrays():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_a_run_that_outgrows_the_memory_says_so_and_spoils_no_other():
     options = {"stop": NEAR, "capacity": lj.Capacity(256, 1024)}
     with pytest.warns(RuntimeWarning, match="raise memory"):
@@ -65,6 +68,7 @@ def test_one_array_doubles_if_the_memory_has_no_room_for_its_usual_growth(monkey
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_nan_and_inf_in_one_problem_touch_no_other():
     healthy = [random_args(2, seed) for seed in range(4)]
     sick = [bowl_args(2, np.nan), bowl_args(2, np.inf), *healthy[2:]]
@@ -81,6 +85,7 @@ def test_nan_and_inf_in_one_problem_touch_no_other():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_several_devices_share_the_work():
     script = """
 import jax, libre_jax as lj
@@ -111,6 +116,8 @@ def test_bad_problem_sets_are_refused(arguments, message):
         lj.ProblemSet(*arguments)
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_the_command_prints_computed_figures_beside_the_published(command):
     table = command("sweep", "--classes", "1", "--alpha", "0.4")
     assert table.count("151.92") == 2

@@ -12,7 +12,7 @@ from libre_jax._studies.reporting.published import published
 from libre_jax._studies.tasks.named import build_algorithm
 
 CAPACITY = lj.Capacity(1 << 14, 1 << 16, 64)
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimized]
 
 
 def run(number, algorithm, stop=None):

@@ -122,12 +122,12 @@ def test_a_design_with_plates_of_whole_thicknesses_and_constraints():
 
 @pytest.mark.slow
 def test_cheap_constraints_and_fronts_work_with_integers():
-    bounds, line = [lj.Integer(0, 9), (0, 5)], optimize.LinearConstraint([1, 2], ub=7.5)
+    bounds, line = [lj.Integer(0, 9), (0, 5)], optimize.LinearConstraint([1, 2], ub=7.2)
     result = lj.minimize(
         lambda x: np.sum((x - 5) ** 2), bounds, max_evals=200, constraints=line, history=True
     )
-    assert (result.history.x @ [1, 2] <= 7.5).all()
-    np.testing.assert_allclose(result.x, [3, 2.25], atol=1e-8)
+    assert (result.history.x @ [1, 2] <= 7.2).all()
+    np.testing.assert_allclose(result.x, [3, 2.1], atol=1e-8)
     front = lj.minimize_pareto(
         lambda x: (x["n"] + x["y"], 9 - x["n"]), {"n": bounds[0], "y": bounds[1]}, max_evals=300
     )

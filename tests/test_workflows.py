@@ -232,3 +232,39 @@ def test_dask_resolves_futures_and_loses_no_evaluation(tmp_path):
         with pytest.raises(ZeroDivisionError) as caught:
             lj.minimize(slow, SQUARE, workers=client.get_executor())
     assert caught.value.partial_result.nfev == len(finished.read_text().split()) == 3
+
+
+def test_known_values_need_no_residuals():
+    times = np.linspace(0, 1, 12)
+
+    def fun(x):
+        return lj.Outcome(residuals=x[0] * np.exp(-x[1] * times) - 0.7 * np.exp(-0.4 * times))
+
+    known = [[0.6, 0.5]], [np.sum(fun([0.6, 0.5]).residuals ** 2)]
+    result = lj.minimize(recorded := Recorded(fun), SQUARE, max_evals=100, known=known)
+    assert result.fun < 1e-20
+    assert [0.6, 0.5] not in np.array(recorded.points).tolist()
+
+
+def test_known_results_alone_make_a_result():
+    nearly = [lj.Outcome(1.0, eq=1e-15), lj.Outcome(50.0, eq=0)]
+    assert lj.Optimizer(SQUARE, known=([[0.1, 0.2], [0.8, 0.8]], nearly)).result().fun == 1
+    optimizer = lj.Optimizer(SQUARE)
+    optimizer.ask()
+    optimizer.add_known([[0.1, 0.1], [0.2, 0.2]], [[np.nan, np.nan], [2, 1]])
+    optimizer.add_known([[0.1, 0.1]], [[1, 2]])
+    assert optimizer.result().fun.tolist() == [[1, 2], [2, 1]]
+
+
+def test_a_checkpoint_keeps_its_settings_and_its_linear_constraints(tmp_path):
+    lj.minimize(
+        branin, BRANIN_BOUNDS, max_evals=1, x0=[1, 2], checkpoint=(path := tmp_path / "run")
+    )
+    resumed = lj.minimize(branin, BRANIN_BOUNDS, max_evals=30, checkpoint=path, history=True)
+    unbroken = lj.minimize(branin, BRANIN_BOUNDS, max_evals=30, x0=[1, 2], history=True)
+    np.testing.assert_array_equal(resumed.history.x, unbroken.history.x)
+    bounds = [lj.Integer(0, 9), (0, 1)]
+    lj.Optimizer(bounds, constraints=optimize.LinearConstraint([1, 1], ub=20)).save(path)
+    assert len(lj.Optimizer.load(path).ask()) == 1
+    with pytest.raises(lj.CheckpointError, match="other linear"):
+        lj.Optimizer.load(path, constraints=optimize.LinearConstraint([1, 1], ub=6))

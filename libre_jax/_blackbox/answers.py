@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._blackbox.evaluated import Values
+from libre_jax._blackbox.evaluated import Values, is_finite
 from libre_jax._blackbox.log import EvaluationLog
 from libre_jax._blackbox.projection import Linearized, Projector, Site
 from libre_jax._blackbox.region import Region
@@ -13,7 +13,7 @@ from libre_jax._core.outcome import Derivatives, Form
 from libre_jax._core.values import violation_code
 from libre_jax._engine.local import Details, Query
 
-_ROUNDING = 1e-14
+_ROUNDING, _HAIR = 1e-14, 1e-12
 
 
 class _Visit(NamedTuple):
@@ -152,7 +152,7 @@ class Answers:
         region, projector = self._region, self._projector
         x = region.to_user(point[None])[0]
         if projector is None or not self.moves_points:
-            return _Visit(row, self._wanted(x))
+            return _Visit(row, self._with_details(point, x))
         if (site := projector.site(region.to_unit(point), x)) is None:
             return _Visit(row, self._refuse(x))
         key, near, neighbours = self._wanted(site.x, True), projector.linearized(site.unit), []
@@ -161,6 +161,17 @@ class Answers:
             for neighbour in neighbours:
                 self._wanted(neighbour.x, True)
         return _Visit(row, key, site, near, tuple(neighbours))
+
+    def _with_details(self, point: Float[np.ndarray, " d"], x: Float[np.ndarray, " n"]) -> bytes:
+        """A known point may have only its value. One a hair beside it then stands in."""
+        key, region = self._wanted(x), self._region
+        if key not in self._log.prior or not is_finite(self._log.prior[key]):
+            return key
+        known = self._log.evaluation(key).form(len(x))
+        if (known.residuals, known.derivatives) == (self.paid.residuals, self.paid.derivatives):
+            return key
+        unit = region.to_unit(point)
+        return self._wanted(region.at(unit + _HAIR * np.where(unit > 0.5, -1, 1)))
 
     def _sample(self, point: Float[np.ndarray, " d"]) -> bytes:
         """No sample would meet an equality by chance, so each is moved onto it."""

@@ -19,7 +19,7 @@ from libre_jax._blackbox.description import (
 )
 from libre_jax._blackbox.journal import CheckpointError, Content, FilePath
 from libre_jax._blackbox.region import Region
-from libre_jax._blackbox.run import Run
+from libre_jax._blackbox.run import Run, RunOptions
 from libre_jax._engine.algorithm import Algorithm
 
 _IDENTITY = {
@@ -53,6 +53,18 @@ class Checkpoint:
         fits = len(settings["bounds"]) == len(region.lower)
         return algorithm_in(self._path, settings) if fits else None
 
+    def completed(self, region: Region, options: RunOptions) -> RunOptions:
+        """What is left out stays as it was, so that the run goes on as it began."""
+        options = options._replace(algorithm=self.algorithm(region, options.algorithm))
+        if self._content is None or self._content[0]["bounds"] != _ends(region):
+            return options
+        stored = self._content[0]
+        kept = {"tolerance": stored.get("feasibility_tol"), "batch": stored.get("batch")}
+        kept["minima"] = stored.get("minima")
+        if stored.get("x0") and stored.get("variables") == _variables(region):
+            kept["x0"] = region.space.points(np.array(stored["x0"]))
+        return options._replace(**{k: v for k, v in kept.items() if getattr(options, k) is None})
+
     @contextmanager
     def keeping(self, run: Run, args: tuple[Any, ...], known: Any) -> Iterator[None]:
         digest = None if self._path is None else fingerprint(args)
@@ -75,9 +87,9 @@ def settings_of(run: Run, args: str | None) -> dict[str, Any]:
     """`args` is their fingerprint, if they are known."""
     region = run.region
     settings = {
-        "bounds": np.column_stack([region.lower, region.upper]),
-        "linear": region.linear,
-        "nonlinear": len(region.nonlinear),
+        "bounds": _ends(region),
+        "linear": region.given_linear,
+        "nonlinear": region.given_nonlinear,
         "symmetric": region.symmetric,
         "args": args,
         # The default depends on the number of objectives, which the first value tells.
@@ -92,9 +104,16 @@ def settings_of(run: Run, args: str | None) -> dict[str, Any]:
         "minima": run.minima,
     }
     settings = {name: described(value) for name, value in settings.items()}
+    return json.loads(json.dumps(settings | {"variables": _variables(region)}))
+
+
+def _ends(region: Region) -> list[list[float]]:
+    return np.column_stack([region.lower, region.upper]).tolist()
+
+
+def _variables(region: Region) -> Any:
     is_plain = region.space.structure is None and not region.box.kinds
-    settings["variables"] = [] if is_plain else described_bounds(region.space.variables(region.box))
-    return json.loads(json.dumps(settings))
+    return [] if is_plain else described_bounds(region.space.variables(region.box))
 
 
 def algorithm_in(path: FilePath, settings: dict[str, Any]) -> Algorithm | None:

@@ -51,10 +51,6 @@ def as_constraints(constraints: Any, box: Domain, space: Space) -> tuple[Linear,
                 "A LinearConstraint has a column for each entry of a vector, and these points are "
                 "none. Write it as a NonlinearConstraint, which gets the same point as fun."
             )
-        elif box.kinds:
-            # On a log scale, or between whole numbers, it is no plane in the unit cube.
-            matrix, *sides = _linear(constraint, variables)
-            nonlinear.append(Nonlinear(matrix.dot, *sides))
         else:
             linear.append(_linear(constraint, variables))
     return Linear(*map(np.concatenate, zip(*linear, strict=True))), nonlinear

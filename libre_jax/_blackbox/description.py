@@ -10,6 +10,7 @@ from pathlib import PurePath
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from libre_jax import partitions, strategies
@@ -68,9 +69,14 @@ def described_bounds(bounds: Any) -> Any:
         return {"dict": [described_bounds(list(bounds.items()))]}
     if type(bounds) in (list, tuple):
         return {type(bounds).__name__: list(map(described_bounds, bounds))}
+    if not jax.tree_util.all_leaves([bounds]) and bounds is not None:
+        parts = [
+            [jax.tree_util.keystr(path), leaf] for path, leaf in jax.tree.leaves_with_path(bounds)
+        ]
+        return {"object": [type(bounds).__name__, described_bounds(parts)]}
     plain = bounds.item() if isinstance(bounds, np.generic) else bounds
     return (
-        plain if isinstance(plain, str | int | float | None) else {"object": type(plain).__name__}
+        plain if isinstance(plain, str | int | float | None) else {"object": [type(plain).__name__]}
     )
 
 
@@ -80,7 +86,7 @@ def built_bounds(description: Any) -> Any:
     ((name, parts),) = description.items()
     if name not in (kinds := {"Real": Real, "Integer": Integer, "Choice": Choice, "dict": dict}):
         if name not in ("list", "tuple"):
-            raise PluginError(parts)
+            raise PluginError(parts[0])
         return (list if name == "list" else tuple)(map(built_bounds, parts))
     return kinds[name](*map(built_bounds, parts))
 

@@ -27,7 +27,7 @@ class Evaluation(NamedTuple):
 
     @property
     def is_bare_failure(self) -> bool:
-        return len(self.values) == 1 and not (is_finite(self.values) or self.le or self.eq)
+        return not (is_finite(self.values) or self.le or self.eq)
 
     @property
     def numbers(self) -> Float[np.ndarray, " size"]:
@@ -63,11 +63,17 @@ class Expected(NamedTuple):
     settled: bool = False
     """A trial has succeeded. One without a value tells only how many constraints there are."""
 
-    def after(self, evaluation: Evaluation, x: Float[np.ndarray, " n"]) -> "Expected":
-        """Raises if this one differs."""
+    def after(
+        self, evaluation: Evaluation, x: Float[np.ndarray, " n"], known: bool = False
+    ) -> "Expected":
+        """Raises if this one differs. A `known` one may lack residuals and derivatives."""
         if evaluation.is_bare_failure:
-            return self
+            if len(evaluation.values) == 1 or len(evaluation.values) == self.objectives:
+                return self
+            if self.objectives is None:
+                return self._replace(objectives=len(evaluation.values))
         form, succeeded = evaluation.form(len(x)), is_finite(evaluation.values)
+        has_details = succeeded and not (known and not form.residuals and not form.derived)
         if form == self.form and self.settled:
             return self
         objectives = form.objectives if succeeded or form.objectives > 1 else self.objectives
@@ -77,7 +83,7 @@ class Expected(NamedTuple):
                 f"At x = {x.tolist()} the objective's value is {list(evaluation.values)}: "
                 f"{objectives} numbers where there must be {self.objectives}.{hint}"
             )
-        complete = succeeded and self.settled
+        complete = has_details and self.settled
         for name in ("le", "eq", "residuals", "derivatives")[: 4 if complete else 2]:
             if self.form is not None and (now := getattr(form, name)) != (
                 was := getattr(self.form, name)
@@ -87,12 +93,12 @@ class Expected(NamedTuple):
                     change = f"gradient is for {_SUBJECTS[now]}, and it was for {_SUBJECTS[was]}"
                 raise ValueError(
                     f"At x = {x.tolist()} the outcome's {change} before. Return the same fields "
-                    "and lengths each time, and for a failed evaluation NaN."
+                    "and lengths each time, also in `known`, and for a failed evaluation NaN."
                 )
         if self.settled:
             return self
         refuse_too_large(form, len(x))
-        return Expected(objectives, form._replace(objectives=objectives or 1), succeeded)
+        return Expected(objectives, form._replace(objectives=objectives or 1), has_details)
 
 
 _SUBJECTS = {Derivatives.NONE: "nothing", Derivatives.VALUE: "the value", Derivatives.ALL: "all"}
@@ -137,7 +143,15 @@ def one_for_each(returned: Any, count: int) -> list[Any] | None:
                 "be its rows or its columns. Give one array with a row for each point, as "
                 "numpy.column_stack makes, or a list with an Outcome for each point."
             )
-        if isinstance(given, dict) or (column := one_for_each(given, count)) is None:
+        column: list[Any] | None
+        if isinstance(given, dict):
+            parts: Any = {name: one_for_each(part, count) for name, part in given.items()}
+            if None in parts.values():
+                return None
+            column = [{name: part[i] for name, part in parts.items()} for i in range(count)]
+        elif (
+            column := [given] * count if np.isscalar(given) else one_for_each(given, count)
+        ) is None:
             return None
         columns[field.name] = column
     return [Outcome(**{name: column[i] for name, column in columns.items()}) for i in range(count)]

@@ -26,8 +26,11 @@ def as_known(xs: Any, values: Any, region: Region) -> dict[bytes, Evaluation]:
             f"There are {len(points)} known points. Give a value or an Outcome for each."
         )
     known: dict[bytes, Evaluation] = {}
-    for x, value in zip(region.canonical(points), each, strict=True):
+    for given, x, value in zip(points, region.canonical(points), each, strict=True):
         evaluation, earlier = as_evaluation(value, x), known.get(x.tobytes())
+        if region.symmetric:
+            slopes = evaluation.derivatives.reshape(-1, len(x))[:, np.argsort(given)[::-1]]
+            evaluation = evaluation._replace(derivatives=slopes.ravel())
         if region.allows(x) and (earlier is None or not is_finite(earlier.values)):
             known[x.tobytes()] = evaluation
     return known

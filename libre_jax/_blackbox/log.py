@@ -58,6 +58,7 @@ class EvaluationLog:
         """From a checkpoint, and not yet asked for again."""
         self.prior: dict[bytes, Values] = {}
         """Paid for before this run. They are no trials of it."""
+        self.priors_added = 0
         self.constraints: dict[bytes, tuple[Values, Values]] = {}
         self.best: Ranked | None = None
         """By value alone."""
@@ -79,11 +80,15 @@ class EvaluationLog:
         """After an error nothing has been taken. What the run has a value for stays as it is."""
         expected = self.expected
         for key, evaluation in known.items():
-            expected = expected.after(evaluation, np.frombuffer(key))
+            expected = expected.after(evaluation, np.frombuffer(key), known=True)
         for key, evaluation in known.items():
-            if key in self.waiting:
-                self.tell(key, evaluation)
-            elif key not in self and key not in self.restored:
+            failed_before = key in self.prior and not is_finite(self.prior[key])
+            if (key in self.values and key not in self.waiting) or key in self.restored:
+                continue
+            if key not in self.prior or (failed_before and is_finite(evaluation.values)):
+                if self.waiting.pop(key, None) is not None:
+                    del self.values[key]
+                self.priors_added += 1
                 self._keep(key, evaluation, expected)
                 self.prior[key] = evaluation.values
 

@@ -115,13 +115,8 @@ def minimize(
     fun, front_options = fun if isinstance(fun, _Several) else (fun, FrontOptions(front=False))
     region, file = Region(bounds, constraints, symmetric, integrality), Checkpoint(checkpoint)
     call = replace(as_call(fun, args, catch), space=region.space, x64=bool(x64))
-    algorithm = file.algorithm(region, algorithm)
-    run = Run(
-        region,
-        front_options,
-        RunOptions(algorithm, max_evals, stop, feasibility_tol, x0, batch, minima),
-        fun,
-    )
+    options = RunOptions(algorithm, max_evals, stop, feasibility_tol, x0, batch, minima)
+    run = Run(region, front_options, file.completed(region, options), fun)
     if known is not None and (not isinstance(known, tuple | list) or len(known) != 2):
         raise TypeError("known must be a pair: the points, and their values or outcomes.")
     staff = Staff(workers, bool(vectorized), bool(processes), max_eval_time)

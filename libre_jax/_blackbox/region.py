@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._blackbox.constraints import as_constraints, excess
+from libre_jax._blackbox.constraints import Linear, Nonlinear, as_constraints, excess
 from libre_jax._blackbox.polytope import NO_POINT, Polytope
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.ranking import LE_TOLERANCE
@@ -25,6 +25,12 @@ class Region:
         self.box, self.space = box, space = as_space(bounds, integrality)
         self.lower, self.upper = np.asarray(box.lower), np.asarray(box.upper)
         self.linear, self.nonlinear = as_constraints(constraints, box, space)
+        self.given_linear, self.given_nonlinear = self.linear, len(self.nonlinear)
+        if box.kinds and len(self.linear.matrix):
+            # On a log scale, or between whole numbers, they are no planes in the unit cube.
+            matrix, lower, upper = self.linear
+            self.nonlinear.append(Nonlinear(matrix.dot, lower, upper))
+            self.linear = Linear(matrix[:0], lower[:0], upper[:0])
         self.symmetric = bool(symmetric)
         if symmetric and (np.ptp(self.lower) or np.ptp(self.upper) or len(set(box.kinds)) > 1):
             raise ValueError("A symmetric function needs the same bounds for all its variables.")

@@ -12,7 +12,7 @@ from libre_jax._blackbox.covariance import covariance_from
 from libre_jax._blackbox.evaluated import is_finite
 from libre_jax._blackbox.run import Run
 from libre_jax._engine.minima import distinct_minima
-from libre_jax._engine.ranking import ConstrainedRanking
+from libre_jax._engine.ranking import EQ_TOLERANCE, LE_TOLERANCE, ConstrainedRanking
 from libre_jax._engine.result import History
 from libre_jax._engine.state import Search
 from libre_jax._engine.status import MET, SPENT, Status
@@ -28,7 +28,7 @@ def result_of(
     from scipy.optimize import OptimizeResult
 
     log, closest, status = run.log, run.answers.closest, run.status
-    as_front, space = run.front_options.front or run.objectives > 1, run.region.space
+    as_front, space = run.front_options.front or (log.objectives or 1) > 1, run.region.space
     found = len(log) > log.failures or any(map(is_finite, log.prior.values()))
     trials, violation = (
         _history(run) if history or as_front or log.constraints or not brief else (None, None)
@@ -95,8 +95,11 @@ def _history(run: Run) -> tuple[History, Float[np.ndarray, " trials"] | None]:
         return History(x, values), None
     le, eq = log.levels(list(known))
     excess = np.hstack([le.clip(0), np.abs(eq)])
-    tolerances, slopes = np.full(excess.shape[1], run.tolerance or 0.0), np.ones(excess.shape[1])
-    if run.stepper.trials and run.answers.form.ranks_constraints:
+    # Until the engine knows the slopes, only the absolute limits hold.
+    tolerances = np.repeat([LE_TOLERANCE, EQ_TOLERANCE], [le.shape[1], eq.shape[1]])
+    tolerances = tolerances if run.tolerance is None else np.full_like(tolerances, run.tolerance)
+    slopes = np.ones_like(tolerances)
+    if run.stepper.has_slopes and run.answers.form.ranks_constraints:
         own = np.r_[: le.shape[1], run.answers.form.le + np.arange(eq.shape[1])]
         tolerances, slopes = run.stepper.read(_tolerances_and_slopes)[:, own]
     feasible = (excess <= tolerances).all(axis=1) & _succeeded(values)

@@ -87,7 +87,7 @@ class Run:
         """Advance until a point waits for its value or the run has ended."""
         log = self.log
         while self.status == Status.RUNNING and not log.waiting:
-            if log.expected.form != self._form or len(log.prior) != self._prior:
+            if (log.expected, log.priors_added) != self._basis:
                 self._start()
             stepper = self.stepper
             if stepper.status != Status.RUNNING:
@@ -115,7 +115,7 @@ class Run:
 
     def _start(self) -> None:
         """The engine's arrays depend on the outcomes' form, so it starts over with a new one."""
-        region, self._form = self.region, self.log.expected.form
+        region, paid = self.region, self.log.expected.form
         self.objectives = objectives = self.log.objectives or 1
         self.algorithm = as_algorithm(self.given, region.domain.dimension, objectives)
         refuse_batches(self.algorithm)
@@ -133,7 +133,7 @@ class Run:
             algorithm = replace(algorithm, local=ByOutcome())
         limit = min(_FREE_PER_TRIAL * self.budget + _FREE_AT_LEAST, np.iinfo(np.int32).max)
         stops = tuple(map(region.reduced, self.stops))
-        self._prior = len(self.log.prior)
+        self._basis = self.log.expected, self.log.priors_added
         self.answers.guesses = guesses = np.vstack([self.x0, best_known(self.log, region)])
         units = region.units_of(guesses) if len(guesses) else None
         scope = listing(self.minima, algorithm, 2 if self.front_options.front else objectives)
@@ -145,7 +145,7 @@ class Run:
         setup = scoped(
             Setup(region.domain, algorithm, stops, np.int32(limit), self.tolerance, units), scope
         )
-        self.answers.expect(self._form or Form(objectives), algorithm.descends(objectives))
+        self.answers.expect(paid or Form(objectives), algorithm.descends(objectives))
         form, moves = self.answers.form, self.answers.moves_points
         self.stepper = Stepper(in_precision(setup, np.float64), form, self.budget, moves)
         self.iterations, self._asked = 0, None

@@ -90,6 +90,11 @@ class Stepper:
                 self._layout = larger
                 self._start_over()
 
+    @property
+    def has_slopes(self) -> bool:
+        """They are taken when the first trials are in."""
+        return bool(self._state)
+
     def read(self, function: Callable[[Search], Array]) -> np.ndarray:
         """Apply a function to the search, once it has begun."""
         with jax.enable_x64(True):

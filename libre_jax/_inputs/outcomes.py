@@ -47,7 +47,7 @@ def flattened(returned: Any, variables: int, convert: Convert, xp: Any) -> Flat:
     failed = xp is np and not np.isfinite(fields["value"]).all()
     if outcome.gradient is None or failed or len(fields["value"]) > 1:
         return Flat(fields, [])
-    return Flat(fields, _derivatives(outcome.gradient, fields, variables, convert, xp))
+    return Flat(fields, _derivatives(outcome, fields, variables, convert, xp))
 
 
 def _objectives(value: Any, convert: Convert) -> Any:
@@ -85,8 +85,9 @@ def _joined(outcome: Outcome, name: str, convert: Convert, xp: Any) -> Any:
 
 
 def _derivatives(
-    gradient: Any, fields: dict[str, Any], variables: int, convert: Convert, xp: Any
+    outcome: Outcome, fields: dict[str, Any], variables: int, convert: Convert, xp: Any
 ) -> list[Any]:
+    gradient = outcome.gradient
     given = gradient if isinstance(gradient, Outcome) else Outcome(gradient)
     found = {}
     for name in FIELDS:
@@ -96,6 +97,16 @@ def _derivatives(
                 raise ValueError(
                     f"The gradient of the Outcome's {name} has {numbers.size} numbers. It needs "
                     f"{variables}, one for each variable, for each of {rows}."
+                )
+            leaves = jax.tree.leaves(getattr(given, name))
+            by_name = isinstance(getattr(given, name), dict) > isinstance(
+                getattr(outcome, name), dict
+            )
+            turned = any(np.shape(leaf)[-1:] not in ((), (variables,)) for leaf in leaves)
+            if min(rows, variables) > 1 and (by_name or turned):
+                raise ValueError(
+                    f"The gradient of the Outcome's {name} needs a last axis of the {variables} "
+                    "variables. Stack named ones as columns, with their names sorted."
                 )
             found[name] = numbers.reshape(rows, variables)
     if "residuals" in found:

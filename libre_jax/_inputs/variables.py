@@ -193,13 +193,15 @@ class Space(eqx.Module):
         return [self.structure.unflatten(row) for row in zip(*leaves, strict=True)]
 
     def _several(self, given: Any) -> list[Any] | None:
-        if isinstance(given, list | tuple):
+        if isinstance(given, list | tuple) and not all(map(eqx.is_array, given)):
             return (
                 list(given)
                 if all(np.iterable(p) and not isinstance(p, str) for p in given)
                 else None
             )
         with suppress(TypeError, ValueError):
+            if isinstance(given, list | tuple) and not given:
+                return []
             texts = any(isinstance(leaf, str) for leaf in self.structure.flatten_up_to(given))
             return None if texts else self.rows(given)
         return None
