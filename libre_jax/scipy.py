@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from libre_jax import _presets
-from libre_jax._blackbox.evaluation import Staff
+from libre_jax._blackbox.evaluation import WorkerOptions
 from libre_jax._blackbox.minimize import as_call, drive, minimize
 from libre_jax._blackbox.region import Region
 from libre_jax._blackbox.result import result_of
@@ -19,8 +19,8 @@ from libre_jax._core.arrays import indices
 from libre_jax._engine.state import Search
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Target
+from libre_jax._inputs.bounds import as_space
 from libre_jax._inputs.checks import real, whole_number
-from libre_jax._inputs.variables import as_space
 
 __all__ = ["direct", "method"]
 
@@ -76,7 +76,7 @@ def direct(
         code = code or (2 if run.status == Status.RUNNING and run.iterations >= maxiter else 0)
         return code > 0
 
-    drive(run, as_call(func, args), watch, Staff())
+    drive(run, as_call(func, args), watch, WorkerOptions())
     found = result_of(run, brief=True)
     ends = {Status.TARGET: 3, Status.EXHAUSTED: 5, Status.NO_FINITE_VALUE: -1}
     code = ends.get(found.status, code or 1)

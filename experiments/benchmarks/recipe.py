@@ -22,7 +22,7 @@ from timing import timed
 import libre_jax as lj
 
 FITS, POINTS, NOISE, CHUNK, WANTED = 1000, 48, 0.05, 50, 0.99
-MOST_STEPS, BUDGETS = 64, [2**power for power in range(5, 14)]
+MOST_STEPS, BUDGETS = 32, [2**power for power in range(5, 16)]
 
 
 class Family(NamedTuple):
@@ -31,6 +31,8 @@ class Family(NamedTuple):
     even: bool
     """Whether the times are evenly spaced, or random."""
     starts: tuple[int, ...]
+    too_few: int
+    """The budget from which both sides count up."""
 
 
 FAMILIES = {
@@ -39,18 +41,21 @@ FAMILIES = {
         [(0.5, 3), (1, 12), (0, 0.8), (-3.2, 3.2)],
         even=True,
         starts=(1,),
+        too_few=64,
     ),
     "periodic": Family(
         lambda x, t: x[0] * jnp.sin(x[1] * t) + x[2] * jnp.cos(x[1] * t),
         [(0.3, 2), (1, 60), (-2, 2)],
         even=False,
-        starts=(1,),
+        starts=(1, 2),
+        too_few=512,
     ),
     "two-tones": Family(
         lambda x, t: x[0] * jnp.sin(x[1] * t + x[2]) + x[3] * jnp.sin(x[4] * t + x[5]),
         [(1, 2), (1, 10), (-3.2, 3.2), (0.3, 1), (10, 20), (-3.2, 3.2)],
         even=True,
-        starts=(4, 16, 64),
+        starts=(4, 16),
+        too_few=1024,
     ),
 }
 
@@ -136,7 +141,7 @@ def report(contest: Contest, label: str, run: Callable[[], Any]) -> bool:
     """Whether it gets enough fits right."""
     start = time.perf_counter()
     share, first = contest.share_right(run()), time.perf_counter() - start
-    speed = f", {FITS / timed(run, 3)[0]:.0f} fits a second" if share >= WANTED else ""
+    speed = f", {FITS / timed(run, 2)[0]:.0f} fits a second" if share >= WANTED else ""
     print(f"  {label}: {share:.1%} right, first call {first:.1f} s{speed}", flush=True)
     return share >= WANTED
 
@@ -150,13 +155,11 @@ def least_budget(contest: Contest, label: str, make: Callable[[int], Any], least
 def main(name: str) -> None:
     print(name)
     contest = Contest(family := FAMILIES[name])
-    budget = least_budget(contest, "sweep", contest.sweep)
+    budget = least_budget(contest, "sweep", contest.sweep, family.too_few)
     for starts in family.starts:
         make = partial(contest.recipe, starts=starts)
-        if points := least_budget(
-            contest, f"recipe, {starts} starts", make, max(budget // 2, starts)
-        ):
-            for steps in (32, 16, 8):
+        if points := least_budget(contest, f"recipe, {starts} starts", make, family.too_few):
+            for steps in (16, 8):
                 if not report(contest, f"  in {steps} steps", make(points, steps=steps)):
                     break
     noise = stats.chi2(POINTS - len(family.bounds)).ppf(0.999) * NOISE**2

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from libre_jax._inputs.variables import Space
+from libre_jax._inputs.space import Space
 
 
 @dataclass(frozen=True)

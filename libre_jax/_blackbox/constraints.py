@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from libre_jax._blackbox.evaluated import as_floats
 from libre_jax._inputs.domain import Domain
-from libre_jax._inputs.variables import Space
+from libre_jax._inputs.space import Space
 
 
 class Linear(NamedTuple):

@@ -22,7 +22,7 @@ Deliver = Callable[[int, Any], bool]
 """Takes a point's index and its value as soon as it is there, and says whether to go on."""
 
 
-class Staff(NamedTuple):
+class WorkerOptions(NamedTuple):
     """Who evaluates, as the user gave it."""
 
     workers: Any = 1
@@ -38,22 +38,22 @@ class Evaluator(NamedTuple):
 
 
 @contextmanager
-def evaluator(call: Call, staff: Staff) -> Iterator[Evaluator]:
-    workers, seconds = staff.workers, staff.max_eval_time
+def evaluator(call: Call, worker_options: WorkerOptions) -> Iterator[Evaluator]:
+    workers, seconds = worker_options.workers, worker_options.max_eval_time
     if hasattr(workers, "get_executor"):
         workers = workers.get_executor(pure=False)
     foreign, own_processes = (
         isinstance(workers, Executor) or callable(workers),
-        staff.processes or seconds is not None,
+        worker_options.processes or seconds is not None,
     )
-    if staff.vectorized and workers != 1:
+    if worker_options.vectorized and workers != 1:
         raise ValueError("Give vectorized=True or workers, not both.")
-    if own_processes and (foreign or staff.vectorized):
+    if own_processes and (foreign or worker_options.vectorized):
         raise ValueError(
             "processes=True and max_eval_time start processes of their own, each for one point at "
             "a time. Give workers as a number, and leave out vectorized."
         )
-    if staff.vectorized:
+    if worker_options.vectorized:
         yield Evaluator(partial(_at_once, call))
         return
     if foreign and not isinstance(workers, Executor):

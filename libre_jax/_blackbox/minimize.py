@@ -15,7 +15,7 @@ import numpy as np
 from libre_jax._blackbox.call import Call
 from libre_jax._blackbox.checkpoint import Checkpoint
 from libre_jax._blackbox.evaluated import as_evaluation
-from libre_jax._blackbox.evaluation import Staff, evaluator
+from libre_jax._blackbox.evaluation import WorkerOptions, evaluator
 from libre_jax._blackbox.journal import FilePath
 from libre_jax._blackbox.region import Region
 from libre_jax._blackbox.result import result_of
@@ -119,9 +119,9 @@ def minimize(
     run = Run(region, front_options, file.completed(region, options), fun)
     if known is not None and (not isinstance(known, tuple | list) or len(known) != 2):
         raise TypeError("known must be a pair: the points, and their values or outcomes.")
-    staff = Staff(workers, bool(vectorized), bool(processes), max_eval_time)
+    worker_options = WorkerOptions(workers, bool(vectorized), bool(processes), max_eval_time)
     with file.keeping(run, call.args, known), _partial_result(run):
-        drive(run, call, _watcher(callback, run), staff, max_time, progress)
+        drive(run, call, _watcher(callback, run), worker_options, max_time, progress)
     return result_of(run, history, covariance)
 
 
@@ -172,7 +172,7 @@ def drive(
     run: Run,
     call: Call,
     watch: Callable[[], Any] | None,
-    staff: Staff,
+    worker_options: WorkerOptions,
     max_time: float | None = None,
     progress: bool = False,
 ) -> None:
@@ -180,7 +180,7 @@ def drive(
     deadline = time.monotonic() + (np.inf if max_time is None else real("max_time", max_time, 0))
     log = run.log
     with (
-        evaluator(call, staff) as (evaluate, workers),
+        evaluator(call, worker_options) as (evaluate, workers),
         progress_bar(bool(progress), "Trials", run.budget) as advance,
     ):
 

@@ -14,7 +14,7 @@ from libre_jax._blackbox.run import FrontOptions, Run, RunOptions
 from libre_jax._drivers.setup import Stops
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.status import Status
-from libre_jax._inputs.variables import as_space
+from libre_jax._inputs.bounds import as_space
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

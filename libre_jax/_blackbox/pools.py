@@ -92,17 +92,15 @@ def given_executor(executor: Executor, call: Call) -> Iterator[Pool]:
     elif not isinstance(executor, ProcessPoolExecutor):
         yield Pool(_submitter(executor, call), size, isinstance(executor, ThreadPoolExecutor))
     elif len(pickled := pickle.dumps(call)) < _LARGE:
-        yield Pool(_submitter(executor, _unless_forked, _started_here(executor), call), size, True)
+        yield Pool(_submitter(executor, _unless_forked, _forks(executor), call), size, True)
     else:
         with TemporaryDirectory() as folder:
             (path := Path(folder, "call")).write_bytes(pickled)
             task = partial(_call_stored, path)
-            yield Pool(
-                _submitter(executor, _unless_forked, _started_here(executor), task), size, True
-            )
+            yield Pool(_submitter(executor, _unless_forked, _forks(executor), task), size, True)
 
 
-def _started_here(executor: Any) -> bool:
+def _forks(executor: Any) -> bool:
     """Whether its processes are forks of this one."""
     return executor._mp_context.get_start_method() == "fork"
 

@@ -12,8 +12,8 @@ from libre_jax._blackbox.polytope import NO_POINT, Polytope
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.ranking import LE_TOLERANCE
 from libre_jax._engine.stops import NearMinimizer, Stop
+from libre_jax._inputs.bounds import as_space
 from libre_jax._inputs.domain import Domain, as_domain
-from libre_jax._inputs.variables import as_space
 from libre_jax.partitions._cube import MOST_VARIABLES
 from libre_jax.partitions._simplices import RoundedSimplices, Simplices, Triangulation
 

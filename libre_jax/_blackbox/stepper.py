@@ -24,7 +24,7 @@ from libre_jax._engine.status import Status
 from libre_jax._engine.turn import allocate, begin, opening, turn
 from libre_jax._inputs.traceable import Traceable
 from libre_jax.partitions._simplices import Triangulation
-from libre_jax.strategies._local.descents import Places
+from libre_jax.strategies._local.places import Places
 
 _TURNS: dict[BufferLayout, Any] = {}
 

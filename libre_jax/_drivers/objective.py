@@ -37,7 +37,7 @@ class Mode(Enum):
     GIVEN, FORWARD, REVERSE = range(3)
 
 
-class _Opened(eqx.Module):
+class _ClosureConverted(eqx.Module):
     """A function whose closure holds traced arrays, with those as its leaves."""
 
     constants: list[Array]
@@ -72,7 +72,7 @@ class Objective(eqx.Module):
         traceable = Traceable.of(fun)
         traced, outcome = jax.make_jaxpr(_flat_outcome, return_shape=True)(traceable, args, point)
         if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
-            traceable = Traceable.of(_Opened.of(traceable, args, point))
+            traceable = Traceable.of(_ClosureConverted.of(traceable, args, point))
         form = outcome.form
         if not autodiff or form.objectives > 1:
             objective = cls(traceable, form, Mode.GIVEN)

@@ -17,14 +17,14 @@ from libre_jax._engine.state import Setup
 from libre_jax._engine.stops import Converged, Stall, Stop, as_stops
 from libre_jax._inputs.checks import real, whole_number
 from libre_jax._inputs.domain import Domain
+from libre_jax._inputs.space import Space
 from libre_jax._inputs.traceable import is_traced
-from libre_jax._inputs.variables import Space
 from libre_jax._presets import default_algorithm, for_many_fits
 from libre_jax.partitions._lattice import LatticeBoxes
 from libre_jax.problems._set import Problem, ProblemSet
 from libre_jax.strategies import Known
 from libre_jax.strategies._local.by_outcome import adapted
-from libre_jax.strategies._local.descents import Scope
+from libre_jax.strategies._local.scope import Scope
 
 MOST_MINIMA, MOST_GUESSES = 256, 1024
 Stops = Stop | Sequence[Stop] | None

@@ -33,9 +33,10 @@ from libre_jax._engine.capacity import Capacity, fixed_layout, without_idle_part
 from libre_jax._engine.result import Result, in_space, summarize
 from libre_jax._engine.state import Layout, Search
 from libre_jax._engine.turn import allocate
+from libre_jax._inputs.bounds import as_space
 from libre_jax._inputs.checks import as_args, as_function
+from libre_jax._inputs.space import Space, on_vectors
 from libre_jax._inputs.traceable import Traceable
-from libre_jax._inputs.variables import Space, as_space, on_vectors
 
 
 def solve(

@@ -22,8 +22,8 @@ from libre_jax._engine.context import contexts, shared_constants
 from libre_jax._engine.rate import rate
 from libre_jax._engine.result import Result, in_space, summarize
 from libre_jax._engine.state import Search
+from libre_jax._inputs.space import Space
 from libre_jax._inputs.traceable import Traceable, is_concrete
-from libre_jax._inputs.variables import Space
 
 
 class Cells(NamedTuple):

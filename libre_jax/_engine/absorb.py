@@ -13,7 +13,7 @@ from libre_jax._core.trials import Request
 from libre_jax._core.values import as_key, failure_key, is_usable
 from libre_jax._engine.state import Batch, Search, Setup
 from libre_jax.partitions._base import Offspring
-from libre_jax.strategies._local.descents import Places
+from libre_jax.strategies._local.places import Places
 
 
 def record_trials(

@@ -19,7 +19,9 @@ from libre_jax.strategies._local.base import (
     uniform_iterate,
     uniform_round,
 )
-from libre_jax.strategies._local.descents import DescentsState, Places, Scope
+from libre_jax.strategies._local.descents import DescentsState
+from libre_jax.strategies._local.places import Places
+from libre_jax.strategies._local.scope import Scope
 
 
 class Query(NamedTuple):

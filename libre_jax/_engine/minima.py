@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxtyping import Float, Int
 
-from libre_jax.strategies._local.descents import SAME_MINIMUM, Places
+from libre_jax.strategies._local.places import SAME_MINIMUM, Places
 
 _BESIDE = 1e-3
 """In the unit cube: a descent's end stands for the best feasible trial this near."""

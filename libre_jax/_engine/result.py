@@ -19,8 +19,8 @@ from libre_jax._engine.minima import distinct_minima
 from libre_jax._engine.ranking import Verdict
 from libre_jax._engine.state import Room, Search, Setup
 from libre_jax._engine.status import MET, SPENT, Status
+from libre_jax._inputs.space import Space
 from libre_jax._inputs.traceable import is_concrete
-from libre_jax._inputs.variables import Space
 
 _SHOWN = (
     "success",

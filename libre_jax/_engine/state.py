@@ -23,7 +23,7 @@ from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Stop
 from libre_jax._inputs.domain import Domain
 from libre_jax.partitions._base import Rows
-from libre_jax.strategies._local.descents import Scope
+from libre_jax.strategies._local.scope import Scope
 
 
 class Layout(NamedTuple):

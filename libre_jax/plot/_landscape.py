@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from libre_jax._blackbox.evaluated import as_evaluation
+from libre_jax._inputs.bounds import as_space
 from libre_jax._inputs.checks import as_args, as_function, real, whole_number
 from libre_jax._inputs.outcomes import flattened
-from libre_jax._inputs.variables import Space, as_space, on_vectors
+from libre_jax._inputs.space import Space, on_vectors
 from libre_jax.plot._common import (
     FAINT,
     INK,

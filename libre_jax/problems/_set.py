@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from libre_jax._core.outcome import Outcome
+from libre_jax._inputs.bounds import as_space
 from libre_jax._inputs.checks import as_args, as_function, real
 from libre_jax._inputs.domain import Domain
-from libre_jax._inputs.variables import as_space, on_vectors
+from libre_jax._inputs.space import on_vectors
 from libre_jax.problems._axes import WithShared, as_arrays, axes_of_arguments, by_problem, merged
 
 

@@ -7,10 +7,10 @@ from jaxtyping import Array, Float
 
 from libre_jax._core.lattice import Lattice
 from libre_jax.strategies._local.base import Iterate, LocalSearch, Round, Sample
+from libre_jax.strategies._local.chain import Chain
 from libre_jax.strategies._local.damped_newton import BFGS, LevenbergMarquardt
 from libre_jax.strategies._local.evolution import Evolution
 from libre_jax.strategies._local.quasi_newton import QuasiNewton
-from libre_jax.strategies._local.relay import Relay
 from libre_jax.strategies._local.sqp import SQP
 from libre_jax.strategies._local.whole_steps import WholeSteps
 
@@ -60,7 +60,7 @@ class _ByOutcomeAndScope(ByOutcome):
             return stepping
         if wide:
             return Evolution(lattice, self.batch - max(self.batch // _LEFT_TO_CELLS, 1))
-        return Relay(Evolution(lattice), stepping)
+        return Chain(Evolution(lattice), stepping)
 
 
 def adapted(search: LocalSearch, lattice: Lattice, batch: int) -> LocalSearch:

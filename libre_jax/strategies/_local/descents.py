@@ -2,86 +2,33 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from libre_jax._core.arrays import choose, first_lowest, indices, total
 from libre_jax._core.indexing import take
-from libre_jax._core.lattice import Lattice
 from libre_jax._core.outcome import Form
 from libre_jax._core.recent import Recent
-from libre_jax._core.sequences import spread_point
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable
 from libre_jax._inputs.checks import real, whole_number
 from libre_jax.strategies._local.base import Iterate
+from libre_jax.strategies._local.places import OPENING_SPACING, Places, listed, scattered
+from libre_jax.strategies._local.scope import Scope
 
 _STARTS, _MINIMA = 8, 16
 """How many candidate starts wait, and how many ends of searches are remembered."""
 _NARROWING = 1 / 16
 """An informed search passes by minima on its way, so only this share of a basin ends it."""
-_FIRST_SCATTERED = 1 << 20
-"""Scattered starts come from the same sequence as a survey, but from far behind it."""
 _REPEATS = 4
 """A head start also ends once descents have asked for so many times its trials."""
 _GUESS_SPACING, _KNOWN_SPACING = 2.0**-10, 0.1
 """A guess may lie in a well of any width, so its descent begins with short steps."""
 _RETURN_SPACINGS = 0.0, 0.2, 0.08
 """Of three starts among whole variables, the last two lie this far from the record."""
-SAME_MINIMUM = 0.01
-"""Ends this close together are listed once."""
-_OPENING_SPACING = 0.25
-"""A record among the first trials belongs to no division, so it has no spacing of its own."""
-
-
-class Places(NamedTuple):
-    """Points with their values, inf if unused, and the spacing of the samples there."""
-
-    x: Float[Array, "*k d"]
-    value: Float[Array, " *k"]
-    spacing: Float[Array, " *k"]
-
-    @classmethod
-    def none(cls, shape: tuple[int, ...], dimension: int, dtype: DTypeLike) -> Self:
-        return cls(
-            jnp.zeros((*shape, dimension), dtype),
-            jnp.full(shape, jnp.inf, dtype),
-            jnp.zeros(shape, dtype),
-        )
-
-    def lowest(self, eligible: Bool[Array, " k"]) -> "Places":
-        values = jnp.where(eligible, self.value, jnp.inf)
-        index = jnp.argmin(values).astype(jnp.int32)
-        return Places(take(self.x, index), values.min(), take(self.spacing, index))
-
-    def written(self, where: Bool[Array, " k"], place: "Places") -> "Places":
-        return jax.vmap(choose, (0, None, 0))(where, place, self)
-
-    def near(self, others: "Places", distance: Any) -> Bool[Array, "..."]:
-        """Whether each of some other places is within a distance of a lower one of these."""
-        if distance is None:
-            return jnp.zeros(others.value.shape, bool)
-        squared = total((others.x[..., None, :] - self.x) ** 2)
-        return ((squared <= distance**2) & (self.value <= others.value[..., None])).any(axis=-1)
-
-
-class Scope(NamedTuple):
-    """What a run asks for beyond one minimum in real variables. It is static."""
-
-    lattice: Lattice | None = None
-    batch: int = 0
-    """How many new points each round has; 0 for as many as there happen to be."""
-    trusted: int = 0
-    """How many of the guesses get a whole descent, which begins with short steps."""
-    minima: int = 0
-    """How many to list."""
-    polishes: bool = False
-    """Whether a descent goes on while it could enter that list."""
 
 
 class DescentsState(eqx.Module):
@@ -225,7 +172,7 @@ class Descents(eqx.Module):
             minima=state.minima.written(new & (indices(_MINIMA) == state.found % _MINIMA), here),
             found=state.found + new,
             converged=state.leading & iterate.ended,
-            best_ends=state.best_ends and _listed(state.best_ends, here, new & iterate.ended),
+            best_ends=state.best_ends and listed(state.best_ends, here, new & iterate.ended),
         )
         return state, ends
 
@@ -262,8 +209,8 @@ class Descents(eqx.Module):
         unused = (values > state.last_surveyed) & is_usable(values)
         best = first_lowest(values := jnp.where(unused, values, jnp.inf))
         value = take(values, best)
-        start = Places(take(trials.points, best), value, jnp.full_like(value, _OPENING_SPACING))
-        start = choose(value < jnp.inf, start, _scattered(state.started, start))
+        start = Places(take(trials.points, best), value, jnp.full_like(value, OPENING_SPACING))
+        start = choose(value < jnp.inf, start, scattered(state.started, start))
         # A phase or an angle that runs into one end of its range often belongs at the other.
         idle, on_face = free & last.ended, (last.x == 0) | (last.x == 1)
         crosses = state.converged & on_face.any() & ~state.crossed
@@ -283,7 +230,7 @@ class Descents(eqx.Module):
         lowest, candidate, idle = trials.lowest[0], state.candidate, free & last.ended
         samples_widely = state.scope.lattice is not None or state.scope.batch > 0
         first = Places(
-            take(trials.points, trials.best), lowest, jnp.full_like(lowest, _OPENING_SPACING)
+            take(trials.points, trials.best), lowest, jnp.full_like(lowest, OPENING_SPACING)
         )
         candidate = choose(lowest < jnp.minimum(state.record, candidate.value), first, candidate)
         worst = (indices(_STARTS) == jnp.argmax(state.starts.value)) & (
@@ -295,20 +242,20 @@ class Descents(eqx.Module):
         overtakes = free & (start.value < state.record)
         if samples_widely:
             # A wide search will find a record beside it by itself, and has learnt much.
-            overtakes &= total((start.x - last.x) ** 2) > _OPENING_SPACING**2
-            start = start._replace(spacing=jnp.full_like(lowest, _OPENING_SPACING))
+            overtakes &= total((start.x - last.x) ** 2) > OPENING_SPACING**2
+            start = start._replace(spacing=jnp.full_like(lowest, OPENING_SPACING))
         begins = (start.value < jnp.inf) & (idle | overtakes)
         kept = fresh & ~(begins & (starts.value == start.value))
         if self.scatter is not None and state.informed:
             count = jnp.floor(self.scatter * (state.started + jnp.arange(2))).astype(jnp.int32)
             scatters = idle & ~(start.value < state.record) & (~begins | (count[1] > count[0]))
-            start = choose(scatters, _scattered(state.started, start), start)
+            start = choose(scatters, scattered(state.started, start), start)
             kept, begins = jnp.where(scatters, fresh, kept), begins | scatters
         if state.scope.lattice is not None:
             # Among whole numbers, a lower minimum is most often a few steps from the record.
             turn = state.started % len(_RETURN_SPACINGS)
             spacing = jnp.array(_RETURN_SPACINGS, lowest.dtype)[turn]
-            beside = first.x + spacing * (2 * _scattered(state.started, start).x - 1)
+            beside = first.x + spacing * (2 * scattered(state.started, start).x - 1)
             returns = idle & (spacing > 0) & ~overtakes & (lowest < jnp.inf)
             start = choose(
                 returns, Places(jnp.clip(beside, 0, 1), jnp.inf * spacing, spacing), start
@@ -359,18 +306,3 @@ class Descents(eqx.Module):
     def _basin(self, state: DescentsState) -> Any:
         narrow = state.informed or state.scope.polishes
         return self.basin * _NARROWING if narrow and self.basin is not None else self.basin
-
-
-def _listed(ends: Places, here: Places, new: Bool[Array, ""]) -> Places:
-    """An end takes the place of one that is the same, or else of the worst."""
-    same = (total((ends.x - here.x) ** 2) <= SAME_MINIMUM**2) & (ends.value < jnp.inf)
-    slot = indices(len(same)) == jnp.argmax(jnp.where(same.any(), same, ends.value))
-    return ends.written(slot & new & (here.value < ends.value), here)
-
-
-def _scattered(number: Int[Array, ""], like: Places) -> Places:
-    """A start whose value is yet to be found."""
-    x = spread_point(number + _FIRST_SCATTERED, len(like.x)).astype(like.x.dtype)
-    return Places(
-        x, jnp.full_like(like.value, jnp.inf), jnp.full_like(like.value, _OPENING_SPACING)
-    )

@@ -30,7 +30,7 @@ class _State(eqx.Module):
     """In a row, with strides of 1."""
 
 
-class _Look(LocalSearch):
+class _OneEvaluation(LocalSearch):
     """Where there is no real variable."""
 
     def init(self, start: Sample, spacing: Float[Array, ""]) -> Iterate:
@@ -98,7 +98,7 @@ class WholeSteps(LocalSearch):
 
     @property
     def _inner(self) -> LocalSearch:
-        return self.search if len(self._reals) else _Look()
+        return self.search if len(self._reals) else _OneEvaluation()
 
     @property
     def _moves(self) -> tuple[Int[Array, " moves"], Int[Array, " moves"]]:

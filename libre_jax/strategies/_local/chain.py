@@ -19,7 +19,7 @@ _SPACING = 2.0**-10
 """The second search starts beside a minimum."""
 
 
-class Relay(LocalSearch):
+class Chain(LocalSearch):
     first: LocalSearch
     second: LocalSearch
 
