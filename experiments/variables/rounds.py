@@ -1,5 +1,9 @@
-"""Rounds of 32 trials: their worth on BBOB in 5 variables beside CMA-ES, and their speed-up."""
+"""Rounds of 32 trials: their worth on BBOB in 5 variables beside CMA-ES, and their speed-up.
 
+`python rounds.py speed` measures only the latter.
+"""
+
+import sys
 import time
 from collections.abc import Callable
 
@@ -40,7 +44,7 @@ def trials_a_second(workers: int, trials: int) -> float:
     return trials / (time.perf_counter() - start)
 
 
-for solver in (ours, cma_es):
+for solver in () if "speed" in sys.argv else (ours, cma_es):
     shares = []
     for function in range(1, 25):
         for instance in INSTANCES:
@@ -48,4 +52,5 @@ for solver in (ours, cma_es):
             gaps = solver(problem, 100 * instance + function) - problem.optimum.y
             shares.append([np.mean(gaps[: BATCH * count].min() <= TARGETS) for count in ROUNDS])
     print(solver.__name__, (100 * np.mean(shares, axis=0)).round(1), flush=True)
+trials_a_second(32, 64)  # It compiles.
 print(f"32 workers: {trials_a_second(32, 1600) / trials_a_second(1, 64):.1f} times one's trials")
