@@ -12,7 +12,7 @@ from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, spatial
 
 import libre_jax as lj
 
@@ -126,10 +126,11 @@ def differential_evolution(counter: Counter, random: np.random.Generator) -> Non
 
 def shgo(counter: Counter, random: np.random.Generator) -> None:
     cube, constraints = [(0, 1)] * counter.dimension, counter.constraints()
-    for doubling in range(3, 15):
-        optimize.shgo(
-            counter.value, cube, constraints=constraints, n=2**doubling, sampling_method="sobol"
-        )
+    # Past this, its triangulations take minutes.
+    for doubling in range(4, 9):
+        with suppress(spatial.QhullError):
+            options = {"constraints": constraints, "n": 2**doubling, "sampling_method": "sobol"}
+            optimize.shgo(counter.value, cube, **options)
 
 
 SOLVERS: dict[str, Callable[[Counter, np.random.Generator], None]] = {
