@@ -65,6 +65,7 @@ def test_resuming_with_a_larger_budget_repeats_nothing(tmp_path):
     assert (result.nfev, result.fun) == (80, run().fun)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_process_loses_no_finished_evaluation(tmp_path, how):
     script = """

@@ -48,6 +48,7 @@ def test_only_feasible_points_are_evaluated():
     assert (result.nfev, result.maxcv) == (len(fun.points), 0)
 
 
+@pytest.mark.slow
 def test_a_linear_equality_is_searched_on_its_plane():
     fun = Recorded(lambda x: np.sum((x - [0.5, 0.5, 0.3]) ** 2))
     result = lj.minimize(
@@ -61,6 +62,7 @@ def test_a_linear_equality_is_searched_on_its_plane():
     assert (point.nfev, point.fun) == (1, pytest.approx(0.5))
 
 
+@pytest.mark.slow
 def test_a_known_constant_holds_on_the_plane_of_a_wide_box():
     result = lj.minimize(
         lambda x: abs(x[0] - 371.3),
@@ -114,6 +116,7 @@ def test_without_descents_the_samples_are_moved_onto_an_equality():
     np.testing.assert_allclose(result.x, [0.6, 0.8], atol=0.01)
 
 
+@pytest.mark.slow
 def test_cheap_constraints_go_together_with_those_of_an_outcome(tmp_path):
     fun = Recorded(lambda x: lj.Outcome(residuals=x - 1, le=x[0] - 0.6))
     options = {
@@ -127,6 +130,7 @@ def test_cheap_constraints_go_together_with_those_of_an_outcome(tmp_path):
     np.testing.assert_allclose(result.x, [0.6, 0.8], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_it_says_when_no_point_is_feasible():
     fun = Recorded(to_corner)
     result = lj.minimize(

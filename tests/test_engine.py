@@ -85,6 +85,7 @@ def large_copies_in_loops(compiled):
     return [shape for shape in shapes if math.prod(map(int, shape.split(","))) >= 1 << 14]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 def test_strategies_make_the_trials_of_the_reference_and_copy_nothing(rule):
     dimension, algorithm, plain = RULES[rule]
@@ -109,6 +110,7 @@ def test_the_search_for_copies_finds_one():
     assert large_copies_in_loops(loop.lower(jnp.zeros(1 << 14), 9).compile())
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_no_step_of_a_sweep_copies_the_partition(monkeypatch):
     from libre_jax._drivers import workers

@@ -90,6 +90,7 @@ def test_the_covariance_of_a_black_box_costs_no_trial():
         lj.solve(jnp.sum, BOUNDS, covariance=True)
 
 
+@pytest.mark.slow
 def test_a_run_can_end_once_it_has_converged():
     result = swept(NOISY, stop=lj.Converged(np.full(20, 0.2)), max_evals=1000)
     assert (result.status == lj.Status.CONVERGED).all()
@@ -109,6 +110,7 @@ def test_a_budget_within_the_head_start_cuts_the_same_run():
     assert (long.ncells > 50).all()
 
 
+@pytest.mark.slow
 def test_a_phase_that_runs_into_its_bound_is_found_at_the_other():
     phases = np.linspace(2.8, 3.14, 20)
     curves = 2 * np.sin(TIMES + phases[:, None])
@@ -132,13 +134,14 @@ def counted(calls):
     return fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("entry", "most"),
     [
         ("sweep", 1.15),
-        pytest.param("vmap", 1.5, marks=pytest.mark.slow),
-        pytest.param("solve", 1.05, marks=pytest.mark.slow),
-        pytest.param("libre", 1.15, marks=pytest.mark.slow),
+        ("vmap", 1.5),
+        ("solve", 1.05),
+        ("libre", 1.15),
     ],
 )
 def test_the_objective_is_not_evaluated_on_padding(entry, most):
@@ -185,12 +188,13 @@ def on_curve(x, a):
     return lj.Outcome(inside(x, a), eq=x[1] - jnp.sin(a[2] * x[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "points"),
     [
         (inside, [[0.7, 0.5, 0], [3.0, 0.4, 0]]),
-        pytest.param(on_circle, [[1.5, 0.5, 1.0], [0.5, 0.5, 1.0]], marks=pytest.mark.slow),
-        pytest.param(on_curve, [[1.5, 0.5, 1.0]], marks=pytest.mark.slow),
+        (on_circle, [[1.5, 0.5, 1.0], [0.5, 0.5, 1.0]]),
+        (on_curve, [[1.5, 0.5, 1.0]]),
     ],
     ids=["inside and on a bound", "on an inequality and off it", "on an equality"],
 )

@@ -18,6 +18,7 @@ def test_it_solves_gkls_in_fewer_trials_than_libre():
         assert result.first_hit.mean() < published("libre", {}, "near", number).mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dimension"),
     [

@@ -48,6 +48,7 @@ def test_the_trials_are_those_of_solve(x64, algorithm):
     )
 
 
+@pytest.mark.slow
 def test_growing_arrays_changes_no_trial_and_repeats_no_call(monkeypatch):
     from libre_jax._blackbox import stepper
 
@@ -149,6 +150,7 @@ def test_a_huge_budget_with_an_early_stop():
     assert result.first_hit == 1 + np.argmax(result.history.fun <= 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [15, 100])
 def test_the_default_works_in_many_variables(dimension):
     result = lj.minimize(bowl, [(0, 1)] * dimension, max_evals=2000)

@@ -62,6 +62,7 @@ def test_the_units_of_constraints_do_not_matter():
         np.testing.assert_allclose(result.x, ON_CURVE, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_tolerance_can_be_set_and_a_target_needs_a_feasible_trial():
     loose = run(feasibility_tol=0.3)
     assert 1e-3 < loose.maxcv <= 0.3
@@ -171,6 +172,7 @@ def test_residuals_reach_the_last_digits_and_respect_the_bounds():
     np.testing.assert_allclose(found, peer.x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_residuals_and_constraints_together():
     def fun(x):
         return lj.Outcome(residuals=x - [1.2, 1.6], eq=x @ x - 1)
@@ -197,6 +199,7 @@ def test_a_checkpoint_holds_whole_outcomes(tmp_path):
         assert lj.Optimizer.load(path).result().fun == result.fun
 
 
+@pytest.mark.slow
 def test_format_2_opens_whole(tmp_path):
     def fun(x):
         return lj.Outcome(residuals=x - [1.2, 1.6], eq=x @ x - 1)
@@ -225,6 +228,7 @@ def test_memory_does_not_grow_with_residuals_times_trials(tmp_path):
     assert peak < 1500 * times.nbytes / 2
 
 
+@pytest.mark.slow
 def test_a_front_holds_feasible_trials_only():
     def fun(x):
         return lj.Outcome([x[0], x[1]], le=x @ x - 1)
@@ -240,6 +244,7 @@ def moved(x, level):
     return lj.Outcome((x[0] - 1) ** 2 + x[1] ** 2, le=0.25 - x[1], eq=x[0] ** 3 - level)
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_constraints_and_derivatives():
     levels = np.array([0.9, -0.5, 3.0, 9.0])
     problems = lj.ProblemSet(moved, SQUARE, (levels,))
@@ -261,6 +266,7 @@ def test_solve_takes_constraints_in_float32_under_vmap():
     np.testing.assert_allclose(result.x[:, 1], 0.25, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_are_taken_only_where_a_search_uses_them(x64):
     derived = []
 

@@ -49,6 +49,7 @@ def test_the_trials_and_the_front_are_those_of_the_reference(x64):
     np.testing.assert_array_equal(front, reference.non_dominated(result.history.fun[:200]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CRITERIA)
 def test_after_every_iteration_each_cell_has_its_tightness_against_the_whole_front(x64, name):
     tightness, criterion = CRITERIA[name]
@@ -120,6 +121,7 @@ def test_nuc_gives_its_published_front():
     )
 
 
+@pytest.mark.slow
 def test_the_worst_case_method_spreads_over_a_known_front():
     result = lj.minimize_pareto(
         lambda x: (x[0] ** 2, (x[0] - 1) ** 2),
@@ -144,6 +146,7 @@ def test_with_one_objective_the_trials_are_libres():
     assert (front.x.tolist(), front.fun.tolist()) == ([one.x.tolist()], [[one.fun]])
 
 
+@pytest.mark.slow
 def test_units_starve_no_objective():
     usual, scaled = (
         lj.minimize_pareto(
@@ -192,6 +195,7 @@ def test_workers_constraints_checkpoints_and_ask_and_tell(tmp_path):
         lj.minimize(np.sum, bounds, **options)
 
 
+@pytest.mark.slow
 def test_any_bound_and_estimate_go_through_and_the_gap_stops_them():
     algorithm = lj.libre(bound="edges", lipschitz="local")
     result = lj.minimize_pareto(schaffer, [(-1, 2)] * 2, algorithm=algorithm, stop=lj.Gap(0.01))

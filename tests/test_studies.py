@@ -83,6 +83,7 @@ def test_a_failure_keeps_earlier_results_and_a_report_says_what_it_lacks(folder,
     assert all("Left out" in make(analysis) for make in (report.markdown, report.latex))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*status FULL")
 def test_runs_that_outgrow_the_memory_fail_their_task(folder):
     text = STUDY.replace("class = 1", "class = 2\nnumbers = 1").replace("0.2, 0.4", "0.4")
@@ -163,6 +164,7 @@ def mine():
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_loses_only_the_task_in_flight(folder, command):
     Path("fatal.py").write_text(FATAL)
     file = written(STUDY + '[[algorithms]]\nname = "fatal.py:mine"\n')
@@ -182,6 +184,7 @@ def test_a_long_runs_hypervolume_is_recorded_from_its_start(folder):
     assert early == means(file)[0]
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_every_format(folder, command):
     label = HOSTILE.replace("\\", "\\\\").replace('"', '\\"')
     studies.run(file := written(STUDY.replace("Étude", label) + f'label = "{label}"'))
@@ -312,6 +315,7 @@ def test_a_foreign_database_is_left_alone(folder):
         studies.run(written(STUDY))
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_on_a_cluster_that_loses_a_worker_the_results_are_the_local_ones(folder):
     from distributed import LocalCluster

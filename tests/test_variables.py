@@ -66,6 +66,7 @@ def test_options_that_a_file_cannot_hold_must_be_passed_again(tmp_path):
     assert lj.Optimizer.load(tmp_path / "run", bounds=bounds).ask()[0]["f"] in (np.sin, np.cos)
 
 
+@pytest.mark.slow
 def test_rates_over_ten_decades_are_found_on_a_log_scale():
     times, rates = np.geomspace(1e-3, 1e3, 25), np.array([0.003, 0.2, 40])
 
@@ -78,6 +79,7 @@ def test_rates_over_ten_decades_are_found_on_a_log_scale():
     np.testing.assert_allclose(result.x, rates, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [None, lj.direct()], ids=["default", "direct"])
 def test_a_finite_space_is_tried_once_and_the_run_says_so(algorithm):
     result = lj.minimize(

@@ -56,6 +56,8 @@ def address(tmp_path):
             server.terminate()
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.skipif(
     not BROWSER and not os.environ.get("CI"),
     reason="Chromium isn't installed, so no page is tried in a browser",

@@ -75,6 +75,7 @@ def test_an_optimizer_takes_results_in_mid_run_but_tell_refuses_strangers():
     assert optimizer.result().fun < values[0] - 0.1
 
 
+@pytest.mark.slow
 def test_every_round_has_a_batch_of_new_points_whoever_evaluates(monkeypatch):
     sizes = []
 
@@ -159,6 +160,7 @@ def test_a_float32_model_has_a_way_in():
     )
 
 
+@pytest.mark.slow
 def test_processes_take_local_jax_functions_and_kill_what_overruns():
     def fun(x):
         time.sleep(600 * (x.tolist() == [0, 0]))
@@ -234,6 +236,7 @@ def test_dask_resolves_futures_and_loses_no_evaluation(tmp_path):
     assert caught.value.partial_result.nfev == len(finished.read_text().split()) == 3
 
 
+@pytest.mark.slow
 def test_known_values_need_no_residuals():
     times = np.linspace(0, 1, 12)
 
