@@ -1,6 +1,5 @@
 """Objectives that return constraints, residuals and gradients."""
 
-import runpy
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -13,6 +12,9 @@ from functions import Recorded
 from scipy import optimize
 
 import libre_jax as lj
+from libre_jax._studies.tasks.families.constrained import cec2006, design
+from libre_jax._studies.tasks.families.nist import nist
+from libre_jax._studies.tasks.families.plain import solving_value
 from libre_jax.strategies._local import quadratic_program
 
 SQUARE, DATA = [(-2, 2)] * 2, Path(__file__).parent / "data"
@@ -310,13 +312,10 @@ def test_quadratic_programs_meet_their_optimality_conditions(x64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("suite", "name"),
-    [("cec2006", "g5"), ("cec2006", "g10"), ("nist", "MGH10"), ("designs", "spring")],
+    ("family", "name"), [(cec2006, 5), (cec2006, 10), (nist, "mgh10"), (design, "spring")]
 )
-def test_published_optima_are_reached(suite, name, monkeypatch):
-    monkeypatch.syspath_prepend(folder := DATA.parents[1] / "experiments/outcomes")
-    problem = runpy.run_path(str(folder / f"{suite}.py"))["make"](name, 1)
-    with np.errstate(all="ignore"):
-        result = lj.minimize(problem.fun, problem.bounds, stop=lj.Target(problem.target))
+def test_published_optima_are_reached(family, name):
+    (problem,) = family(name)
+    result = lj.minimize(problem.fun, problem.bounds, stop=lj.Target(solving_value(problem)))
     assert result.success
     assert result.get("maxcv", 0) <= 1e-4

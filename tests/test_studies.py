@@ -21,8 +21,10 @@ from libre_jax._studies.reporting import report
 from libre_jax._studies.reporting.analysis import Analysis
 from libre_jax._studies.reporting.comparison import differences
 from libre_jax._studies.store import Store
-from libre_jax._studies.tasks import suites
-from libre_jax._studies.tasks.peers import PEERS, Counter, run_peer
+from libre_jax._studies.tasks.counter import Counter
+from libre_jax._studies.tasks.families.bbob import bbob
+from libre_jax._studies.tasks.families.nist import nist
+from libre_jax._studies.tasks.peers import PEERS, run_peer
 
 ROOT = Path(__file__).parent.parent
 STUDY = """title = "Étude"
@@ -74,7 +76,7 @@ def test_a_second_run_does_only_what_is_missing(folder):
 
 def test_a_failure_keeps_earlier_results_and_a_report_says_what_it_lacks(folder, monkeypatch):
     studies.run(file := written(STUDY))
-    monkeypatch.setattr("libre_jax._studies.tasks.task.sweep", None)
+    monkeypatch.setattr("libre_jax._studies.tasks.execution.sweep", None)
     assert [bool(error) for error in studies.run(file, again=True).values()] == [True, True]
     studies.run(file := written(STUDY.replace("0.4", "0.4, 1")))
     with pytest.warns(UserWarning, match="Left out: 1 tasks"):
@@ -279,6 +281,7 @@ def test_table_3_9_with_the_published_fronts_of_nuc(folder):
 @pytest.mark.parametrize("name", PEERS)
 def test_each_peer_is_held_to_the_budget_and_stopped_at_the_first_hit(name):
     problem = (lj.problems.pe2() if name == "nsga2" else lj.problems.classic("branin"))[0]
+    problem = nist("misra1a")[0] if name == "scipy.least_squares" else problem
     run_peer(name, {}, counter := Counter(problem, 150, lambda x, value: False))
     assert len(counter.values) == 150
     best = min(map(np.sum, counter.values.values()))
@@ -297,7 +300,7 @@ algorithms = { name = ["hybrid", "scipy.direct"] }"""
     studies.run(file := written(text))
     ours, theirs, *_ = means(file)
     assert 0 < theirs < ours == 100
-    value = studies.frame(file).value[1] - suites.Bbob(1, 1, 2).minimum
+    value = studies.frame(file).value[1] - bbob(1, 2)[0].minimum
     assert theirs == pytest.approx(100 * np.mean(value <= np.logspace(2, -8, 51)))
 
 

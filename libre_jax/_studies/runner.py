@@ -1,6 +1,7 @@
 """Running what is missing of an experiment, here or on Dask."""
 
 import json
+import pickle
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -9,16 +10,20 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from libre_jax._blackbox.run import MOST_IN_A_BATCH
 from libre_jax._drivers.setup import as_algorithm, make_setup, refuse_other_objectives
-from libre_jax._inputs.domain import as_domain
+from libre_jax._inputs.checks import whole_number
 from libre_jax._inputs.extras import needed
 from libre_jax._studies.cache import keep_compiled_code
 from libre_jax._studies.reading.experiment import Experiment
 from libre_jax._studies.reading.text import at
 from libre_jax._studies.store import Store
-from libre_jax._studies.tasks import suites
-from libre_jax._studies.tasks.peers import PEERS, check_peer, try_peer
-from libre_jax._studies.tasks.task import Outcome, Task, execute
+from libre_jax._studies.tasks import named, suites
+from libre_jax._studies.tasks.counter import Counter
+from libre_jax._studies.tasks.execution import execute
+from libre_jax._studies.tasks.peers import bound_solver, check_peer, try_peer
+from libre_jax._studies.tasks.task import Outcome, Task
+from libre_jax.problems._set import ProblemSet
 
 Outcomes = Iterator[tuple[Task, Outcome]]
 
@@ -26,37 +31,64 @@ Outcomes = Iterator[tuple[Task, Outcome]]
 def validate(experiment: Experiment) -> None:
     """Build every algorithm and a problem of every set, so that mistakes show before any run."""
     samples: dict[str, Any] = {}
-    algorithms: dict[tuple[str, str], Any] = {}
+    tried: dict[tuple[str, str, str], Any] = {}
     for label, name, task, (where, key) in experiment.entries:
         if (suite := json.dumps(task.suite)) not in samples:
-            numbers = task.suite.get("numbers", [1] * (task.suite["family"] == "gkls"))
             with at(where):
-                ends = {"numbers": [min(numbers), max(numbers)]} if numbers else {}
-                samples[suite] = suites.build_problems(task.suite | ends)[0]
-        problem = samples[suite]
-        objectives = 1 if problem.reference is None else len(problem.reference)
+                samples[suite] = _sample_of(task, experiment.measure)
+        problems = samples[suite]
+        counter = Counter(problem := problems[0], 1)
         with at("stop"):
             if task.stop == "near" and problem.delta is None:
                 raise ValueError(f"near is for GKLS. For {label}, take budget or target=VALUE.")
+            if task.stop == named.SOLVED and problem.minimum is None:
+                raise ValueError(f"solved needs the minimum of {label}. Give it, or take budget.")
         with at(key):
-            if task.algorithm in PEERS:
-                _check_peer(task, objectives)
-                if (key, name) not in algorithms:
+            if task.is_rival and task.stop.startswith("gap"):
+                raise ValueError(f"{name} has no lower bounds, so it can't stop by the gap.")
+            # A trial of the user's problem may be costly, so no rival is tried on one.
+            is_new = (kind := (key, name, task.suite["family"])) not in tried
+            if task.is_solver:
+                bound_solver(task.built(), task.options, counter)
+            elif task.is_rival:
+                _check_peer(task, counter.objectives)
+                if is_new and task.suite["family"] != suites.OWN:
                     try_peer(task.algorithm, task.options, problem)
-                    algorithms[key, name] = None
-                continue
-            if (key, name) not in algorithms:
-                algorithms[key, name] = _built(task)
-            domain = as_domain(problem.bounds)
-            algorithm = as_algorithm(algorithms[key, name], domain.dimension, objectives)
-            refuse_other_objectives(algorithm, objectives)
-            make_setup(problem, domain, algorithm, None, 1)
+                    tried[kind] = None
+            else:
+                tried[kind] = _built(task, counter.objectives) if is_new else tried[kind]
+                _check_run_options(task, isinstance(problems, ProblemSet))
+                algorithm = as_algorithm(tried[kind], counter.box.dimension, counter.objectives)
+                refuse_other_objectives(algorithm, counter.objectives)
+                make_setup(problem, counter.box, algorithm, None, 1)
 
 
-def _built(task: Task) -> Any:
+def _sample_of(task: Task, measure: str) -> Any:
+    numbers = task.suite.get("numbers", [1] * (task.suite["family"] == "gkls"))
+    ends = {"numbers": [min(numbers), max(numbers)]} if numbers else {}
+    try:
+        problems = task.problems(**ends)
+    except (ValueError, TypeError, ImportError):
+        raise
+    except Exception as error:
+        raise ValueError(f"building it raised {type(error).__name__}: {error}") from error
+    if measure == "targets" and problems[0].minimum is None:
+        raise ValueError("the measure targets needs its minimum. Give it, or take profile.")
+    if (measure == "hypervolume") != (problems[0].reference is not None):
+        raise ValueError("a reference point and the measure hypervolume need each other.")
+    return problems
+
+
+def _check_run_options(task: Task, is_traced: bool) -> None:
+    whole_number("batch", task.options.get("batch", 1), most=MOST_IN_A_BATCH)
+    if task.options.get("autodiff") and (not is_traced or "batch" in task.options):
+        raise ValueError("autodiff needs a ProblemSet, and no batch.")
+
+
+def _built(task: Task, objectives: int) -> Any:
     """If it fails, name the option without which it doesn't."""
     try:
-        return task.built()
+        return task.built(objectives)
     except (ValueError, TypeError) as error:
         for option in task.options:
             try:
@@ -76,8 +108,6 @@ def _check_peer(task: Task, objectives: int) -> None:
     check_peer(task.algorithm, task.options)
     if objectives > 1 and task.algorithm != "nsga2":
         raise ValueError(f"{task.algorithm} takes one objective. For several, take nsga2.")
-    if task.stop.startswith("gap"):
-        raise ValueError(f"{task.algorithm} has no lower bounds, so it can't stop by the gap.")
 
 
 def missing(experiment: Experiment, store: Store, again: bool = False) -> list[Task]:
@@ -117,7 +147,16 @@ def run_on(
     wanted: Callable[[], bool] = lambda: True,
 ) -> Outcomes:
     """Dask runs a task again if its worker dies. One that kills several counts as failed."""
-    futures = {client.submit(partial(_on_worker, task, memory), pure=False): task for task in tasks}
+
+    # The scheduler unpickles what it is sent. Bytes and a local function need no libre-jax there.
+    def unpacked(work: bytes) -> Outcome:
+        return pickle.loads(work)()
+
+    unpacked.__annotations__ = {}
+    futures = {
+        client.submit(unpacked, pickle.dumps(partial(_on_worker, task, memory)), pure=False): task
+        for task in tasks
+    }
     while futures and wanted():
         for future in [future for future in futures if future.done()]:
             try:

@@ -1,6 +1,7 @@
 """The SQLite database of results. A task is written whole or not at all."""
 
 import json
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -11,27 +12,26 @@ from typing import Any
 from libre_jax._studies.tasks.task import Outcome, Row, Task
 
 DEFAULT_PATH = Path("libre-jax.sqlite")
-VERSION, _APPLICATION = 1, 0x4C4A4158
+VERSION, _APPLICATION = 2, 0x4C4A4158
 _SCHEMA = f"""
-BEGIN IMMEDIATE;
-CREATE TABLE IF NOT EXISTS experiments (
+CREATE TABLE experiments (
     id INTEGER PRIMARY KEY, title TEXT NOT NULL, text TEXT NOT NULL, base TEXT NOT NULL,
     UNIQUE (text, base)
 );
-CREATE TABLE IF NOT EXISTS tasks (
+CREATE TABLE tasks (
     key TEXT PRIMARY KEY, description TEXT NOT NULL, error TEXT, seconds REAL NOT NULL,
     finished TEXT NOT NULL, environment TEXT NOT NULL
 );
-CREATE TABLE IF NOT EXISTS results (
+CREATE TABLE results (
     task TEXT NOT NULL REFERENCES tasks, problem INTEGER NOT NULL, dimension INTEGER NOT NULL,
     solved INTEGER NOT NULL, trials INTEGER NOT NULL, first_hit INTEGER NOT NULL,
     iterations INTEGER, value REAL, front INTEGER, hypervolume REAL, uniformity REAL, curve TEXT
 );
-CREATE INDEX IF NOT EXISTS results_by_task ON results (task);
+CREATE INDEX results_by_task ON results (task);
 PRAGMA application_id = {_APPLICATION};
-PRAGMA user_version = {VERSION};
-COMMIT;
+PRAGMA user_version = 1
 """
+"""Format 1, from which a new database is brought up to date as an old one is."""
 
 
 class Store:
@@ -42,18 +42,54 @@ class Store:
                 f"There is no database {path}. Run the experiment first, or give --db."
             )
         with self._connection() as connection:
-            marks = [
-                connection.execute(f"PRAGMA {name}").fetchone()[0]
-                for name in ("application_id", "user_version")
-            ]
-            if not marks[0] and not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
-                connection.executescript(_SCHEMA)
-            elif marks[0] != _APPLICATION:
-                raise ValueError(f"{path} is another program's database. Give another path.")
-            elif marks[1] > VERSION:
-                raise ValueError(
-                    f"{path} has the newer format {marks[1]}. Upgrade libre-jax to open it."
-                )
+            # In one transaction, so that another process's first write can't come between.
+            connection.execute("BEGIN")
+            self._version = self._version_of(connection)
+        if not self._version or (create and self._version < VERSION):
+            self._upgrade()
+
+    def _version_of(self, connection: sqlite3.Connection) -> int:
+        """0 for an empty file."""
+        application, version = (
+            connection.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("application_id", "user_version")
+        )
+        if not application and not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
+            return 0
+        if application != _APPLICATION:
+            raise ValueError(f"{self.path} is another program's database. Give another path.")
+        if version > VERSION:
+            raise ValueError(
+                f"{self.path} has the newer format {version}. Upgrade libre-jax to open it."
+            )
+        return version
+
+    def _upgrade(self) -> None:
+        with self._connection() as connection:
+            connection.execute("BEGIN IMMEDIATE")
+            version = self._version_of(connection)
+            for statement in _SCHEMA.split(";") if version < 1 else ():
+                connection.execute(statement)
+            if version < 2:
+                connection.execute("ALTER TABLE results ADD COLUMN violation REAL")
+                for number, base in connection.execute(
+                    "SELECT id, base FROM experiments"
+                ).fetchall():
+                    query = "UPDATE OR IGNORE experiments SET base = ? WHERE id = ?"
+                    connection.execute(query, (self._relative(self._folder(base)), number))
+            connection.execute(f"PRAGMA user_version = {VERSION}")
+        self._version = VERSION
+
+    def _relative(self, folder: Path) -> str:
+        try:
+            return Path(os.path.relpath(folder.resolve(), self.path.parent)).as_posix()
+        except ValueError:  # It is on another drive.
+            return str(folder)
+
+    def _folder(self, base: str) -> Path:
+        """One that is gone was moved, most likely along with the database."""
+        folder = (self.path.parent / base).resolve()
+        return folder if folder.is_dir() else self.path.parent
 
     @contextmanager
     def _connection(self) -> Iterator[sqlite3.Connection]:
@@ -73,15 +109,14 @@ class Store:
     def add_experiment(self, title: str, text: str, base: Path) -> int:
         with self._connection() as connection:
             query = "INSERT OR IGNORE INTO experiments (title, text, base) VALUES (?, ?, ?)"
-            connection.execute(query, (title, text, str(base)))
+            connection.execute(query, (title, text, self._relative(base)))
         return self._records(
-            "SELECT id FROM experiments WHERE text = ? AND base = ?", text, str(base)
+            "SELECT id FROM experiments WHERE text = ? AND base = ?", text, self._relative(base)
         )[0]["id"]
 
     def experiments(self) -> dict[int, dict[str, Any]]:
-        return {
-            row["id"]: row for row in self._records("SELECT * FROM experiments ORDER BY id DESC")
-        }
+        rows = self._records("SELECT * FROM experiments ORDER BY id DESC")
+        return {row["id"]: row | {"base": self._folder(row["base"])} for row in rows}
 
     def save(self, task: Task, outcome: Outcome) -> None:
         """A failure never replaces results."""
@@ -117,6 +152,8 @@ class Store:
         return next(iter(self._records("SELECT * FROM tasks WHERE key = ?", key)), None)
 
     def results(self, keys: list[str]) -> dict[str, list[Row]]:
-        query = f"SELECT {', '.join(Row._fields)} FROM results WHERE task = ? ORDER BY rowid"
+        # Reading leaves an old database as it is.
+        columns = [name for name in Row._fields if name != "violation" or self._version > 1]
+        query = f"SELECT {', '.join(columns)} FROM results WHERE task = ? ORDER BY rowid"
         with self._connection() as connection:
-            return {key: list(map(Row._make, connection.execute(query, (key,)))) for key in keys}
+            return {key: [Row(*row) for row in connection.execute(query, (key,))] for key in keys}

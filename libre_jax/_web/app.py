@@ -59,6 +59,7 @@ class Pages:
             figures=[
                 (group, url_for("figure", number=number, index=index)) for index, group in groups
             ],
+            note=report.figure_note(analysis),
             states=self.store.states(),
             progress=self._progress(number, plan),
             most_workers=MOST_WORKERS,
@@ -126,7 +127,7 @@ class Pages:
         if (job := self.jobs.get(number)) and job.running:
             return job.plan
         stored = self.store.experiments().get(number) or abort(404)
-        return parse(stored["text"], Path(stored["base"]), stored["title"], fetch)
+        return parse(stored["text"], stored["base"], stored["title"], fetch)
 
     def _progress(self, number: int, plan: Experiment) -> dict[str, Any]:
         states, job = self.store.states(), self.jobs.get(number)

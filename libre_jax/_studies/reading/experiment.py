@@ -12,6 +12,7 @@ from libre_jax._inputs.checks import suggestion, whole_number
 from libre_jax._presets import PRESETS, STRATEGIES
 from libre_jax._studies.reading.git import Checkout
 from libre_jax._studies.reading.text import (
+    MOST_BYTES,
     ExperimentError,
     at,
     choice_at,
@@ -23,11 +24,11 @@ from libre_jax._studies.reading.text import (
 )
 from libre_jax._studies.tasks import named, plugins, suites
 from libre_jax._studies.tasks.peers import PEERS
-from libre_jax._studies.tasks.task import Task
+from libre_jax._studies.tasks.task import DEFAULT, VALUES, Task
 
 FORMAT = 1
 MOST_TASKS = 10_000
-MEASURES = "trials", "first_hit", "value", "targets", "hypervolume"
+MEASURES = "trials", "first_hit", "value", "profile", "targets", "hypervolume"
 _KEYS = (
     "format",
     "title",
@@ -39,7 +40,9 @@ _KEYS = (
     "algorithms",
     "report",
 )
-_NO_OPTIONS = "name", "label", "git", "revision", "only"
+_BUDGETS = "max_evals", "max_evals_per_variable"
+_NO_OPTIONS = "name", "solver", "label", "git", "revision", "only", *_BUDGETS
+_NO_GRIDS = "numbers", "bounds", "reference"
 _RANGES = "class", "function", "number", "dimension", "seed"
 _NUMBERS_PER_TASK = 100
 
@@ -62,7 +65,7 @@ class Experiment:
     measure: str
     baseline: str
     budgets: list[int]
-    """For the measure `targets`: trials for each variable."""
+    """Trials for each variable, at which to report targets or solved runs."""
 
 
 class _Setting(NamedTuple):
@@ -72,13 +75,17 @@ class _Setting(NamedTuple):
     sources: dict[str, bytes]
     commit: str | None
     only: str
+    is_solver: bool
+    budget: tuple[int, bool] | None
 
 
 def read(path: str | Path, fetch: bool = False) -> Experiment:
     path = Path(path)
     if not path.is_file():
         raise ExperimentError(f"There is no experiment file {path}.")
-    return parse(decoded(path.read_bytes()), path.resolve().parent, path.stem, fetch)
+    with path.open("rb") as file:
+        content = file.read(MOST_BYTES + 1)
+    return parse(decoded(content), path.resolve().parent, path.stem, fetch)
 
 
 def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False) -> Experiment:
@@ -107,7 +114,16 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
     _refuse_size(len(sets) * len(settings))
     _refuse_overlaps(sets)
 
-    fronts = {suite["family"] in suites.WITH_FRONTS for _, suite in sets}
+    sources: dict[str, dict[str, bytes]] = {}
+    for key, suite in sets:
+        with at(key):
+            sources[key] = sources.get(key, {}) | _sources(suite, base, None)
+
+    own = any(suite["family"] == suites.OWN for _, suite in sets)
+    fronts = {suites.has_front(suite) for _, suite in sets}
+    # Only running its file would tell whether a user's ProblemSet has several objectives.
+    if own and isinstance(report := top.get("report"), dict):
+        fronts = {True} if str(report.get("measure")).lower() == MEASURES[-1] else fronts
     if len(fronts) > 1:
         raise ExperimentError(
             "problems: keep those with one objective and with several in separate files."
@@ -117,24 +133,22 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
     with at("stop"):
         stop = named.normal_stop(stop)
         named.build_stop(stop)
-    hits = stop.startswith(("near", "target"))
-    usual = "first_hit" if hits and any(s.name in PEERS for _, s in settings) else "trials"
+    hits = stop.startswith(("near", "target", named.SOLVED))
+    has_rivals = any(s.is_solver or s.name in PEERS for _, s in settings)
+    usual = "first_hit" if stop == named.SOLVED or (hits and has_rivals) else "trials"
     measures = MEASURES[-1:] if True in fronts else MEASURES[:-1]
     report = top.get("report", {})
     with at("report"):
         if not isinstance(report, dict):
             raise ValueError("it must be a table that starts with [report].")
         refuse_unknown(report, ("measure", "baseline", "budgets"))
-        measure = choice_at(
-            report,
-            "measure",
-            measures,
-            measures[-1] if stop == "budget" or True in fronts else usual,
-        )
+        if stop == "budget" or True in fronts:
+            usual = "profile" if own and True not in fronts else measures[-1]
+        measure = choice_at(report, "measure", measures, usual)
         if measure == "trials" and stop == "budget":
             raise ExperimentError("measure: without a stop, every run takes all its trials.")
         if measure == "first_hit" and not hits:
-            raise ExperimentError("measure: first_hit needs the stop near or target=VALUE.")
+            raise ExperimentError("measure: first_hit needs the stop solved, near or target=VALUE.")
         labels = {setting.label.lower(): setting.label for _, setting in settings}
         baseline = labels[choice_at(report, "baseline", labels, settings[0][1].label)]
         with at("budgets"):
@@ -142,12 +156,24 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
                 whole_number("Each", budget) for budget in _listed(report.get("budgets", []))
             ]
 
-    common = stop, *_budget(top, stop), measure in ("targets", "hypervolume")
+    budget = _budget(top) or ((1000, True) if stop in ("budget", named.SOLVED) else (10**6, False))
+    course = VALUES if measure == "profile" else measure in ("targets", "hypervolume")
     entries = [
         Entry(
             label,
             s.label,
-            Task(suite, s.name, s.options, *common, s.sources, s.commit),
+            Task(
+                suite,
+                s.name,
+                s.options,
+                stop,
+                *(s.budget or budget),
+                course,
+                s.sources,
+                s.commit,
+                s.is_solver,
+                sources[where],
+            ),
             (where, key),
         )
         for where, suite in sets
@@ -202,14 +228,14 @@ def _refuse_clashes(entries: list[Entry], settings: list[tuple[str, _Setting]]) 
             )
 
 
-def _budget(top: dict[str, Any], stop: str) -> tuple[int, bool]:
-    given = [key for key in ("max_evals", "max_evals_per_variable") if key in top]
-    if not given:
-        return (1000, True) if stop == "budget" else (10**6, False)
+def _budget(table: dict[str, Any]) -> tuple[int, bool] | None:
+    """The trials, and whether they are for each variable."""
+    if not (given := [key for key in _BUDGETS if key in table]):
+        return None
     with at(given[-1]):
         if len(given) > 1:
             raise ValueError("give this or max_evals, not both.")
-        return whole_number("It", top[given[0]]), given[0] != "max_evals"
+        return whole_number("It", table[given[0]]), given[0] != "max_evals"
 
 
 def _listed(value: Any) -> list[Any]:
@@ -228,7 +254,7 @@ def _axes_of(top: dict[str, Any], part: str) -> dict[str, dict[str, list[Any]]]:
                     raise ValueError("the list is empty.")
                 if key in (*_RANGES, "numbers"):
                     values = _spelled_out(values)
-                axes[key] = [values] if key == "numbers" else values
+                axes[key] = [values if key == "numbers" else value] if key in _NO_GRIDS else values
     return found
 
 
@@ -247,6 +273,9 @@ def _grid(axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
 
 
 def _suites(point: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    if plugins.is_plugin(point.get("name")) and "family" not in point:
+        yield {"family": suites.OWN, **point, "name": text_at(point, "name")}
+        return
     refuse_unknown(point, {"family"}.union(*suites.OPTIONS.values()))
     family = choice_at(point, "family", suites.OPTIONS)
     refuse_unknown(point, ("family", *suites.OPTIONS[family]))
@@ -266,13 +295,17 @@ def _suites(point: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 def _settings(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator[_Setting]:
     checkouts: dict[tuple[str, str], Checkout] = {}
-    if "name" not in axes:
+    if "name" in axes and "solver" in axes:
+        raise ExperimentError("solver: give this or name, not both.")
+    if (role := "solver" if "solver" in axes else "name") not in axes:
         raise ExperimentError(f"name: it is missing, and the keys are {', '.join(axes)}.")
     alike = {key for key, values in axes.items() if _has_namesakes(values)}
     for point in _grid(axes):
-        name, checkout = text_at(point, "name"), None
+        name, checkout = text_at(point, role), None
+        if role == "solver" and not plugins.is_plugin(name):
+            raise ExperimentError("solver: write it as path.py:name. A peer goes under name.")
         if not plugins.is_plugin(name) and (name := name.lower()) not in (
-            known := [*PRESETS, *PEERS]
+            known := [DEFAULT, *PRESETS, *PEERS]
         ):
             raise ExperimentError(f"name: there is no {name!r}. {suggestion(name, known)}")
         options = {
@@ -282,15 +315,7 @@ def _settings(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator[_
             where = text_at(point, "git"), text_at(point, "revision", "HEAD")
             with at("git"):
                 checkout = checkouts[where] = checkouts.get(where) or Checkout(*where, base, fetch)
-        sources = {}
-        for key, value in {"name": name, **options}.items():
-            with at(key):
-                for path in _plugin_paths(value):
-                    sources[path] = (
-                        checkout.read(path)
-                        if checkout
-                        else plugins.read(base / path.replace("\\", "/"))
-                    )
+        sources = _sources({role: name, **options}, base, checkout)
         shown = {
             key: value
             for key, value in (options | {"revision": point.get("revision")}).items()
@@ -299,7 +324,7 @@ def _settings(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator[_
         if "label" in point:
             shown = {key: value for key, value in shown.items() if len(axes[key]) > 1}
         words = [
-            text_at(point, "label", _word(name, "name" in alike)),
+            text_at(point, "label", _word(name, role in alike)),
             *(f"{key}={_word(value, key in alike)}" for key, value in shown.items()),
         ]
         yield _Setting(
@@ -309,7 +334,20 @@ def _settings(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator[_
             sources,
             checkout.commit if checkout else None,
             text_at(point, "only", ""),
+            role == "solver",
+            _budget(point),
         )
+
+
+def _sources(table: dict[str, Any], base: Path, checkout: Checkout | None) -> dict[str, bytes]:
+    """The content of each file that a table names."""
+    sources = {}
+    for key, value in table.items():
+        with at(key):
+            for path in _plugin_paths(value):
+                local = base / path.replace("\\", "/")
+                sources[path] = checkout.read(path) if checkout else plugins.read(local)
+    return sources
 
 
 def _normal(key: str, value: Any) -> Any:

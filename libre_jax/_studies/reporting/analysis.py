@@ -9,14 +9,17 @@ from jaxtyping import Float
 
 from libre_jax._studies.reading.experiment import Experiment
 from libre_jax._studies.reporting.comparison import differences
+from libre_jax._studies.reporting.profiles import TOLERANCES, gradients_to_solve
 from libre_jax._studies.reporting.published import published, published_front
 from libre_jax._studies.reporting.samples import Runs, Sample
 from libre_jax._studies.store import Store
+from libre_jax._studies.tasks.named import SOLVED
 from libre_jax._studies.tasks.task import Row
 
 Table = list[dict[str, Any]]
 COUNTS = "trials", "first_hit"
 _ALL = "all problems"
+_VALUES = "value", "profile"
 _SHARES = 0.25, 0.5, 0.75, 0.9, 1.0
 
 
@@ -32,7 +35,8 @@ class Analysis:
         self.groups: dict[str, dict[str, Sample]] = {}
         for label, found in by_problems.items():
             # A mean over problems that only some algorithms have run would compare nothing.
-            pooled = self.measure == "targets" and set(found) == algorithms
+            pools = self.measure == "targets" or experiment.entries[0].task.stop == SOLVED
+            pooled = pools and set(found) == algorithms
             for algorithm, parts in found.items():
                 for group in (_pool_of(parts[0]), _ALL) if pooled else (label,):
                     samples = self.groups.setdefault(group, {})
@@ -56,29 +60,41 @@ class Analysis:
     def measured(self, sample: Sample) -> Float[np.ndarray, " runs"]:
         if self.measure == "targets":
             return 100 * sample.curves([np.inf])[:, 0]
-        return (sample.charged if self.measure in COUNTS else sample.column)(self.measure)
+        if self.measure in COUNTS:
+            return sample.charged(self.measure)
+        return sample.column("value" if self.measure in _VALUES else self.measure)
 
     def summary(self) -> Table:
         table = []
         for names, sample in self._each():
-            values = self.measured(sample)
-            row = names | {
-                "runs": len(values),
-                "mean": values.mean(),
-                "median": np.quantile(values, 0.5, method="lower"),
-                "most": values.max(),
-            }
+            values, violations = self.measured(sample), sample.column("violation")
+            row = names | {"runs": len(values)}
+            if self.measure in _VALUES and (violations > 0).any():
+                values = values[violations == 0]
+            statistics: dict[str, Any] = {"mean": np.mean, "median": _lower_median, "most": np.max}
+            row |= {name: of(values) if len(values) else None for name, of in statistics.items()}
             row["unsolved"] = int((sample.column("solved") == 0).sum())
+            constrained = not np.isnan(violations).all()
+            row["infeasible"] = int((violations > 0).sum()) if constrained else None
+            row["worst_violation"] = np.nanmax(violations) if (violations > 0).any() else None
             if self.measure == "hypervolume":
                 row |= {"least": values.min()} | {
                     name: sample.column(name).mean() for name in ("trials", "front", "uniformity")
                 }
                 row |= _beside_front(names["problems"], sample)
+                usual = self.groups[names["problems"]].get(self.experiment.baseline)
+                unit = np.median(self.measured(usual)) if usual else 0
+                row["over_baseline"] = np.median(values) / unit if unit else None
             elif self.measure == "targets":
                 for budget in self.experiment.budgets:
-                    row[f"mean_at_{budget}_d"] = 100 * sample.curves([budget], True).mean()
-            elif self.measure != "value":
+                    reached = 100 * sample.curves([budget], True).mean()
+                    row[f"mean_at_{budget}_d"] = reached if sample.lasts(budget) else None
+            elif self.measure in COUNTS:
                 row |= _beside_trials(sample, self.measure)
+                needed = self.trials_to_solve(sample) / sample.column("dimension")
+                for budget in self.experiment.budgets:
+                    solved = (needed <= budget).sum()
+                    row[f"solved_at_{budget}_d"] = solved if sample.lasts(budget) else None
             table.append(row)
         columns = [
             key for key in (table[0] if table else ()) if any(row[key] is not None for row in table)
@@ -122,6 +138,8 @@ class Analysis:
 
     def curves(self) -> Table:
         """The operating characteristics, or the mean course of the measure, at a few points."""
+        if self.measure == "profile":
+            return self._profiles()
         table = []
         for names, sample in self._each() if self.measure != "value" else ():
             if self.measure in COUNTS:
@@ -142,6 +160,25 @@ class Analysis:
                 }
             table.append(names | figures)
         return table
+
+    def profile(self, tolerance: float) -> dict[str, Float[np.ndarray, " runs"]]:
+        return gradients_to_solve(self.groups.values(), tolerance)
+
+    def _profiles(self) -> Table:
+        samples = [sample for _, sample in self._each()]
+        longest = (
+            max((s.column("trials") / (s.column("dimension") + 1)).max() for s in samples)
+            if samples
+            else 0
+        )
+        steps = [n for n in np.outer(10 ** np.arange(1, 7), (1, 3)).ravel().tolist() if n < longest]
+        return [
+            {"tolerance": f"{tolerance:.0e}", "algorithm": algorithm}
+            | {f"at_{n}_(d+1)": 100 * float(np.mean(needed <= n)) for n in steps}
+            | {"at_the_end": 100 * float(np.mean(needed < np.inf))}
+            for tolerance in TOLERANCES
+            for algorithm, needed in self.profile(tolerance).items()
+        ]
 
     def trials_to_solve(self, sample: Sample) -> Float[np.ndarray, " runs"]:
         return np.where(sample.column("solved") > 0, self.measured(sample), np.inf)
@@ -172,8 +209,14 @@ def run_record(row: Row) -> dict[str, Any]:
 
 
 def _pool_of(runs: Runs) -> str:
-    is_bbob = runs.task.suite["family"] == "bbob"
-    return f"BBOB, dimension={runs.dimension}" if is_bbob else runs.problems
+    family = runs.task.suite["family"]
+    if family in ("bbob", "mixint"):
+        return f"{family.upper()}, dimension={runs.dimension}"
+    return runs.problems
+
+
+def _lower_median(values: Float[np.ndarray, " runs"]) -> float:
+    return np.quantile(values, 0.5, method="lower")
 
 
 def _plain(value: Any) -> Any:

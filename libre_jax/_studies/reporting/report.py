@@ -10,13 +10,16 @@ import numpy as np
 from libre_jax._inputs.extras import needed
 from libre_jax._studies.reporting import tables
 from libre_jax._studies.reporting.analysis import COUNTS, Analysis, Table
+from libre_jax._studies.reporting.profiles import TOLERANCES
 
 PAGES = Path(__file__).parent / "pages"
 MOST_LINES = 12
+_PROFILES = {f"Data profile, tolerance {tolerance:.0e}": tolerance for tolerance in TOLERANCES}
 _MEASURES = {
     "trials": "Trials",
     "first_hit": "Trials up to the first hit",
     "value": "Best value",
+    "profile": "Best value",
     "targets": "Percentage of the 51 targets reached",
     "hypervolume": "Hypervolume",
 }
@@ -29,18 +32,18 @@ class Section(NamedTuple):
 
 def sections(analysis: Analysis) -> list[Section]:
     measure, counts = _MEASURES[analysis.measure], analysis.measure in COUNTS
+    course = f"{measure} over the trials"
+    if counts:
+        course = "Operating characteristics: trials that solve a share of the runs"
+    elif analysis.measure == "profile":
+        course = "Data profiles: the percentage of runs solved after so many trials"
     found = [
         Section(measure, analysis.summary()),
         Section(
             f"Difference from {analysis.experiment.baseline}, with its 95% interval",
             analysis.paired(),
         ),
-        Section(
-            "Operating characteristics: trials that solve a share of the runs"
-            if counts
-            else f"{measure} over the trials",
-            analysis.curves(),
-        ),
+        Section(course, analysis.curves()),
     ]
     return [section for section in found if section.rows]
 
@@ -85,6 +88,7 @@ def html(analysis: Analysis) -> str:
         sections=sections(analysis),
         figures=figures,
         style=style,
+        note=figure_note(analysis),
         left_out=analysis.left_out,
     )
 
@@ -92,14 +96,25 @@ def html(analysis: Analysis) -> str:
 def page_helpers() -> dict[str, Any]:
     return {
         "shown": tables.shown,
+        "cells": tables.cells,
         "heading": tables.heading,
         "is_numeric": tables.is_numeric,
-        "most_lines": MOST_LINES,
     }
 
 
 def figure_groups(analysis: Analysis) -> list[str]:
+    if analysis.measure == "profile" and analysis.groups:
+        return list(_PROFILES)
     return [] if analysis.measure == "value" else list(analysis.groups)
+
+
+def figure_note(analysis: Analysis) -> str:
+    notes = []
+    if len(set().union(*analysis.groups.values())) > MOST_LINES:
+        notes.append(f"A plot shows only the first {MOST_LINES} algorithms.")
+    if analysis.measure == "hypervolume":
+        notes.append("A line is the median of its runs and a band spans them.")
+    return " ".join(notes)
 
 
 def figure(analysis: Analysis, group: str) -> bytes:
@@ -107,8 +122,12 @@ def figure(analysis: Analysis, group: str) -> bytes:
     from libre_jax import plot
 
     canvas = needed("matplotlib.figure", "plot").Figure(figsize=(5.6, 4), layout="constrained")
-    ax, samples = canvas.subplots(), dict(list(analysis.groups[group].items())[:MOST_LINES])
-    if analysis.measure in COUNTS:
+    ax, samples = canvas.subplots(), dict(list(analysis.groups.get(group, {}).items())[:MOST_LINES])
+    if analysis.measure == "profile":
+        needed_by = dict(list(analysis.profile(_PROFILES[group]).items())[:MOST_LINES])
+        plot.operating_characteristics(needed_by, ax=ax).set(xlabel="Trials over d + 1")
+        ax.xaxis.set_major_formatter("{x:,g}")
+    elif analysis.measure in COUNTS:
         plot.operating_characteristics(
             {name: analysis.trials_to_solve(s) for name, s in samples.items()}, ax=ax
         )

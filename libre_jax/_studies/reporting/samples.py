@@ -65,6 +65,13 @@ class Sample:
     def column(self, name: str) -> Float[np.ndarray, " runs"]:
         return np.concatenate([part.column(name) for part in self.parts])
 
+    def lasts(self, per_variable: int) -> bool:
+        """Whether the runs' budget reaches so many trials for each variable."""
+        task = self.task
+        return task.max_evals >= per_variable * (
+            1 if task.per_variable else self.parts[0].dimension
+        )
+
     def charged(self, count: str) -> Float[np.ndarray, " runs"]:
         """An unsolved run costs its whole budget, or giving up early would pay."""
         task = self.task

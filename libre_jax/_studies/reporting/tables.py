@@ -1,12 +1,12 @@
 """Rows of results as text. What users wrote stays text in every format."""
 
-import csv
-import io
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 Rows = Sequence[Mapping[str, Any]]
+_DIGITS, _MOST_DECIMALS = 6, 8
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -28,6 +28,29 @@ def shown(value: Any) -> str:
     return "" if value is None else re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(value))
 
 
+def cells(rows: Rows) -> list[tuple[str, ...]]:
+    """The rows as texts. The numbers of a column have the same digits."""
+    return list(zip(*(_column([row[name] for row in rows]) for name in rows[0]), strict=True))
+
+
+def _column(values: list[Any]) -> list[str]:
+    def is_number(value: Any) -> bool:
+        return type(value) is not bool and isinstance(value, int | float) and math.isfinite(value)
+
+    numbers = list(filter(is_number, values))
+    largest = max(map(abs, numbers), default=0) or 1
+    smallest = min((abs(number) for number in numbers if number), default=1)
+    # Two decimals from 100 on, six digits below, and the smallest number must show two digits.
+    needed = 2 if largest >= 100 else _DIGITS - 1 - math.floor(math.log10(largest))
+    needed = max(needed, 1 - math.floor(math.log10(smallest)))
+    decimals = next(
+        (n for n in range(needed) if all(round(x, n) == round(x, needed) for x in numbers)), needed
+    )
+    is_wide = decimals > _MOST_DECIMALS or largest >= 1e12
+    style = f".{_DIGITS - 1}e" if is_wide else f".{decimals}f"
+    return [format(value, style) if is_number(value) else shown(value) for value in values]
+
+
 def heading(column: str) -> str:
     return column.replace("_", " ")
 
@@ -37,18 +60,19 @@ def is_numeric(rows: Rows, column: str) -> bool:
 
 
 def as_csv(rows: Rows) -> str:
-    """A text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Texts are quoted, and get an apostrophe wherever a spreadsheet might start a formula.
 
-    def inert(value: Any) -> Any:
-        return (
-            f"'{value}"
-            if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value)
-            else value
-        )
+    That is also after a semicolon, a tab or a line break, where some split a quoted text too.
+    """
 
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerows([list(rows[0]), *(map(inert, row.values()) for row in rows)] if rows else [])
-    return text.getvalue()
+    def field(value: Any) -> str:
+        if not isinstance(value, str):
+            return "" if value is None else str(value)
+        inert = re.sub(r"""(^|[;\t\r\n])(?=[ "]*[=+\-@])|^(?=[\t\r])""", r"\1'", value)
+        return '"{}"'.format(inert.replace('"', '""'))
+
+    lines = [list(rows[0]), *(map(field, row.values()) for row in rows)] if rows else []
+    return "".join(",".join(line) + "\n" for line in lines)
 
 
 def markdown_text(value: Any) -> str:
@@ -59,7 +83,7 @@ def as_markdown(rows: Rows) -> str:
     lines = [
         [heading(column) for column in rows[0]],
         ["--:" if is_numeric(rows, column) else "---" for column in rows[0]],
-        *([markdown_text(value) for value in row.values()] for row in rows),
+        *(list(map(markdown_text, row)) for row in cells(rows)),
     ]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
@@ -74,8 +98,7 @@ def as_latex(rows: Rows) -> str:
     """It needs the package booktabs."""
     alignment = "".join("r" if is_numeric(rows, column) else "l" for column in rows[0])
     head, *body = (
-        " & ".join(map(latex_text, line)) + r" \\"
-        for line in (map(heading, rows[0]), *(row.values() for row in rows))
+        " & ".join(map(latex_text, line)) + r" \\" for line in (map(heading, rows[0]), *cells(rows))
     )
     return "\n".join(
         [
@@ -104,8 +127,8 @@ def print_table(rows: Rows, title: str, note: str = "") -> None:
             heading(column).replace(" ", "\n", 1),
             justify="right" if is_numeric(rows, column) else "left",
         )
-    for row in rows:
-        table.add_row(*map(shown, row.values()))
+    for row in cells(rows):
+        table.add_row(*row)
     # A narrow terminal may wrap lines, but must not cut figures.
     console.width = max(
         console.width, console.measure(table, options=console.options.update(width=999)).maximum

@@ -13,6 +13,8 @@ from libre_jax._presets import PRESETS
 from libre_jax._studies.tasks import plugins
 
 Loader = Callable[[str], Any]
+SOLVED = "solved"
+"""The stop at each problem's own minimum."""
 _CLASSES = {
     name: getattr(module, name)
     for module in (partitions, strategies)
@@ -72,19 +74,22 @@ def call_with(function: Any, name: str, options: Mapping[str, Any]) -> Any:
             raise ValueError(f"{name} has no option {key!r}. {suggestion(key, parameters)}")
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in options and not takes_any:
-            raise ValueError(f"{name} needs the option {key}.")
+            hint = " A solver of your own goes under the key solver." * (key in ("fun", "f"))
+            raise ValueError(f"{name} needs the option {key}.{hint}")
     return function(**options)
 
 
 def normal_stop(text: str) -> str:
-    """One spelling for each stop: "near", "budget", "gap=0.5" or "target=-1.0"."""
+    """One spelling for each stop: "near", "solved", "budget", "gap=0.5" or "target=-1.0"."""
     kind, _, number = (part.strip() for part in text.lower().partition("="))
     try:
-        if kind in ("gap", "target") or (kind in ("near", "budget") and not number):
+        if kind in ("gap", "target") or (kind in ("near", "budget", SOLVED) and not number):
             return f"{kind}={float(number)}" if kind in ("gap", "target") else kind
     except ValueError:
         pass
-    raise ValueError(f"There is no stop {text!r}. Write near, budget, gap=EPSILON or target=VALUE.")
+    raise ValueError(
+        f"There is no stop {text!r}. Write near, solved, budget, gap=EPSILON or target=VALUE."
+    )
 
 
 def build_stop(text: str) -> Stop | None:

@@ -1,69 +1,65 @@
 """The families of problems that an experiment can name."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 from libre_jax import problems
-from libre_jax._inputs.checks import whole_number
-from libre_jax._inputs.extras import needed
-from libre_jax._studies.tasks.named import call_with
+from libre_jax._studies.tasks import plugins
+from libre_jax._studies.tasks.families import bbob, constrained, fronts, nist, own
+from libre_jax._studies.tasks.named import Loader, call_with
 
+OWN = "own"
 OPTIONS = {
     "gkls": ("class", "numbers", "kind", "dimension", "distance", "radius", "minima", "delta"),
     "classic": ("name", "dimension", "numbers"),
     "bbob": ("function", "dimension", "numbers"),
+    "mixint": ("function", "dimension", "numbers"),
+    "cec2006": ("number", "numbers"),
+    "design": ("name", "numbers"),
+    "nist": ("name", "numbers"),
     "zdt": ("number", "dimension"),
     "dtlz": ("number", "dimension", "objectives"),
     "pe1": (),
     "pe2": (),
+    "pymoo": ("name", "dimension", "objectives"),
 }
-WITH_FRONTS = "zdt", "dtlz", "pe1", "pe2"
+_WITH_FRONTS = "zdt", "dtlz", "pe1", "pe2", "pymoo"
+_UNTRACED: dict[str, Callable[..., Any]] = {
+    "bbob": bbob.bbob,
+    "mixint": bbob.mixint,
+    "cec2006": constrained.cec2006,
+    "design": constrained.design,
+    "nist": nist.nist,
+    "pymoo": fronts.pymoo,
+}
 
 
-class Bbob:
-    """An instance of a BBOB function, from IOHexperimenter. JAX can't trace it."""
-
-    minimizer = delta = reference = None
-
-    def __init__(self, function: int, instance: int, dimension: int) -> None:
-        self._fun = needed("ioh", "peers").get_problem(function, instance, dimension)
-        self.bounds, self.minimum = np.array([(-5.0, 5.0)] * dimension), self._fun.optimum.y
-
-    def __call__(self, x: np.ndarray) -> float:
-        return self._fun(x.tolist())
-
-
-def _bbob(function: int, dimension: int, numbers: Sequence[int] = (1,)) -> list[Bbob]:
-    function, dimension = (
-        whole_number("function", function, 1, 24),
-        whole_number("dimension", dimension, 2),
-    )
-    return [Bbob(function, whole_number("Each number", number), dimension) for number in numbers]
-
-
-def build_problems(suite: Mapping[str, Any]) -> Any:
+def build_problems(suite: Mapping[str, Any], load: Loader = plugins.load) -> Any:
     """A `ProblemSet`, or a list of problems that JAX can't trace."""
-    family = suite["family"]
-    options = {
-        "class_number" if key == "class" else key: value
-        for key, value in suite.items()
-        if key != "family"
-    }
+    family, options = suite["family"], {key: suite[key] for key in suite if key != "family"}
+    if family == OWN:
+        return own.own(options, load)
+    if "class" in options:
+        options["class_number"] = options.pop("class")
     if "kind" in options:
         options["kind"] = str(options["kind"]).upper()
-    return call_with(_bbob if family == "bbob" else getattr(problems, family), family, options)
+    return call_with(_UNTRACED.get(family) or getattr(problems, family), family, options)
 
 
-def numbers_in(suite: Mapping[str, Any]) -> list[int]:
-    return suite.get("numbers") or (list(range(1, 101)) if suite["family"] == "gkls" else [1])
+def has_front(suite: Mapping[str, Any]) -> bool:
+    return suite["family"] in _WITH_FRONTS or "reference" in suite
+
+
+def numbers_in(suite: Mapping[str, Any], count: int = 1) -> list[int]:
+    """`count` is how many problems there are, where only building them tells."""
+    return suite.get("numbers") or list(range(1, 1 + (100 if suite["family"] == "gkls" else count)))
 
 
 def label_of(suite: Mapping[str, Any]) -> str:
-    rest = {key: value for key, value in suite.items() if key != "numbers"}
-    name = rest.pop("family").upper()
-    name = f"{rest.pop('name', name)}{rest.pop('number', '')}"
+    unshown = "numbers", "bounds", "minimum", "reference"
+    rest = {key: value for key, value in suite.items() if key not in unshown}
+    name = {"cec2006": "g"}.get(family := rest.pop("family"), family.upper())
+    name = f"{str(rest.pop('name', name)).rpartition(':')[2]}{rest.pop('number', '')}"
     name += (
         f" class {rest.pop('class')}"
         if "class" in rest

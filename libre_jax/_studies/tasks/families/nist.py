@@ -1,20 +1,15 @@
-"""NIST's 27 nonlinear regressions, given residuals: `python nist.py [SOLVER ...]`.
-
-Each parameter's box reaches from its certified value over a to that value times b, with a and b
-drawn from 2 to 10. `nist.json` has the data and their credits.
-"""
+"""NIST's 27 nonlinear regressions. `nist.json` has the data and their credits."""
 
 import json
-import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy import cos, exp, pi, sin
-from trials import Problem, report
 
-import libre_jax as lj
-
-SETS = json.loads(Path(__file__).with_suffix(".json").read_text())["sets"]
+from libre_jax._core.outcome import Outcome
+from libre_jax._inputs.checks import problem_numbers, suggestion
+from libre_jax._studies.tasks.families.plain import ACCURACY, Plain
 
 
 def rational(b: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -33,7 +28,7 @@ def peaks(b: np.ndarray, x: np.ndarray) -> np.ndarray:
     )
 
 
-MODELS = {
+MODELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "Bennett5": lambda b, x: b[0] * (b[1] + x) ** (-1 / b[2]),
     "BoxBOD Misra1a": lambda b, x: b[0] * (1 - exp(-b[1] * x)),
     "Chwirut1 Chwirut2": lambda b, x: exp(-b[0] * x) / (b[1] + b[2] * x),
@@ -56,15 +51,25 @@ MODELS = {
 }
 
 
-def make(name: str, seed: int) -> Problem:
+def nist(name: str, numbers: Sequence[int] = (1,)) -> list[Plain]:
+    """A box reaches from the certified values over a to them times b. A number draws a and b."""
+    sets = json.loads(Path(__file__).with_suffix(".json").read_text("utf-8"))["sets"]
+    if name not in (spellings := {known.lower(): known for known in sets}):
+        raise ValueError(f"There is no regression {name!r}. {suggestion(str(name), spellings)}")
+    data = sets[name := spellings[name]]
     (model,) = (model for names, model in MODELS.items() if name in names.split())
-    x, y, certified = (np.array(SETS[name][key]) for key in ("x", "y", "certified"))
-    y, least = np.log(y) if name == "Nelson" else y, SETS[name]["sum_of_squares"]
-    down, up = np.random.default_rng([seed, *name.encode()]).uniform(2, 10, (2, len(certified)))
-    bounds = np.sort(np.column_stack([certified / down, certified * up]), axis=1)
-    target = least + max(1e-4 * least, 1e-12)
-    return Problem(name, lambda b: lj.Outcome(residuals=model(b, x) - y), bounds, target)
+    x, y, certified = (np.array(data[key]) for key in ("x", "y", "certified"))
+    y, least = np.log(y) if name == "Nelson" else y, data["sum_of_squares"]
 
+    def box(number: int) -> np.ndarray:
+        down, up = np.random.default_rng([number, *name.encode()]).uniform(
+            2, 10, (2, len(certified))
+        )
+        return np.sort(np.column_stack([certified / down, certified * up]), axis=1)
 
-if __name__ == "__main__":
-    report(make, SETS, sys.argv[1:] or ["libre-jax", "least_squares"], [1, 2, 3])
+    def misfit(b: np.ndarray) -> Outcome:
+        with np.errstate(all="ignore"):
+            return Outcome(residuals=model(b, x) - y)
+
+    margin = max(ACCURACY * least, 1e-12)
+    return [Plain(misfit, box(number), least, margin=margin) for number in problem_numbers(numbers)]

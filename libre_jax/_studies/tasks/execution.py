@@ -1,0 +1,173 @@
+"""Running a task, and measuring its runs."""
+
+import json
+import os
+import platform
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import suppress
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from libre_jax import measures
+from libre_jax._blackbox.minimize import minimize, minimize_pareto
+from libre_jax._drivers.sweep import sweep
+from libre_jax._engine.ranking import EQ_TOLERANCE, LE_TOLERANCE
+from libre_jax._engine.status import Status
+from libre_jax._engine.stops import NearMinimizer, Target
+from libre_jax._inputs.rows import finite_rows
+from libre_jax._studies.tasks import named, suites
+from libre_jax._studies.tasks.counter import Counter, EndedError, Hits
+from libre_jax._studies.tasks.families.plain import solving_value
+from libre_jax._studies.tasks.peers import PEERS, bound_solver, run_peer, until_ended
+from libre_jax._studies.tasks.task import TARGETS, VALUES, Outcome, Row, Task
+from libre_jax.problems._set import ProblemSet
+
+
+def execute(task: Task, memory: int | None, one_core: bool = False) -> Outcome:
+    start, rows, error = time.perf_counter(), [], None
+    try:
+        rows = list(_rows(task, memory, jax.devices()[:1] if one_core else None))
+    except Exception:
+        error = traceback.format_exc()
+    return Outcome(rows, error, time.perf_counter() - start, _environment(task))
+
+
+def _rows(task: Task, memory: int | None, devices: Any) -> Iterator[Row]:
+    problems = task.problems()
+    budget = task.max_evals * (len(Counter(problems[0], 0).bounds) if task.per_variable else 1)
+    numbers = suites.numbers_in(task.suite, len(problems))
+    if isinstance(problems, ProblemSet) and not task.is_rival and "batch" not in task.options:
+        runs = _swept(task, problems, max_evals=budget, memory=memory, devices=devices)
+    else:
+        runs = (_counted(task, problem, budget) for problem in problems)
+    for number, problem, run in zip(numbers, problems, runs, strict=True):
+        yield _row(task, number, problem, run)
+
+
+class _Run(NamedTuple):
+    dimension: int
+    counts: tuple[bool, int, int, int | None]
+    """Whether it solved the problem, its trials, its first hit and its iterations."""
+    values: np.ndarray
+    """Of the trials, or only the best. They are inf where a constraint is broken."""
+    violation: float | None
+
+
+def _swept(task: Task, problems: ProblemSet, **options: Any) -> Iterator[_Run]:
+    stop = named.build_stop(task.stop)
+    if task.stop == named.SOLVED:
+        stop = Target(np.reshape([solving_value(problem) for problem in problems], problems.shape))
+    objectives = 1 if problems.reference is None else len(problems.reference)
+    autodiff = bool(task.options.get("autodiff"))
+    options |= {"history": bool(task.traced), "progress": False, "autodiff": autodiff}
+    found = sweep(problems, task.built(objectives), stop=stop, **options)
+    # Stored as unsolved, they would make the results depend on the machine.
+    if full := int(np.sum(found.status == Status.FULL)):
+        raise MemoryError(f"{full} runs outgrew the memory. Give run a larger --memory.")
+    columns = found.success, found.nfev, found.first_hit, found.nit
+    for at in np.ndindex(problems.shape):
+        counts: Any = tuple(column[at].item() for column in columns)
+        met = found.status[at] != Status.INFEASIBLE
+        violation = None if found.maxcv is None else 0.0 if met else float(found.maxcv[at])
+        values = np.where(met, found.fun[at][None], np.inf)
+        if (history := found.history) is not None:
+            values = np.array(history.fun[at][: counts[1]])
+            if history.le is not None and history.eq is not None:
+                holds = (history.le[at] <= LE_TOLERANCE).all(axis=1)
+                holds &= (np.abs(history.eq[at]) <= EQ_TOLERANCE).all(axis=1)
+                values[~holds[: counts[1]]] = np.inf
+        yield _Run(problems.bounds.shape[1], counts, values, violation)
+
+
+def _counted(task: Task, problem: Any, budget: int) -> _Run:
+    counts = None
+    is_stopped = task.is_rival or task.stop == named.SOLVED
+    counter = Counter(problem, budget, _hit_test(task.stop if is_stopped else "budget", problem))
+    if task.is_solver:
+        until_ended(bound_solver(task.built(), task.options, counter), counter)
+    elif task.is_rival:
+        run_peer(task.algorithm, task.options, counter)
+    else:
+        with suppress(EndedError):
+            one = (minimize if counter.objectives == 1 else minimize_pareto)(
+                lambda point: counter.returned(counter.space.vector(point)),
+                problem.bounds,
+                algorithm=task.built(counter.objectives),
+                max_evals=budget,
+                stop=_with_minimizer(named.build_stop(task.stop), problem),
+                batch=task.options.get("batch"),
+            )
+            counts = None if is_stopped else (one.success, one.nfev, one.first_hit, one.nit)
+    if not counter.values:
+        raise ValueError(f"{task.algorithm} ended without calling the function.")
+    solved = task.stop == "budget" or counter.first_hit > 0
+    counts = counts or (solved, len(counter.values), counter.first_hit, None)
+    return _Run(len(counter.bounds), counts, counter.feasible_values, counter.violation)
+
+
+def _with_minimizer(stop: Any, problem: Any) -> Any:
+    near = isinstance(stop, NearMinimizer)
+    return NearMinimizer(problem.minimizer, problem.delta) if near else stop
+
+
+def _hit_test(text: str, problem: Any) -> Hits:
+    stop = Target(solving_value(problem)) if text == named.SOLVED else named.build_stop(text)
+    if isinstance(stop, NearMinimizer):
+        reach = problem.delta ** (1 / len(problem.bounds)) * np.ptp(problem.bounds, axis=1)
+        return lambda x, value: bool((np.abs(x - problem.minimizer) <= reach).all())
+    return lambda x, value: isinstance(stop, Target) and bool(np.all(value <= stop.value))
+
+
+def _row(task: Task, number: int, problem: Any, run: _Run) -> Row:
+    row, values = Row(number, run.dimension, *run.counts, violation=run.violation), run.values
+    if values.ndim == 2:
+        from moocore import filter_dominated
+
+        front = filter_dominated(finite) if len(finite := finite_rows(values)) else finite
+        # Even steps for the whole run, and growing ones for its start on a log scale.
+        count = len(values)
+        steps = np.arange(1, count + 1)
+        if count > 1000:
+            steps = np.r_[np.linspace(0, count, 101)[1:], np.geomspace(1, count, 61)]
+        at = np.unique(steps.round().astype(int))
+        volumes = measures.hypervolume_history(values, problem.reference, at)
+        curve = json.dumps(list(zip(at.tolist(), volumes.tolist(), strict=True)))
+        return row._replace(
+            front=len(front),
+            hypervolume=volumes[-1],
+            uniformity=measures.uniformity(front),
+            curve=curve,
+        )
+    records = np.minimum.accumulate(np.where(np.isfinite(values), values, np.inf))
+    row = row._replace(value=float(records[-1]))
+    if not task.traced:
+        return row
+    if task.traced == VALUES:
+        steps = np.flatnonzero(records < np.r_[np.inf, records[:-1]])
+        pairs = zip((steps + 1).tolist(), records[steps].tolist(), strict=True)
+        return row._replace(curve=json.dumps(list(pairs)))
+    reached = ((records - problem.minimum)[:, None] <= TARGETS).sum(axis=1)
+    steps = np.flatnonzero(np.diff(reached, prepend=0))
+    return row._replace(curve=json.dumps(np.c_[steps + 1, reached[steps]].tolist()))
+
+
+def _environment(task: Task) -> dict[str, Any]:
+    packages = ["libre-jax", "jax", "jaxlib", "numpy", "scipy"]
+    packages += [PEERS[task.algorithm].package] if task.algorithm in PEERS else []
+    versions = {"python": platform.python_version()}
+    for package in packages:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            versions[package] = "not installed"
+    hardware = {
+        "system": platform.platform(),
+        "cores": os.cpu_count(),
+        "devices": ", ".join(d.device_kind for d in jax.devices()),
+    }
+    return versions | hardware | ({"commit": task.commit} if task.commit else {})

@@ -1,0 +1,1 @@
+"""Problems that JAX can't trace: outside suites, and those of users."""
