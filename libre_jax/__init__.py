@@ -1,74 +1,23 @@
 """Deterministic global optimization of black-box functions, in JAX."""
 
-from libre_jax import measures, partitions, plot, problems, strategies
-from libre_jax._blackbox.journal import CheckpointError
-from libre_jax._blackbox.minimize import minimize, minimize_pareto
-from libre_jax._blackbox.optimizer import Optimizer
-from libre_jax._core.outcome import Outcome
-from libre_jax._drivers.solve import init, solve
-from libre_jax._drivers.state import State, step
-from libre_jax._drivers.sweep import sweep
-from libre_jax._engine.algorithm import Algorithm
-from libre_jax._engine.capacity import Capacity
-from libre_jax._engine.result import Result
-from libre_jax._engine.status import Status
-from libre_jax._engine.stops import Converged, Gap, NearMinimizer, Stall, Target
-from libre_jax._inputs.variables import Choice, Integer, Real
-from libre_jax._presets import (
-    direct,
-    disimpl_c,
-    disimpl_v,
-    gb_disimpl_v,
-    hybrid,
-    libre,
-    libre_local,
-    nuc,
-    pijavskij_shubert,
-    worst_case,
-)
-from libre_jax.measures import hypervolume
-from libre_jax.problems._set import ProblemSet
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from libre_jax._exports import *  # noqa: F403
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Algorithm",
-    "Capacity",
-    "CheckpointError",
-    "Choice",
-    "Converged",
-    "Gap",
-    "Integer",
-    "NearMinimizer",
-    "Optimizer",
-    "Outcome",
-    "ProblemSet",
-    "Real",
-    "Result",
-    "Stall",
-    "State",
-    "Status",
-    "Target",
-    "direct",
-    "disimpl_c",
-    "disimpl_v",
-    "gb_disimpl_v",
-    "hybrid",
-    "hypervolume",
-    "init",
-    "libre",
-    "libre_local",
-    "measures",
-    "minimize",
-    "minimize_pareto",
-    "nuc",
-    "partitions",
-    "pijavskij_shubert",
-    "plot",
-    "problems",
-    "solve",
-    "step",
-    "strategies",
-    "sweep",
-    "worst_case",
-]
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in ("measures", "partitions", "plot", "problems", "strategies"):
+            return importlib.import_module(f"{__name__}.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            exports = importlib.import_module(f"{__name__}._exports")
+            if name == "__all__" or name in exports.__all__:
+                return globals().setdefault(name, getattr(exports, name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__getattr__("__all__")})

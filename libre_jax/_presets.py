@@ -208,8 +208,11 @@ def hybrid(
     descents: strategies.Descents | bool = True,
     partition: str | Partition = "auto",
     local: str | LocalSearch = "auto",
+    lines: bool = True,
+    evolution: bool = True,
+    front_steps: bool = True,
 ) -> Algorithm:
-    """LIBRE with local descents from records and dips: the default for one objective.
+    """LIBRE with local searches between its iterations: the default.
 
     Args:
         alpha: As in `libre`.
@@ -218,6 +221,10 @@ def hybrid(
         partition: As in `libre`. "auto" is simplices in up to 5 variables, and boxes in more.
         local: The search that a descent runs: "quasi_newton", "bfgs", "levenberg_marquardt",
             "sqp" or a `strategies.LocalSearch`. "auto" chooses by what the objective returns.
+        lines: Whether a global search along the axes goes first, if the variables' effects add up.
+        evolution: Whether an evolution strategy takes turns with the descents. Both are for bare
+            values of real variables, and need descents.
+        front_steps: For several objectives: whether to step from the front's points.
     """
     if not isinstance(descents, strategies.Descents | bool):
         raise TypeError(
@@ -228,11 +235,14 @@ def hybrid(
         libre(alpha, lipschitz=lipschitz, partition=partition),
         descents=rules,
         local=_strategy("local", local),
+        lines=bool(lines),
+        evolution=bool(evolution),
+        front_steps=bool(front_steps),
     )
 
 
 def default_algorithm(objectives: int, for_one: Algorithm | None = None) -> Algorithm:
-    return libre(0.1, partition="auto") if objectives > 1 else for_one or hybrid()
+    return hybrid(0.1, lipschitz="global") if objectives > 1 else for_one or hybrid()
 
 
 def for_many_fits(form: Form, dimension: int, budget: int, has_stop: bool) -> Algorithm:

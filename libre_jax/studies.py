@@ -8,11 +8,11 @@ from typing import Any
 from libre_jax._drivers.progress import progress_bar
 from libre_jax._inputs.checks import whole_number
 from libre_jax._inputs.extras import needed
-from libre_jax._studies import runner
+from libre_jax._studies import DEFAULT_PATH, runner
 from libre_jax._studies.reading import experiment
 from libre_jax._studies.reading.text import ExperimentError
 from libre_jax._studies.reporting.analysis import Analysis
-from libre_jax._studies.store import DEFAULT_PATH, Store
+from libre_jax._studies.store import Store
 
 __all__ = ["ExperimentError", "frame", "run"]
 

@@ -10,6 +10,7 @@ ROOT = Path(__file__).parent.parent
 # Set before JAX is imported, so that workers and subprocesses share compiled code.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "compiled"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ["LIBRE_JAX_CACHE"] = str(ROOT / ".pytest_cache")
 os.environ.setdefault("MPLBACKEND", "agg")
 
 

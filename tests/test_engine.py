@@ -117,9 +117,11 @@ def test_no_step_of_a_sweep_copies_the_partition(monkeypatch):
 
     advance, found = workers.advance, []
 
-    def inspected(*arguments):
-        found.append(large_copies_in_loops(advance.lower(*arguments).compile()))
-        return advance(*arguments)
+    def inspected(*arguments, **static):
+        found.append(
+            large_copies_in_loops(advance.traced(*arguments, **static)[0].lower().compile())
+        )
+        return advance(*arguments, **static)
 
     monkeypatch.setattr(workers, "advance", inspected)
     lj.sweep(lj.problems.gkls(3), stop=lj.NearMinimizer())

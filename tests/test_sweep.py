@@ -91,9 +91,9 @@ def test_several_devices_share_the_work():
 import jax, libre_jax as lj
 from libre_jax._drivers import workers
 advance, used = workers.advance, set()
-def watched(*arguments):
+def watched(*arguments, **static):
     used.update(arguments[2].number.devices())
-    return advance(*arguments)
+    return advance(*arguments, **static)
 workers.advance = watched
 print([lj.sweep(lj.problems.gkls(1), stop=lj.NearMinimizer()).nfev.tolist(), len(used)])
 """

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -21,9 +22,16 @@ class Call:
     space: Space = field(default_factory=Space)
     x64: bool = True
 
+    @cached_property
+    def _is_structured(self) -> bool:
+        """Looking up a method of a pytree costs more than a cheap trial."""
+        return self.space.structure is not None
+
     def __call__(self, x: np.ndarray) -> Any:
         """On one point, or on a row for each."""
-        point = self.space.point(x) if x.ndim == 1 else self.space.columns(x.copy())
+        point = x.copy()
+        if self._is_structured:
+            point = self.space.point(x) if x.ndim == 1 else self.space.columns(point)
         try:
             with nullcontext() if jax.enable_x64.value == self.x64 else jax.enable_x64(self.x64):
                 return self.fun(point, *self.args)

@@ -30,6 +30,15 @@ class Evaluation(NamedTuple):
         return not (is_finite(self.values) or self.le or self.eq)
 
     @property
+    def is_number(self) -> bool:
+        """As most objectives' are, which need no further checks."""
+        return (
+            len(self.values) == 1
+            and not (self.le or self.eq)
+            and self.residuals is self.derivatives
+        )
+
+    @property
     def numbers(self) -> Float[np.ndarray, " size"]:
         return np.concatenate([self.values, self.le, self.eq, self.residuals])
 

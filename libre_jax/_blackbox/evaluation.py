@@ -1,6 +1,5 @@
 """Calling the objective on a batch of points: in turn, at once, or on workers."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -15,6 +14,7 @@ from jaxtyping import Float
 from libre_jax._blackbox import pools
 from libre_jax._blackbox.call import Call
 from libre_jax._blackbox.evaluated import one_for_each
+from libre_jax._host import limits
 from libre_jax._inputs.checks import real, whole_number
 
 Points = Float[np.ndarray, "k n"]
@@ -59,13 +59,7 @@ def evaluator(call: Call, worker_options: WorkerOptions) -> Iterator[Evaluator]:
     if foreign and not isinstance(workers, Executor):
         yield Evaluator(partial(_mapped, workers, call))
         return
-    count = (
-        0
-        if foreign
-        else (os.cpu_count() or 1)
-        if workers == -1
-        else whole_number("workers", workers)
-    )
+    count = 0 if foreign else limits.cores() if workers == -1 else whole_number("workers", workers)
     if foreign:
         opened = pools.given_executor(workers, call)
     elif own_processes:

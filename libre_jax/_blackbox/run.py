@@ -76,7 +76,7 @@ class Run:
             if options.batch is None
             else whole_number("batch", options.batch, most=MOST_IN_A_BATCH)
         )
-        self.minima = options.minima
+        self.minima, self._has_variables = options.minima, bool(region.domain.free)
         self.log = EvaluationLog(len(region.lower), 1 if front_options.front is False else None)
         self.answers = Answers(region, self.log, self.budget, self.tolerance)
         self.status = Status.RUNNING
@@ -142,18 +142,21 @@ class Run:
             trusted=min(len(self.x0) + 1, len(guesses)),
             minima=scope.minima or _LISTED,
         )
-        setup = scoped(
-            Setup(region.domain, algorithm, stops, np.int32(limit), self.tolerance, units), scope
-        )
         self.answers.expect(paid or Form(objectives), algorithm.descends(objectives))
         form, moves = self.answers.form, self.answers.moves_points
+        setup = Setup(region.domain, algorithm, stops, np.int32(limit), self.tolerance, units)
+        # Points that cost nothing are trials to the engine, so it may get further than the budget.
+        is_exact = not (
+            region.is_constrained or region.symmetric or self.log.prior or self.log.restored
+        )
+        setup = scoped(setup, scope, form, self.budget if is_exact else limit)
         self.stepper = Stepper(in_precision(setup, np.float64), form, self.budget, moves)
         self.iterations, self._asked = 0, None
         self._trail: list[bytes] = []
 
     def _absorb(self, asked: Asked) -> None:
         stepper, answers = self.stepper, self.answers
-        unpaid = not answers.is_paid(asked) or not self.region.domain.free
+        unpaid = not answers.is_paid(asked) or not self._has_variables
         if not unpaid or self.stops:
             self._trail[stepper.trials :] = asked.keys
             details = None if stepper.query is None else answers.details(asked, stepper.query)

@@ -1,11 +1,10 @@
 """The engine, driven from the host one batch of points at a time."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,11 +21,10 @@ from libre_jax._engine.result import next_capacity
 from libre_jax._engine.state import Layout, Room, Search, Setup
 from libre_jax._engine.status import Status
 from libre_jax._engine.turn import allocate, begin, opening, turn
+from libre_jax._host.programs import Program
 from libre_jax._inputs.traceable import Traceable
 from libre_jax.partitions._simplices import Triangulation
 from libre_jax.strategies._local.places import Places
-
-_TURNS: dict[BufferLayout, Any] = {}
 
 
 class _Header(NamedTuple):
@@ -53,7 +51,7 @@ class Stepper:
         self._moves_points = moves_points
         self._setup, self._layout = setup, host_layout(setup, form, budget)
         with jax.enable_x64(True):
-            points, count = _opening_points(Traceable.of(setup))
+            points, count = _OPENING(Traceable.of(setup))
         self._opening, self._opening_width = np.asarray(points)[: int(count)], len(points)
         self._start_over()
 
@@ -72,7 +70,7 @@ class Stepper:
                 self._state, details = self._begin(
                     np.resize(values, (self._opening_width, values.shape[1]))
                 )
-            self._state, numbers = _TURNS[self._buffers](self._state, padded, details)
+            self._state, numbers = self._turns(self._state, padded, details)
         report, start = np.asarray(numbers), len(_Header._fields)
         told = _Header(*report[:start].astype(int).tolist())
         self.status, self.hit_status = Status(told.status), Status(told.hit_status)
@@ -98,7 +96,7 @@ class Stepper:
     def read(self, function: Callable[[Search], Array]) -> np.ndarray:
         """Apply a function to the search, once it has begun."""
         with jax.enable_x64(True):
-            return np.asarray(_compiled_reader(function, self._buffers)(self._state))
+            return np.asarray(_READ(self._state, function=function, buffers=self._buffers))
 
     def best_ends(self) -> Places | None:
         """Where the lowest descents ended. Unlike `read`, this compiles nothing."""
@@ -109,34 +107,31 @@ class Stepper:
 
     def _begin(self, values: Float[np.ndarray, "k kept"]) -> tuple[list[Array], Details | None]:
         """The state, and the details for a first turn, which has no round."""
-        given = Traceable.of(self._setup)
-        begun = _begin.eval_shape(given, values, self._layout)
-        self._buffers, details = BufferLayout.of(begun), self._blank_details(begun[1])
-        start = partial(_begin_packed, given, values, self._layout, self._buffers)
-        if self._buffers in _TURNS:
-            return start(), details
-        # Compile the start beside the turns, whose tracing keeps only one core busy.
-        with ThreadPoolExecutor(1) as helper:
-            shapes = _begin_packed.eval_shape(*start.args)
-            helper.submit(_begin_packed.lower(*start.args).compile)
-            turns = _compiled_turns(self._buffers)
-            padded = np.zeros((self._layout.points_per_turn, values.shape[1]))
-            turns.lower(shapes, padded, details).compile()
-        _TURNS[self._buffers] = turns
-        return start(), details
+        given, layout = Traceable.of(self._setup), self._layout
+        start = _BEGIN.compiled(given, values, layout=layout)
+        shapes: _Begun = start.shapes
+        self._buffers, details = shapes.buffers, self._blank_details(shapes.round_shape)
+        padded = np.zeros((layout.points_per_turn, values.shape[1]))
+        self._turns = _TURNS.compiled(shapes.state, padded, details, buffers=self._buffers)
+        return start(given, values).state, details
 
-    def _blank_details(self, search: Search) -> Any:
-        form = self._layout.form
-        if not (form.has_details and self._setup.algorithm.descends(form.objectives)):
+    def _blank_details(self, round_shape: tuple[int, ...] | None) -> Any:
+        if round_shape is None:
             return None
-        query: Any = jax.eval_shape(lambda local: local.query, search.progress.local)
-        count, dimension = query.points.shape
+        (count, dimension), form = round_shape, self._layout.form
         blank: Any = lambda *shape: np.zeros((count, *shape))  # noqa: E731
         return Details(
             blank(dimension) if self._moves_points else None,
             blank(form.size),
             blank(form.derived, dimension) if form.derived else None,
         )
+
+
+class _Begun(eqx.Module):
+    state: list[Array]
+    buffers: BufferLayout = eqx.field(static=True)
+    round_shape: tuple[int, ...] | None = eqx.field(static=True)
+    """Of the local search's query, if it makes any."""
 
 
 def _without_cover(setup: Setup) -> Setup:
@@ -146,27 +141,18 @@ def _without_cover(setup: Setup) -> Setup:
     return replace(setup, algorithm=replace(setup.algorithm, partition=Triangulation(None, None)))  # type: ignore[arg-type]
 
 
-@jax.jit
 def _opening_points(given: Traceable[Setup]) -> tuple[Float[Array, "k n"], Int[Array, ""]]:
     first = opening_of(setup := given.tree())
     return setup.domain.from_unit(first.points), first.distinct
 
 
-@jax.jit(static_argnames="layout")
-def _begin(
-    given: Traceable[Setup], values: Float[Array, "k m"], layout: Layout
-) -> tuple[Traceable[Setup], Search]:
+def _begin(given: Traceable[Setup], values: Float[Array, "k m"], layout: Layout) -> _Begun:
     setup = given.tree()
     search = allocate(setup, layout)
     search = begin(setup, search, opening(setup, search), values, jnp.array(True))
-    return Traceable.of(_without_cover(setup)), search
-
-
-@jax.jit(static_argnames=("layout", "buffers"), compiler_options=QUICK_COMPILING)
-def _begin_packed(
-    given: Traceable[Setup], values: Float[Array, "k m"], layout: Layout, buffers: BufferLayout
-) -> list[Array]:
-    return buffers.packed(_begin(given, values, layout))
+    tree, query = (Traceable.of(_without_cover(setup)), search), search.progress.local.query
+    buffers = BufferLayout.of(tree)
+    return _Begun(buffers.packed(tree), buffers, None if query is None else query.points.shape)
 
 
 def _asks(search: Search) -> Bool[Array, ""]:
@@ -174,38 +160,36 @@ def _asks(search: Search) -> Bool[Array, ""]:
     return (search.request.count > 0) | (query is not None and query.needed.any())
 
 
-def _compiled_turns(buffers: BufferLayout) -> Any:
+def _turns(
+    state: list[Array], values: Array, details: Details | None, buffers: BufferLayout
+) -> tuple[list[Array], Array]:
     """Turn until there are points to evaluate, and report in one array."""
-
-    def turns(
-        state: list[Array], values: Array, details: Details | None
-    ) -> tuple[list[Array], Array]:
-        given, search = buffers.unpacked(state)
-        setup = given.tree()
-        _, search = lax.while_loop(
-            lambda carry: carry[0] | (carry[1].running & ~_asks(carry[1])),
-            lambda carry: (False, turn(setup, carry[1], values, details)),
-            (True, search),
-        )
-        request, progress = search.request, search.progress
-        header = _Header(
-            request.count,
-            progress.status,
-            progress.hit_status,
-            progress.completed,
-            progress.first_hit,
-        )
-        report = jnp.append(jnp.stack(header), setup.domain.from_unit(request.points))
-        if (query := progress.local.query) is not None:
-            points = setup.domain.from_unit(query.points)
-            report = jnp.append(report, jnp.column_stack([points, query.needed, query.derived]))
-        return buffers.packed((given, search)), report
-
-    return jax.jit(turns, donate_argnames="state", compiler_options=QUICK_COMPILING)
+    given, search = buffers.unpacked(state)
+    setup = given.tree()
+    _, search = lax.while_loop(
+        lambda carry: carry[0] | (carry[1].running & ~_asks(carry[1])),
+        lambda carry: (False, turn(setup, carry[1], values, details)),
+        (True, search),
+    )
+    request, progress = search.request, search.progress
+    header = _Header(
+        request.count,
+        progress.status,
+        progress.hit_status,
+        progress.completed,
+        progress.first_hit,
+    )
+    report = jnp.append(jnp.stack(header), setup.domain.from_unit(request.points))
+    if (query := progress.local.query) is not None:
+        points = setup.domain.from_unit(query.points)
+        report = jnp.append(report, jnp.column_stack([points, query.needed, query.derived]))
+    return buffers.packed((given, search)), report
 
 
-@cache
-def _compiled_reader(
-    function: Callable[[Search], Array], buffers: BufferLayout
-) -> Callable[..., Array]:
-    return jax.jit(lambda state: function(buffers.unpacked(state)[1]))
+def _read(state: list[Array], function: Callable[[Search], Array], buffers: BufferLayout) -> Array:
+    return function(buffers.unpacked(state)[1])
+
+
+_OPENING, _READ = Program(_opening_points), Program(_read)
+_BEGIN = Program(_begin, options=QUICK_COMPILING)
+_TURNS = Program(_turns, donated=0, options=QUICK_COMPILING)

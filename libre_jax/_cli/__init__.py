@@ -1,4 +1,4 @@
-"""The `libre-jax` command."""
+"""The `libre-jax` command. Each of its parts imports JAX only when it runs."""
 
 import gc
 import io
@@ -10,7 +10,6 @@ import typer
 from libre_jax._cli.check import check
 from libre_jax._cli.study import report, run, serve
 from libre_jax._cli.sweep import sweep
-from libre_jax._studies.cache import keep_compiled_code
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (sweep, check, run, report, serve):
@@ -20,7 +19,6 @@ for command in (sweep, check, run, report, serve):
 @app.callback(invoke_without_command=True)
 def _start(context: typer.Context) -> None:
     """Deterministic global optimization in JAX. With no command, sweep GKLS classes 1 to 4."""
-    keep_compiled_code()
     if context.invoked_subcommand is None:
         sweep()
 

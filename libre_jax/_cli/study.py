@@ -7,13 +7,8 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from libre_jax import studies
 from libre_jax._inputs.extras import needed
-from libre_jax._studies.reading import experiment
-from libre_jax._studies.reporting import report as documents
-from libre_jax._studies.reporting import tables
-from libre_jax._studies.reporting.analysis import Analysis
-from libre_jax._studies.store import DEFAULT_PATH, Store
+from libre_jax._studies import DEFAULT_PATH
 
 File = Annotated[Path, Argument(help="The experiment, a TOML file.")]
 Database = Annotated[Path, Option(help="The SQLite file of results.")]
@@ -42,6 +37,9 @@ def run(
     memory: Annotated[float | None, Option(min=0.001, help="GiB for one task.")] = None,
 ) -> None:
     """Run the tasks of an experiment that the database lacks."""
+    from libre_jax import studies
+    from libre_jax._studies.reporting import tables
+
     room = None if memory is None else int(memory * 2**30)
     errors = studies.run(file, db, scheduler=scheduler, again=again, memory=room)
     failed = {name: error for name, error in errors.items() if error}
@@ -63,6 +61,12 @@ def report(
     ] = None,
 ) -> None:
     """Aggregate an experiment's results."""
+    from libre_jax._studies.reading import experiment
+    from libre_jax._studies.reporting import report as documents
+    from libre_jax._studies.reporting import tables
+    from libre_jax._studies.reporting.analysis import Analysis
+    from libre_jax._studies.store import Store
+
     plan, store = experiment.read(file), Store(db, create=False)
     analysis = Analysis(plan, store)
     if not analysis.groups:
@@ -93,6 +97,7 @@ def serve(
     """Create, run and read experiments in a browser, on this machine only."""
     for module in ("flask", "waitress", "tomli_w", "distributed", "matplotlib"):
         needed(module, "web")
+    from libre_jax._studies.store import Store
     from libre_jax._web.server import serve_forever
 
     serve_forever(Store(db), port)

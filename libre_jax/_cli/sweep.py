@@ -9,11 +9,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from libre_jax._drivers.sweep import sweep as run_sweep
 from libre_jax._studies.reporting import tables
-from libre_jax._studies.reporting.published import published
-from libre_jax._studies.tasks import named
-from libre_jax.problems import gkls
 
 
 class Format(StrEnum):
@@ -39,6 +35,11 @@ def sweep(
     output: Annotated[Format, Option("--format", case_sensitive=False)] = Format.TABLE,
 ) -> None:
     """Solve GKLS classes, and print the trials beside the published figures."""
+    from libre_jax._drivers.sweep import sweep as run_sweep
+    from libre_jax._studies.reporting.published import published
+    from libre_jax._studies.tasks import named
+    from libre_jax.problems import gkls
+
     given = {"bound": bound, "lipschitz": lipschitz, "selection": selection}
     for pair in option or []:
         key, equals, value = pair.partition("=")

@@ -23,11 +23,14 @@ def _strides(dimension: int) -> UInt[np.ndarray, " d"]:
     return (np.sqrt(list(islice(primes, dimension))) % 1 * 2**32).astype(np.uint32)
 
 
-def normal_numbers(seed: Int[Array, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
+def uniform_numbers(seed: Int[Array, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
     """From a hash of whole numbers, so that no setting of JAX's own generator changes them."""
     bits = _mixed(_mixed(seed.astype(jnp.uint32)) + jnp.arange(math.prod(shape), dtype=jnp.uint32))
-    uniform = ((bits >> 9).astype(jnp.float32) + 0.5) / (1 << 22) - 1
-    return (2**0.5 * lax.erf_inv(uniform)).reshape(shape)
+    return (((bits >> 9).astype(jnp.float32) + 0.5) / (1 << 23)).reshape(shape)
+
+
+def normal_numbers(seed: Int[Array, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    return 2**0.5 * lax.erf_inv(2 * uniform_numbers(seed, shape) - 1)
 
 
 def _mixed(bits: UInt[Array, "..."]) -> UInt[Array, "..."]:

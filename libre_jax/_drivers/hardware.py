@@ -1,12 +1,12 @@
 """What a sweep may use of the machine."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 
 from libre_jax._engine.state import Layout
+from libre_jax._host import limits
 
 _GIB = 1 << 30
 QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
@@ -22,19 +22,15 @@ def worker_devices(devices: Sequence[Any] | None) -> list[Any]:
     found = jax.local_devices()
     if len(found) > 1 or found[0].platform != "cpu":
         return found
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return found * (cores or 1)
+    return found * limits.cores()
 
 
 def default_memory(devices: Sequence[Any]) -> int:
-    """Half of the accelerators' memory; on a CPU, 3 GiB a worker, within half of the machine's."""
-    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in set(devices)]
-    if all(limits):
-        return sum(limits) // 2
-    wanted = 3 * _GIB * max(len(devices), 2)
-    if not hasattr(os, "sysconf"):
-        return wanted
-    return min(wanted, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2)
+    """Half of the accelerators' memory; on a CPU, 3 GiB a worker, within half of the system's."""
+    sizes = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in set(devices)]
+    if all(sizes):
+        return sum(sizes) // 2
+    return int(min(3 * _GIB * max(len(devices), 2), limits.memory() / 2))
 
 
 def most_lanes(device: Any, layout: Layout, rated: bool) -> int:

@@ -19,6 +19,7 @@ from libre_jax._drivers.objective import Objective
 from libre_jax._engine.result import Result, summarize
 from libre_jax._engine.state import Layout, Search
 from libre_jax._engine.turn import allocate
+from libre_jax._host.programs import Program
 
 IDLE = -1
 
@@ -56,14 +57,18 @@ def new_search(case: Case, layout: Layout) -> Search:
     return allocate(case.setup, layout)
 
 
-@jax.jit(static_argnames="layout")
-def new_pool(cases: Case, layout: Layout) -> Pool:
+def lane_bytes(case: Case, layout: Layout) -> int:
+    shapes = new_search.trace(case, layout=layout).jaxpr.out_avals
+    return sum(shape.size * shape.dtype.itemsize for shape in shapes)
+
+
+def _new_pool(cases: Case, layout: Layout) -> Pool:
     search = jax.vmap(partial(new_search, layout=layout))(cases)
     return Pool(jnp.full(search.running.shape, IDLE, jnp.int32), cases, search)
 
 
 def _advance(
-    fun: Objective, history: bool, pool: Pool, pending: PendingCases
+    fun: Objective, pool: Pool, pending: PendingCases, history: bool
 ) -> tuple[Pool, Report]:
     """Run until the turns are spent, or until a lane is idle and no case is pending."""
     lanes = len(pool.number)
@@ -124,7 +129,6 @@ def _advance(
     return lax.while_loop(has_work, lambda carry: collect(*run(*refill(*carry))), start)
 
 
-_compiled = partial(jax.jit, _advance, static_argnames="history", donate_argnames="pool")
-advance = _compiled()
-advance_without_divisions = _compiled(compiler_options=QUICK_COMPILING)
+new_pool, advance = Program(_new_pool), Program(_advance, donated=1)
+advance_without_divisions = Program(_advance, donated=1, options=QUICK_COMPILING)
 """Only divisions write so many scattered rows that the newer code generator pays."""

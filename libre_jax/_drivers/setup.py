@@ -23,7 +23,8 @@ from libre_jax._presets import default_algorithm, for_many_fits
 from libre_jax.partitions._lattice import LatticeBoxes
 from libre_jax.problems._set import Problem, ProblemSet
 from libre_jax.strategies import Known
-from libre_jax.strategies._local.by_outcome import adapted
+from libre_jax.strategies._local.alternation import EARLIEST_PER_VARIABLE, alternating
+from libre_jax.strategies._local.by_outcome import adapted, is_wide
 from libre_jax.strategies._local.scope import Scope
 
 MOST_MINIMA, MOST_GUESSES = 256, 1024
@@ -46,8 +47,8 @@ def make_setup(
     return setup
 
 
-def scoped(setup: Setup, scope: Scope) -> Setup:
-    """With an algorithm that suits the variables and the rounds. Raises if there is none."""
+def scoped(setup: Setup, scope: Scope, form: Form, budget: int) -> Setup:
+    """With an algorithm that suits the variables, the rounds and the outcomes, or it raises."""
     algorithm, domain = setup.algorithm, setup.domain
     if domain.reals != domain.free:
         if algorithm.needs_vertices:
@@ -57,13 +58,22 @@ def scoped(setup: Setup, scope: Scope) -> Setup:
             )
         scope = scope._replace(lattice=domain.lattice())
         algorithm = replace(algorithm, partition=LatticeBoxes(domain.lattice()))
+    reals = Lattice((0,) * domain.dimension, (1,) * domain.dimension, (Kind(),) * domain.dimension)
     if scope.lattice is not None or scope.batch:
-        reals = Lattice(
-            (0,) * domain.dimension, (1,) * domain.dimension, (Kind(),) * domain.dimension
-        )
         algorithm = replace(
             algorithm, local=adapted(algorithm.local, scope.lattice or reals, scope.batch)
         )
+    is_bare = form.size == 1 and not form.derived and scope.lattice is None
+    evolution = algorithm.evolution and budget > EARLIEST_PER_VARIABLE * domain.dimension
+    lines = algorithm.lines and domain.dimension > 1
+    if (
+        algorithm.descents
+        and is_bare
+        and (lines or evolution)
+        and not is_wide(scope.batch, domain.dimension)
+    ):
+        descents, local = alternating(algorithm.descents, algorithm.local, reals, lines, evolution)
+        algorithm = replace(algorithm, descents=descents, local=local)
     return replace(setup, algorithm=algorithm, scope=scope)
 
 

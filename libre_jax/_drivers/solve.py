@@ -160,7 +160,7 @@ def _prepare(
             replace(setup, guesses=guesses.clip(0, 1)),
             scope._replace(trusted=len(points)),
         )
-    setup = in_precision(scoped(setup, scope), dtype)
+    setup = in_precision(scoped(setup, scope, objective.form, int(setup.max_evals)), dtype)
     layout = fixed_layout(setup, objective.form, options.capacity)
     return objective, Case(Traceable.of(setup), traceable_args), layout, space
 

@@ -15,7 +15,7 @@ from jaxtyping import Int
 from libre_jax._drivers.cases import Cases
 from libre_jax._drivers.covariance import covariances, refuse_covariance
 from libre_jax._drivers.hardware import default_memory, most_lanes, worker_devices
-from libre_jax._drivers.lanes import new_search
+from libre_jax._drivers.lanes import lane_bytes
 from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.progress import progress_bar
 from libre_jax._drivers.setup import (
@@ -35,6 +35,7 @@ from libre_jax._engine.capacity import Capacity, first_layout, widened, without_
 from libre_jax._engine.result import Result, in_space
 from libre_jax._engine.state import Layout, Room
 from libre_jax._engine.status import Status
+from libre_jax._host.programs import remembered
 from libre_jax._inputs.checks import whole_number
 from libre_jax._inputs.domain import as_domain
 from libre_jax._inputs.traceable import Traceable
@@ -106,7 +107,8 @@ def sweep(
     algorithm = as_algorithm(algorithm, domain.dimension, objectives)
     refuse_other_objectives(algorithm, objectives)
     setup = make_setup(problems, domain, algorithm, stop, max_evals, feasibility_tol)
-    setup = in_precision(scoped(setup, listing(minima, algorithm, objectives)), np.float64)
+    scope = listing(minima, algorithm, objectives)
+    setup = in_precision(scoped(setup, scope, form, int(setup.max_evals)), np.float64)
     refuse_idle_stops(algorithm, setup.stops, objectives)
     if algorithm.survey and (problems.bounds == problems.bounds[0]).all():
         objective = replace(
@@ -227,8 +229,7 @@ def _resized(results: Result, models: Sequence[Result]) -> Result:
 
 
 def _lane_bytes(cases: Cases, layout: Layout) -> int:
-    shapes = new_search.trace(cases.stacked(np.int64(0)), layout=layout).jaxpr.out_avals
-    return sum(shape.size * shape.dtype.itemsize for shape in shapes)
+    return remembered(lane_bytes, cases.stacked(np.int64(0)), layout=layout)
 
 
 def _shrunk_to_fit(

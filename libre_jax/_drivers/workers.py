@@ -66,7 +66,7 @@ class Workers:
         return [own.popleft() for _ in range(min(len(own), most))]
 
     def _work(self, shares: list[deque[int]], own: deque[int]) -> None:
-        pool = new_pool(self.cases.stacked(np.zeros(self.lanes, int)), self.layout)
+        pool = new_pool(self.cases.stacked(np.zeros(self.lanes, int)), layout=self.layout)
         objective = jax.device_put(self.objective)
         run = advance if self.layout.divides else advance_without_divisions
         offered, busy, turns = 8 * self.lanes, 0, 500
@@ -85,7 +85,7 @@ class Workers:
                 np.int32(turns),
             )
             start = time.perf_counter()
-            pool, report = run(objective, self.history, pool, pending)
+            pool, report = run(objective, pool, pending, history=self.history)
             report = jax.tree.map(np.asarray, report)
             rate = max(int(report.turns), 1) / (time.perf_counter() - start)
             turns = int(min(max(rate * _SECONDS_PER_CALL, turns / 2, 1), 1e6))

@@ -105,7 +105,7 @@ def observe(setup: Setup, search: Search, offspring: Offspring) -> Search:
         search.batch,
         search.trials,
     )
-    if not jax.tree.leaves((progress.local, progress.slopes)):
+    if not progress.slopes and not algorithm.descends(trials.objectives):
         return search
     per_cell = batch.ids.shape[1]
     ids, new = batch.ids.reshape(-1), (batch.needed & batch.taken[:, None]).reshape(-1)

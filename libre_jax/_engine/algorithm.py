@@ -37,6 +37,11 @@ class Algorithm(eqx.Module):
     """Of the preset."""
     local: LocalSearch = eqx.field(default_factory=ByOutcome)
     """What the descents run."""
+    lines: bool = eqx.field(default=False, static=True)
+    evolution: bool = eqx.field(default=False, static=True)
+    """Whether these take turns with descents, where a trial tells just a number."""
+    front_steps: bool = eqx.field(default=False, static=True)
+    """They take the place of descents where there are several objectives."""
 
     def __check_init__(self) -> None:
         partition = type(self.partition).__name__
@@ -56,6 +61,9 @@ class Algorithm(eqx.Module):
     @property
     def has_neighbours(self) -> bool:
         return isinstance(self.lipschitz, NeighbourEstimate)
+
+    def steps_on_front(self, objectives: int) -> bool:
+        return self.front_steps and objectives > 1
 
     def descends(self, objectives: int) -> bool:
         return self.descents is not None and objectives == 1

@@ -141,7 +141,7 @@ def _layout(setup: Setup, form: Form, trials: int, groups: int, asked: Capacity 
             )
     points_per_turn, descents = demand.points_per_turn, setup.algorithm.descents
     form = form if setup.algorithm.descends(form.objectives) else form.without_details()
-    if descents is not None:
+    if descents is not None or setup.algorithm.front_steps:
         points_per_turn = max(points_per_turn, 2 * dimension + 1)
     return Layout(
         trials=trials,

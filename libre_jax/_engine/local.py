@@ -1,5 +1,6 @@
 """The local search's part in a turn: `Descents` decides, and the `LocalSearch` proposes."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -106,14 +107,40 @@ class LocalPhase(eqx.Module):
         return None
 
 
-class _Descending(LocalPhase):
+class RoundPhase(LocalPhase):
+    """One that puts rounds of points ahead of the cells'."""
+
+    unserved: Bool[Array, ""]
+
+    @property
+    @abstractmethod
+    def proposed(self) -> tuple[Float[Array, "k d"], Bool[Array, " k"]]:
+        """The round's points, and which of them are needed."""
+
+    @property
+    def waiting(self) -> Bool[Array, ""]:
+        return self.unserved
+
+    def ahead_of(
+        self, points: Float[Array, "n d"], needed: Bool[Array, " n"], running: Bool[Array, ""]
+    ) -> tuple[Float[Array, "k+n d"], Bool[Array, " k+n"]]:
+        own, wanted = self.proposed
+        wanted &= self.unserved & running
+        return jnp.concatenate([own, points]), jnp.concatenate([wanted, needed])
+
+    def served(
+        self, ids: Int[Array, " k"], count: Int[Array, ""], running: Bool[Array, ""]
+    ) -> Self:
+        return replace(self, unserved=self.unserved & (count < len(ids)))
+
+
+class _Descending(RoundPhase):
     descents: DescentsState
     iterate: Iterate
     round: Round
     ids: Int[Array, " k"]
     granted: Bool[Array, ""]
     """This iteration has a round."""
-    unserved: Bool[Array, ""]
     asked: Int[Array, ""]
     """How many of the round's points this turn's request covers."""
     trials_before: Int[Array, ""]
@@ -151,7 +178,7 @@ class _Descending(LocalPhase):
         state = choose(self.granted, rules.charged(state, new), self.descents)
         last = replace(self.iterate, ended=self.granted & ends | self.iterate.ended)
         state, start, begins = rules.next_start(state, last, trials, divides)
-        iterate = choose(begins, _started(algorithm, start, self.form, state.started - 1), last)
+        iterate = choose(begins, _started(algorithm, start, self.form, state), last)
         round = uniform_round(algorithm.local.propose(iterate))
         cost = count_true(jnp.asarray(round.needed))
         state, granted, alone = rules.grant(state, iterate, cost, trials)
@@ -183,22 +210,15 @@ class _Descending(LocalPhase):
         return replace(self, descents=choose(where, self.descents.reranked(trials), self.descents))
 
     @property
-    def waiting(self) -> Bool[Array, ""]:
-        return self.unserved
-
-    def ahead_of(
-        self, points: Float[Array, "n d"], needed: Bool[Array, " n"], running: Bool[Array, ""]
-    ) -> tuple[Float[Array, "k+n d"], Bool[Array, " k+n"]]:
-        wanted = self.round.needed & self.unserved & running
-        return jnp.concatenate([self.round.points, points]), jnp.concatenate([wanted, needed])
+    def proposed(self) -> tuple[Float[Array, "k d"], Bool[Array, " k"]]:
+        return self.round.points, jnp.asarray(self.round.needed)
 
     def served(
         self, ids: Int[Array, " k"], count: Int[Array, ""], running: Bool[Array, ""]
     ) -> Self:
         return replace(
-            self,
+            super().served(ids, count, running),
             ids=jnp.where(self.unserved, ids, self.ids),
-            unserved=self.unserved & (count < len(ids)),
             asked=jnp.where(
                 self.unserved & running,
                 jnp.minimum(count, len(self.ids)),
@@ -217,20 +237,17 @@ class _Descending(LocalPhase):
         return jnp.where(self.round.needed, trials.value_of(self.ids)[0], jnp.inf)
 
 
-def local_phase(
+def descending(
     algorithm: Algorithm, form: Form, scope: Scope, guesses: Float[Array, "g d"]
 ) -> LocalPhase:
     """Before any search has started."""
-    if not algorithm.descends(form.objectives):
-        return LocalPhase()
     assert algorithm.descents is not None
-    iterate = _started(
-        algorithm, Places.none((), guesses.shape[1], guesses.dtype), form, jnp.int32(0)
-    )
+    state = algorithm.descents.init(form, scope, guesses)
+    iterate = _started(algorithm, Places.none((), guesses.shape[1], guesses.dtype), form, state)
     round = zeros_like_result(lambda: uniform_round(algorithm.local.propose(iterate)))
     no = jnp.array(False)
     return _Descending(
-        descents=algorithm.descents.init(form, scope, guesses),
+        descents=state,
         iterate=replace(iterate, ended=~no),
         round=round,
         ids=jnp.zeros(len(round.points), jnp.int32),
@@ -242,6 +259,7 @@ def local_phase(
     )
 
 
-def _started(algorithm: Algorithm, start: Places, form: Form, restarts: Int[Array, ""]) -> Iterate:
-    sample = replace(start_sample(start.x, start.value, form), restarts=restarts)
+def _started(algorithm: Algorithm, start: Places, form: Form, state: DescentsState) -> Iterate:
+    assert algorithm.descents is not None
+    sample = algorithm.descents.described(state, start_sample(start.x, start.value, form))
     return uniform_iterate(algorithm.local.init(sample, start.spacing))

@@ -17,7 +17,8 @@ from libre_jax._core.recent import Recent
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.front_distances import FrontDistances
-from libre_jax._engine.local import LocalPhase, local_phase
+from libre_jax._engine.front_phase import FrontPhase
+from libre_jax._engine.local import LocalPhase, descending
 from libre_jax._engine.ranking import Ranking
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Stop
@@ -80,9 +81,8 @@ class Setup(eqx.Module):
     @property
     def may_repeat(self) -> bool:
         """Whether anything but the partition proposes points."""
-        return (
-            self.algorithm.descents is not None or self.guesses is not None or self.scope.batch > 0
-        )
+        steps = self.algorithm.descents is not None or self.algorithm.front_steps
+        return steps or self.guesses is not None or self.scope.batch > 0
 
     def survey(self, others: int) -> int:
         """How many evenly spread points join so many other first trials. They fill whole rounds."""
@@ -132,10 +132,15 @@ class Progress(eqx.Module):
         zero, dtype = jnp.int32(0), setup.domain.lower.dtype
         algorithm, nowhere = setup.algorithm, jnp.zeros((0, setup.domain.dimension), dtype)
         guesses = nowhere if setup.guesses is None else setup.guesses
+        local = LocalPhase()
+        if algorithm.descends(layout.objectives):
+            local = descending(algorithm, layout.form, setup.scope, guesses)
+        elif algorithm.steps_on_front(layout.objectives):
+            local = FrontPhase.fresh(setup.scope, setup.domain.dimension, dtype)
         return cls(
             slopes=(Recent.empty(dtype),) * layout.objectives * algorithm.lipschitz.needs_typical,
             newest=zero,
-            local=local_phase(algorithm, layout.form, setup.scope, guesses),
+            local=local,
             marks=tuple(stop.init(dtype) for stop in setup.stops),
             status=jnp.int32(Status.RUNNING),
             iterations=zero,

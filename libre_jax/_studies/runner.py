@@ -14,7 +14,6 @@ from libre_jax._blackbox.run import MOST_IN_A_BATCH
 from libre_jax._drivers.setup import as_algorithm, make_setup, refuse_other_objectives
 from libre_jax._inputs.checks import whole_number
 from libre_jax._inputs.extras import needed
-from libre_jax._studies.cache import keep_compiled_code
 from libre_jax._studies.reading.experiment import Experiment
 from libre_jax._studies.reading.text import at
 from libre_jax._studies.store import Store
@@ -174,5 +173,4 @@ def run_on(
 
 
 def _on_worker(task: Task, memory: int | None) -> Outcome:
-    keep_compiled_code()
     return execute(task, memory, one_core=True)

@@ -11,7 +11,6 @@ from typing import Any
 
 from libre_jax._studies.tasks.task import Outcome, Row, Task
 
-DEFAULT_PATH = Path("libre-jax.sqlite")
 VERSION, _APPLICATION = 2, 0x4C4A4158
 _SCHEMA = f"""
 CREATE TABLE experiments (

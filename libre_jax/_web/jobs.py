@@ -1,17 +1,17 @@
 """An experiment running on worker processes of this machine."""
 
 import logging
-import os
 import threading
 
 from distributed import Client, LocalCluster
 
+from libre_jax._host import limits
 from libre_jax._studies import runner
 from libre_jax._studies.reading.experiment import Experiment
 from libre_jax._studies.store import Store
 from libre_jax._studies.tasks.task import Task
 
-MOST_WORKERS = 2 * (os.cpu_count() or 1)
+MOST_WORKERS = 2 * limits.cores()
 
 
 class Job:

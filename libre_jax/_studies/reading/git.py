@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from libre_jax._studies.cache import cache_folder
+from libre_jax._host.disk import cache_folder
 
 _OF_A_REPOSITORY = re.compile(
     "GIT_(DIR|(IMPLICIT_)?WORK_TREE|COMMON_DIR|(INDEX|GRAFT|SHALLOW)_FILE|NAMESPACE|PREFIX"

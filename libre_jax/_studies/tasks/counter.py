@@ -32,11 +32,17 @@ class Counter:
         self.values: dict[bytes, Any] = {}
         self._told: dict[bytes, tuple[Any, Evaluation]] = {}
         self._problem, self._hits, self._calls = problem, hits, 0
+        # Looking up a method of a pytree costs more than a cheap trial.
+        self._point, self._from_unit = self.space.point, self.box.from_unit
+        self._has_whole, self.is_settled = bool(self.whole.any()), False
+        self.settling_value = -np.inf
+        """Once a feasible value is this low, nothing is left to measure, and the run ends."""
 
     @property
     def ended(self) -> bool:
         return (
             self.first_hit > 0
+            or self.is_settled
             or len(self.values) >= self.budget
             or self._calls > CALLS_PER_TRIAL * self.budget
         )
@@ -64,7 +70,7 @@ class Counter:
         return self._told[self._tried(x)][0]
 
     def in_cube(self, unit: np.ndarray) -> Evaluation:
-        return self._told[self._tried(self.box.from_unit(np.clip(unit, 0, 1), np))][1]
+        return self._told[self._tried(self._from_unit(np.clip(unit, 0, 1), np))][1]
 
     @cached_property
     def sample(self) -> Evaluation:
@@ -82,10 +88,10 @@ class Counter:
         x = np.asarray(x, float)
         if x.shape != self.whole.shape:
             raise ValueError(f"The point has shape {x.shape}, and needs {self.whole.shape}.")
-        if self.box.kinds:
+        if self._has_whole:
             x = np.where(self.whole, x.round().clip(*self.bounds.T), x) + 0.0
         if (key := x.tobytes()) not in self.values:
-            told = as_evaluation(returned := self._problem(self.space.point(x)), x)
+            told = as_evaluation(returned := self._problem(self._point(x)), x)
             if len(told.values) != self.objectives and not told.is_bare_failure:
                 raise ValueError(
                     f"The problem has {len(told.values)} objectives, so it needs a reference point "
@@ -96,6 +102,8 @@ class Counter:
             )
             self._told[key], self.values[key] = (returned, told), value
             self.first_hit = len(self.values) if _is_feasible(told) and self._hits(x, value) else 0
+            if self.objectives == 1 and told.values[0] <= self.settling_value:
+                self.is_settled = _is_feasible(told)
         return key
 
 

@@ -1,7 +1,6 @@
 """Running a task, and measuring its runs."""
 
 import json
-import os
 import platform
 import time
 import traceback
@@ -19,6 +18,7 @@ from libre_jax._drivers.sweep import sweep
 from libre_jax._engine.ranking import EQ_TOLERANCE, LE_TOLERANCE
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import NearMinimizer, Target
+from libre_jax._host import limits
 from libre_jax._inputs.rows import finite_rows
 from libre_jax._studies.tasks import named, suites
 from libre_jax._studies.tasks.counter import Counter, EndedError, Hits
@@ -88,14 +88,17 @@ def _counted(task: Task, problem: Any, budget: int) -> _Run:
     counts = None
     is_stopped = task.is_rival or task.stop == named.SOLVED
     counter = Counter(problem, budget, _hit_test(task.stop if is_stopped else "budget", problem))
+    if task.traced is True and task.stop == "budget" and counter.objectives == 1:
+        counter.settling_value = np.nextafter(problem.minimum + TARGETS[-1], -np.inf)
     if task.is_solver:
         until_ended(bound_solver(task.built(), task.options, counter), counter)
     elif task.is_rival:
         run_peer(task.algorithm, task.options, counter)
     else:
+        vector = counter.space.vector
         with suppress(EndedError):
             one = (minimize if counter.objectives == 1 else minimize_pareto)(
-                lambda point: counter.returned(counter.space.vector(point)),
+                lambda point: counter.returned(vector(point)),
                 problem.bounds,
                 algorithm=task.built(counter.objectives),
                 max_evals=budget,
@@ -167,7 +170,7 @@ def _environment(task: Task) -> dict[str, Any]:
             versions[package] = "not installed"
     hardware = {
         "system": platform.platform(),
-        "cores": os.cpu_count(),
+        "cores": limits.cores(),
         "devices": ", ".join(d.device_kind for d in jax.devices()),
     }
     return versions | hardware | ({"commit": task.commit} if task.commit else {})

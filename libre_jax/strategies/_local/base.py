@@ -29,6 +29,8 @@ class Sample(eqx.Module):
     value: Float[Array, " *k"]
     outcome: Outcome
     restarts: Int[Array, ""] | None = None
+    _member: Int[Array, ""] | None = None
+    """In a start, which of a portfolio's searches it is for."""
 
     def __getitem__(self, index: ArrayLike | slice) -> Self:
         return jax.tree.map(lambda array: array[index], self)

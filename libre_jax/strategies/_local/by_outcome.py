@@ -54,13 +54,17 @@ class _ByOutcomeAndScope(ByOutcome):
 
     def _suited(self, start: Sample) -> LocalSearch:
         search, lattice = super()._suited(start), self.lattice
-        ordered, wide = ~lattice.unordered, self.batch > _WIDE * (len(start.x) + 1)
+        ordered, wide = ~lattice.unordered, is_wide(self.batch, len(start.x))
         stepping = WholeSteps(search, lattice) if lattice.whole.any() else search
         if not isinstance(search, QuasiNewton) or not (ordered & (lattice.whole | wide)).any():
             return stepping
         if wide:
             return Evolution(lattice, self.batch - max(self.batch // _LEFT_TO_CELLS, 1))
         return Chain(Evolution(lattice), stepping)
+
+
+def is_wide(batch: int, dimension: int) -> bool:
+    return batch > _WIDE * (dimension + 1)
 
 
 def adapted(search: LocalSearch, lattice: Lattice, batch: int) -> LocalSearch:

@@ -15,7 +15,7 @@ from libre_jax._core.recent import Recent
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable
 from libre_jax._inputs.checks import real, whole_number
-from libre_jax.strategies._local.base import Iterate
+from libre_jax.strategies._local.base import Iterate, Sample
 from libre_jax.strategies._local.places import OPENING_SPACING, Places, listed, scattered
 from libre_jax.strategies._local.scope import Scope
 
@@ -59,6 +59,8 @@ class DescentsState(eqx.Module):
     informed: bool = eqx.field(static=True)
     """Searches see constraints or residuals, or sample widely. They then go so far that many
     starts pay better than well-chosen ones."""
+    turns: Any = None
+    """What rules remember that alternate between several searches."""
 
     def reranked(self, trials: Trials) -> "DescentsState":
         """After the merits have changed: what held the record before is no new record."""
@@ -155,7 +157,7 @@ class Descents(eqx.Module):
     ) -> tuple[DescentsState, Bool[Array, ""]]:
         """After a round whose least value was `lowest`: whether the search ends."""
         here = Places(iterate.x, iterate.value, jnp.zeros_like(iterate.value))
-        known, hopeless = state.minima.near(here, self._basin(state)), jnp.array(False)
+        known, hopeless = state.minima.near(here, self.basin_of(state)), jnp.array(False)
         if self.optimism is not None:
             hope = iterate.value - self.optimism * iterate.promise
             bar = (
@@ -177,12 +179,17 @@ class Descents(eqx.Module):
         return state, ends
 
     def next_start(
-        self, state: DescentsState, last: Iterate, trials: Trials, divides: bool
+        self,
+        state: DescentsState,
+        last: Iterate,
+        trials: Trials,
+        divides: bool,
+        free: Bool[Array, ""] | bool = True,
     ) -> tuple[DescentsState, Places, Bool[Array, ""]]:
         """Between iterations: the best place to start, and whether a search starts there now."""
-        guesses, idle = len(state.guesses), jnp.asarray(last.ended)
+        guesses, idle = len(state.guesses), jnp.asarray(last.ended) & free
         guessing = jnp.asarray(guesses > 0 and state.started + idle <= guesses)
-        free = ~guessing
+        free = ~guessing & free
         options = [self._surveyed_start(state, last, trials, free)] if self.head_start else []
         options += [self._sampled_start(state, last, trials, free)] if divides else []
         state, start, begins = (
@@ -277,7 +284,7 @@ class Descents(eqx.Module):
         """Whether this iteration has a round of `cost` trials, and whether it has nothing else."""
         leading = state.leading | (iterate.value <= state.record)
         # A round costs a trial for each variable, so a favoured search's share grows with them.
-        favoured = leading | state.informed
+        favoured = leading | self.is_favoured(state)
         share = jnp.where(favoured, 1 - (1 - self.share) / max(len(iterate.x) / 2, 1), self.share)
         early = self.is_early(state, trials)
         granted = ~jnp.asarray(iterate.ended) & (early | (state.spent <= share * trials.count))
@@ -303,6 +310,14 @@ class Descents(eqx.Module):
             state.spent < _REPEATS * self.head_start
         )
 
-    def _basin(self, state: DescentsState) -> Any:
+    def described(self, state: DescentsState, start: Sample) -> Sample:
+        """With what its search should know of those before."""
+        return replace(start, restarts=jnp.maximum(state.started - 1, 0))
+
+    def is_favoured(self, state: DescentsState) -> Any:
+        """Whether the search gets the share of one that holds the record."""
+        return state.informed
+
+    def basin_of(self, state: DescentsState) -> Any:
         narrow = state.informed or state.scope.polishes
         return self.basin * _NARROWING if narrow and self.basin is not None else self.basin

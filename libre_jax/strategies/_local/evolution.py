@@ -20,6 +20,7 @@ from libre_jax.strategies._local.surrogate import Archive
 
 _LARGEST, _DOUBLING = 48, 3
 """The population doubles after every so many restarts, up to this size."""
+_REAL_DOUBLING = 1
 _TRUSTED, _PLAUSIBLE = 0.85, 0.5
 """With so high a rank correlation the model ranks a population, or at least adds its minimum."""
 _CHECKED, _RECENT = 8, 15
@@ -108,7 +109,13 @@ class Evolution(LocalSearch):
         assert start.restarts is not None
         x, dimension = self.lattice.snapped(start.x), len(start.x)
         usual = max(4 + int(3 * np.log(dimension)), self.batch)
-        size = jnp.minimum(usual << jnp.minimum(start.restarts // _DOUBLING, 6), self._room)
+        size = jnp.minimum(
+            usual
+            << jnp.minimum(
+                start.restarts // (_DOUBLING if self.lattice.whole.any() else _REAL_DOUBLING), 6
+            ),
+            self._room,
+        )
         size = jnp.int32(usual) if self.batch else size
         zero, seed = jnp.zeros_like(x), start.restarts << 16
         distribution = _Distribution(x, spacing, jnp.eye(dimension, dtype=x.dtype), zero, zero)

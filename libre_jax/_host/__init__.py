@@ -1,0 +1,1 @@
+"""The machine: its limits, and compiled code on its disk."""

@@ -1,0 +1,47 @@
+"""The cores and the memory that this process may use, also inside a container."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+_ROOT = Path("/")
+
+
+def cores(root: Path = _ROOT) -> int:
+    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quotas = [
+        *_limits(root, "", "cpu.max"),
+        *_limits(root, "cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
+    ]
+    return min([found or 1, *(math.ceil(quota / period) for quota, period in quotas)])
+
+
+def memory(root: Path = _ROOT) -> float:
+    """In bytes; inf if the system doesn't say."""
+    limits = [*_limits(root, "", "memory.max"), *_limits(root, "memory", "memory.limit_in_bytes")]
+    with suppress(AttributeError, ValueError):
+        limits.append([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")])
+    return min((limit for (limit,) in limits), default=math.inf)
+
+
+def _limits(root: Path, controller: str, *files: str) -> Iterator[list[int]]:
+    """Those of the process's control group and of all above it. Version 2 names no controller."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if controller not in controllers.split(","):
+            continue
+        for group in (own := Path(path.lstrip("/")), *own.parents):
+            folder = root / "sys/fs/cgroup" / controller / group
+            try:
+                numbers = [
+                    int(word) for name in files for word in (folder / name).read_text().split()
+                ]
+            except (OSError, ValueError):  # No limit reads "max".
+                continue
+            if min(numbers, default=0) > 0:
+                yield numbers
