@@ -1,5 +1,6 @@
 """For code written against `scipy.optimize`."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -25,7 +26,6 @@ from libre_jax._inputs.checks import real, whole_number
 __all__ = ["direct", "method"]
 
 _MESSAGES = {
-    -1: "No value was finite.",
     1: "The number of evaluations reached maxfun.",
     2: "The number of iterations reached maxiter.",
     3: "The best value is within f_min_rtol of f_min.",
@@ -55,7 +55,11 @@ def direct(
     """
     for name, tolerance in (("f_min_rtol", f_min_rtol), ("vol_tol", vol_tol), ("len_tol", len_tol)):
         real(name, tolerance, 0, 1)
-    maxiter = whole_number("maxiter", maxiter)
+    if not isinstance(locally_biased, bool | np.bool_):
+        raise ValueError(f"locally_biased must be True or False, not {locally_biased!r}.")
+    # scipy counts the box's centre as an iteration, and always divides it.
+    maxiter = max(whole_number("maxiter", maxiter), 2)
+    args = () if args is None else tuple(args) if np.iterable(args) else args
     maxfun = None if maxfun is None else whole_number("maxfun", maxfun)
     stop = (
         None if f_min == -np.inf else Target(real("f_min", f_min) + f_min_rtol * (abs(f_min) or 1))
@@ -73,20 +77,21 @@ def direct(
             # As scipy does, though its manual speaks of half the longest side.
             size = sides.max() if locally_biased else np.linalg.norm(sides) / 2
             code = 4 if sides.prod() <= vol_tol else 5 if size <= len_tol else 0
-        code = code or (2 if run.status == Status.RUNNING and run.iterations >= maxiter else 0)
+        code = code or (2 if run.status == Status.RUNNING and run.iterations + 1 >= maxiter else 0)
         return code > 0
 
     drive(run, as_call(func, args), watch, WorkerOptions())
     found = result_of(run, brief=True)
-    ends = {Status.TARGET: 3, Status.EXHAUSTED: 5, Status.NO_FINITE_VALUE: -1}
+    ends = {Status.TARGET: 3, Status.EXHAUSTED: 5}
+    failed = not np.isfinite(found.fun)
     code = ends.get(found.status, code or 1)
     return OptimizeResult(
-        message=_MESSAGES[code],
-        success=code > 2,
+        message=_MESSAGES[code] + " No value was finite." * failed,
+        success=code > 2 and not failed,
         status=code,
         fun=found.fun,
         x=found.x,
-        nit=found.nit,
+        nit=maxiter if code == 2 else found.nit,
         nfev=found.nfev,
     )
 
@@ -112,6 +117,8 @@ def method(
         raise ValueError("A global search needs bounds. Pass bounds=[(lower, upper), ...].")
     if hasattr(bounds, "lb"):
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
+    if isinstance(bounds, list | tuple | np.ndarray) and len(bounds) == 1:
+        bounds = [bounds[0]] * len(x0)
     if len(bounds) != len(x0):
         raise ValueError(f"x0 has {len(x0)} variables, but there are bounds for {len(bounds)}.")
     for derivative in ("jac", "hess", "hessp"):
@@ -124,6 +131,10 @@ def method(
             warnings.warn(
                 f"{name} has no effect here. Use max_evals or stop.", OptimizeWarning, stacklevel=3
             )
+    if unknown := [name for name in options if name not in inspect.signature(minimize).parameters]:
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        options = {name: value for name, value in options.items() if name not in unknown}
     box, space = as_space(bounds, options.get("integrality"))
     if space.structure is None and np.isfinite(x0).all():
         # As scipy's own methods do, move a start that lies outside onto the box.

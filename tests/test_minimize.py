@@ -238,3 +238,8 @@ def test_an_exception_on_a_worker_loses_no_other_value():
     with pytest.raises(ZeroDivisionError) as caught:
         lj.minimize(fun, SQUARE, algorithm=lj.libre(), workers=4)
     assert caught.value.partial_result.nfev == len(finished) == 3
+
+
+def test_too_many_variables_are_refused_at_once():
+    with pytest.raises(ValueError, match="20,000 variables, and the limit is 10,000"):
+        lj.minimize(np.sum, [(0, 1)] * 20_000, max_evals=100)

@@ -34,7 +34,7 @@ def test_direct_stops_where_scipys_does(options):
     assert (ours.status, ours.success) == (theirs.status, theirs.success)
     assert ours.nfev == pytest.approx(theirs.nfev, rel=0.3)
     assert ours.fun == pytest.approx(theirs.fun, abs=0.1)
-    assert len(points) == ours.nit
+    assert len(points) == ours.nit - (ours.status == 2)
 
 
 @pytest.mark.parametrize("len_tol", [3e-2, 1e-2, 3e-3])
@@ -55,3 +55,38 @@ def test_minimize_serves_as_a_method():
     assert (result.nfev, result.fun) == (400, pytest.approx(BRANIN_MINIMUM + 1, abs=1e-3))
     with pytest.raises(ValueError, match="needs bounds"):
         optimize.minimize(branin, np.zeros(2), method=method)
+
+
+@pytest.mark.parametrize("maxiter", [1, 2, 3])
+def test_maxiter_counts_as_in_scipy(maxiter):
+    ours, theirs = (f(branin, BRANIN_BOUNDS, maxiter=maxiter) for f in (direct, optimize.direct))
+    assert (ours.nit, ours.nfev, ours.status) == (theirs.nit, theirs.nfev, theirs.status)
+
+
+@pytest.mark.parametrize("args", [[0.5, 1.0], (0.5, 1.0), None])
+def test_direct_unpacks_args_as_scipy_does(args):
+    def bowl(x, a=0.1, b=0):
+        return np.sum((x - a) ** 2) + b
+
+    ours, theirs = (
+        f(bowl, [(-2, 2)] * 2, args=args, maxfun=300) for f in (direct, optimize.direct)
+    )
+    assert ours.fun == pytest.approx(theirs.fun, abs=1e-3)
+
+
+def test_direct_fails_as_scipys_does():
+    statuses = set()
+    for function in (direct, optimize.direct):
+        with pytest.raises(ValueError, match="locally_biased"):
+            function(branin, BRANIN_BOUNDS, locally_biased=42)
+        result = function(lambda x: np.nan, BRANIN_BOUNDS, maxfun=100)
+        statuses.add((result.status, result.success))
+    assert statuses == {(1, False)}
+
+
+def test_the_method_warns_of_unknown_options_and_spreads_one_pair_of_bounds():
+    with pytest.warns(optimize.OptimizeWarning, match="Unknown solver options: ftol"):
+        result = optimize.minimize(
+            branin, [0, 0], (), method, bounds=[(0, 5)], options={"maxfev": 400, "ftol": 1e-9}
+        )
+    assert result.x == pytest.approx([np.pi, 2.275], abs=1e-4)

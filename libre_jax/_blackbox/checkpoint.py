@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,7 @@ _IDENTITY = {
     "front": "another number of objectives",
     "normalize": "another setting of normalize",
 }
+_SWITCHES = "lines", "evolution", "front_steps"
 
 
 class Checkpoint:
@@ -47,9 +49,11 @@ class Checkpoint:
 
     def algorithm(self, region: Region, given: Algorithm | None) -> Algorithm | None:
         """Without a given one, a run goes on with its own, whatever the default has become."""
-        if given is not None or self._path is None or self._content is None:
+        if self._path is None or self._content is None:
             return given
         settings = self._content[0]
+        if given is not None:
+            return as_stored(given, settings)
         fits = len(settings["bounds"]) == len(region.lower)
         return algorithm_in(self._path, settings) if fits else None
 
@@ -114,6 +118,14 @@ def _ends(region: Region) -> list[list[float]]:
 def _variables(region: Region) -> Any:
     is_plain = region.space.structure is None and not region.box.kinds
     return [] if is_plain else described_bounds(region.space.variables(region.box))
+
+
+def as_stored(given: Algorithm, settings: dict[str, Any]) -> Algorithm:
+    """Without the searches that a preset has gained since the checkpoint was written."""
+    if (stored := settings["algorithm"]) is None or not isinstance(given, Algorithm):
+        return given
+    gained: Any = {name: False for name in _SWITCHES if name not in stored["fields"]}
+    return replace(given, **gained)
 
 
 def algorithm_in(path: FilePath, settings: dict[str, Any]) -> Algorithm | None:

@@ -142,7 +142,9 @@ class Optimizer:
         x0 = settings.get("x0") or None
         optimizer = cls(
             bounds,
-            algorithm or checkpoint.algorithm_in(path, settings),
+            checkpoint.as_stored(algorithm, settings)
+            if algorithm
+            else checkpoint.algorithm_in(path, settings),
             settings["max_evals"] if max_evals is None else max_evals,
             stop=built(settings["stops"]),
             constraints=constraints,

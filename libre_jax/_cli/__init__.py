@@ -8,11 +8,12 @@ import warnings
 import typer
 
 from libre_jax._cli.check import check
+from libre_jax._cli.device import device
 from libre_jax._cli.study import report, run, serve
 from libre_jax._cli.sweep import sweep
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (sweep, check, run, report, serve):
+for command in (sweep, device, check, run, report, serve):
     app.command()(command)
 
 

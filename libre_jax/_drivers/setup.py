@@ -23,8 +23,9 @@ from libre_jax._presets import default_algorithm, for_many_fits
 from libre_jax.partitions._lattice import LatticeBoxes
 from libre_jax.problems._set import Problem, ProblemSet
 from libre_jax.strategies import Known
-from libre_jax.strategies._local.alternation import EARLIEST_PER_VARIABLE, alternating
+from libre_jax.strategies._local.alternation import EARLIEST_PER_VARIABLE, alternating, boldness
 from libre_jax.strategies._local.by_outcome import adapted, is_wide
+from libre_jax.strategies._local.evolution import MOST_VARIABLES
 from libre_jax.strategies._local.scope import Scope
 
 MOST_MINIMA, MOST_GUESSES = 256, 1024
@@ -63,18 +64,31 @@ def scoped(setup: Setup, scope: Scope, form: Form, budget: int) -> Setup:
         algorithm = replace(
             algorithm, local=adapted(algorithm.local, scope.lattice or reals, scope.batch)
         )
-    is_bare = form.size == 1 and not form.derived and scope.lattice is None
-    evolution = algorithm.evolution and budget > EARLIEST_PER_VARIABLE * domain.dimension
-    lines = algorithm.lines and domain.dimension > 1
     if (
-        algorithm.descents
-        and is_bare
-        and (lines or evolution)
+        form.size == 1
+        and not form.derived
+        and scope.lattice is None
         and not is_wide(scope.batch, domain.dimension)
     ):
-        descents, local = alternating(algorithm.descents, algorithm.local, reals, lines, evolution)
-        algorithm = replace(algorithm, descents=descents, local=local)
+        algorithm = _alternating(algorithm, reals, budget)
     return replace(setup, algorithm=algorithm, scope=scope)
+
+
+def _alternating(algorithm: Algorithm, reals: Lattice, budget: int) -> Algorithm:
+    """With the lines and the evolution that it asks for, as far as the budget reaches them."""
+    if algorithm.descents is None or not (algorithm.lines or algorithm.evolution):
+        return algorithm
+    dimension = len(reals.kinds)
+    lines = algorithm.lines and dimension > 1
+    evolution = (
+        algorithm.evolution
+        and budget > EARLIEST_PER_VARIABLE * dimension
+        and dimension <= MOST_VARIABLES
+    )
+    descents, local = alternating(algorithm.descents, algorithm.local, reals, lines, evolution)
+    return replace(
+        algorithm, descents=descents, local=local, alpha=algorithm.alpha * boldness(dimension)
+    )
 
 
 def listing(minima: int | None, algorithm: Algorithm, objectives: int) -> Scope:

@@ -67,7 +67,7 @@ def solve(
             a list, a dict or any pytree. The run is in JAX's default precision, or in float32
             if this is a float32 array.
         args: Further arguments for `fun`. New arrays and floats compile nothing again.
-        algorithm: `hybrid()` by default, and for several objectives `libre(0.1)`.
+        algorithm: `hybrid()` by default, with alpha = 0.1 for several objectives.
         max_evals: The most trials to make; 1000 for each variable by default.
         stop: A stop, or a list of which any ends the run.
         history: Whether the result holds every trial.

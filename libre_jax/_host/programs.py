@@ -70,7 +70,9 @@ class Program:
         (leaves, structure), returned = jax.tree.flatten(arrays), []
 
         def flat(*leaves: Any) -> list[Any]:
-            results, tree = jax.tree.flatten(self.function(*jax.tree.unflatten(structure, leaves), **static))
+            results, tree = jax.tree.flatten(
+                self.function(*jax.tree.unflatten(structure, leaves), **static)
+            )
             returned.append(tree)
             return results
 
@@ -173,11 +175,11 @@ def _read(key: str) -> tuple[Any, Any] | None:
     if (stored := disk.read(key)) is None:
         return None
     try:
-        parts, structure, calls_lapack = pickle.loads(stored)
+        (code, takes, gives), structure, calls_lapack = pickle.loads(stored)
         if calls_lapack:
             _link_lapack()
         device = _device()
-        return deserialize_and_load(*parts, backend=device.client, execution_devices=[device]), structure
+        return deserialize_and_load(code, takes, gives, device.client, [device]), structure
     except Exception:
         return None
 

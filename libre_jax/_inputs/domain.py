@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from libre_jax._core.lattice import Kind, Lattice, Scale
 
+MOST_VARIABLES = 10_000
 _FORM = "Give one (lower, upper) pair of numbers for each variable, as in [(-5, 10), (0, 15)]."
 _CLOSED = (
     "A global search needs a closed box. For a range of many decades, take "
@@ -88,6 +89,11 @@ def as_domain(bounds: Any, *, batched: bool = False) -> Domain:
             raise ValueError(f"The bounds have shape {traced.shape}. {_FORM}")
         return Domain(traced[:, 0], traced[:, 1], tuple(range(len(traced))))
     pairs = _as_pairs(bounds, batched)
+    if pairs.shape[-2] > MOST_VARIABLES:
+        raise ValueError(
+            f"There are {pairs.shape[-2]:,} variables, and the limit is {MOST_VARIABLES:,}, because "
+            "memory grows as their square. Search fewer, or take a local method."
+        )
     lower, upper = pairs[..., 0], pairs[..., 1]
     _refuse(pairs, ~np.isfinite(pairs).all(axis=-1), f"both must be finite. {_CLOSED}")
     _refuse(pairs, lower > upper, "the lower one must come first")

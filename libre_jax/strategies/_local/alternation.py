@@ -1,7 +1,7 @@
 """For a bare number: descents take turns with lines along the axes, and with evolution."""
 
 from dataclasses import fields, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,47 +20,69 @@ from libre_jax.strategies._local.places import Places, scattered
 from libre_jax.strategies._local.portfolio import Portfolio
 from libre_jax.strategies._local.scope import Scope
 
-_DESCENT = 0
+_DESCENT, _ABSENT = 0, -1
 EARLIEST_PER_VARIABLE = 16
 """No evolution starts before so many trials, so a smaller budget compiles none."""
+_CREDIT = 80
+"""The trials by which the first searches may run ahead of their share."""
 _SPREAD = 0.2
 """Of an evolution's first generation."""
-_FIRST_SPREAD = 0.2
-_FINISHING_SPACING = 2.0**-8
-"""Of the descent from a record that another search has found."""
+_FIRST_SPACING, _FINISHING_SPACING = 0.5, 2.0**-8
+"""Of the descent after lines that gave up, and of one from where another search has converged."""
+_GAVE_UP_PER_VARIABLE = 4
+_SAME = 0.002
+"""An evolution this near a known minimum has found it again."""
 _PAUSE = 0.5
 """An evolution without a record leaves the others this share of the trials that it took."""
-_BACKING_OFF = 3.0
-"""After one that only found a known minimum again, the trials must grow so many times."""
+_BACKING_OFF = 2
+"""One that only found a known minimum again leaves them so many times all trials so far."""
+_EVEN, _DIPS, _BOWL_PER_VARIABLE = 0.01, 16, 200
+"""If dips have agreed so closely, the function is mostly a parabola, where evolution learns
+nothing. Unless so many dips have shown otherwise, it waits for so many trials."""
+_FEW = 5
+"""In fewer variables a basin is narrower, as the cube is."""
+_BOLDNESS, _BOLDEST = 20, 5
 
 
 class Turns(NamedTuple):
     member: Int[Array, ""]
     """The search that runs, or ran last."""
-    start: Places
     began: Int[Array, ""]
     """The trials before it."""
+    settled: Bool[Array, ""]
+    """Its end has been dealt with."""
+    repeated: Bool[Array, ""]
+    """It ended at a minimum that was known."""
     lines_wait: Bool[Array, ""]
     evolutions: Int[Array, ""]
     next_evolution: Float[Array, ""]
     """The trials before it."""
-    repeated: Bool[Array, ""]
-    """The last search ended at a minimum that was known."""
-    handed_over: Bool[Array, ""]
+    is_bowl: Bool[Array, ""]
 
 
 class Alternation(Descents):
-    """Lines go first. An evolution follows a descent sooner, the more the last one earned."""
+    """Lines go first. An evolution follows a descent sooner, the more the last one earned.
 
-    lines: int = eqx.field(default=-1, static=True)
-    evolution: int = eqx.field(default=-1, static=True)
-    """Each one's place in the portfolio; -1 if it isn't there."""
+    Neither is interrupted, and a descent finishes what they find.
+    """
+
+    lines: int = eqx.field(default=_ABSENT, static=True)
+    evolution: int = eqx.field(default=_ABSENT, static=True)
+    """Each one's place in the portfolio."""
 
     def init(self, form: Form, scope: Scope, guesses: Float[Array, "g d"]) -> DescentsState:
-        state, zero, no = super().init(form, scope, guesses), jnp.int32(0), jnp.array(False)
-        first = jnp.asarray(EARLIEST_PER_VARIABLE * guesses.shape[1], guesses.dtype)
-        turns = Turns(zero, state.candidate, zero, jnp.array(self.lines > 0), zero, first, no, ~no)
-        return replace(state, turns=turns)
+        zero, no = jnp.int32(0), jnp.array(False)
+        turns = Turns(
+            member=zero,
+            began=zero,
+            settled=~no,
+            repeated=no,
+            lines_wait=jnp.array(self.lines != _ABSENT),
+            evolutions=zero,
+            next_evolution=jnp.asarray(EARLIEST_PER_VARIABLE * guesses.shape[1], guesses.dtype),
+            is_bowl=no,
+        )
+        return replace(super().init(form, scope, guesses), turns=turns)
 
     def described(self, state: DescentsState, start: Sample) -> Sample:
         turns: Turns = state.turns
@@ -69,14 +91,14 @@ class Alternation(Descents):
     def review(
         self, state: DescentsState, iterate: Iterate, lowest: Array
     ) -> tuple[DescentsState, Bool[Array, ""]]:
-        turns: Turns = state.turns
         reviewed, ends = super().review(state, iterate, lowest)
-        # What a descent is yet to finish is no minimum.
-        unfinished = (turns.member == self.lines) | self._holds_record(state, iterate)
+        # What a descent is yet to finish is no minimum, and only a descent's end is sure to be one.
+        unfinished = self._needs_finishing(state, iterate)
         kept = replace(state, record=reviewed.record, converged=jnp.array(False))
-        state = choose(unfinished, kept, reviewed)
-        turns = turns._replace(repeated=ends & ~unfinished & (reviewed.found == kept.found))
-        return replace(state, turns=turns), jnp.where(unfinished, iterate.ended, ends)
+        best_ends = choose(state.turns.member == _DESCENT, reviewed.best_ends, state.best_ends)
+        turns = state.turns._replace(repeated=ends & (reviewed.found == state.found))
+        state = replace(choose(unfinished, kept, reviewed), turns=turns, best_ends=best_ends)
+        return state, jnp.where(unfinished, iterate.ended, ends)
 
     def next_start(
         self,
@@ -86,46 +108,38 @@ class Alternation(Descents):
         divides: bool,
         free: Bool[Array, ""] | bool = True,
     ) -> tuple[DescentsState, Places, Bool[Array, ""]]:
-        turns, idle = state.turns, jnp.asarray(last.ended)
-        count, lowest = trials.count.astype(last.value.dtype), trials.lowest[0]
-        returns, after_lines = idle & ~turns.handed_over, turns.member == self.lines
-        finishes = returns & (after_lines | self._holds_record(state, last))
-        pause = jnp.where(
-            turns.repeated, (_BACKING_OFF - 1) * count, _PAUSE * (count - turns.began)
-        )
-        due = jnp.where(returns & ~after_lines, count + ~finishes * pause, turns.next_evolution)
-        has_record = jnp.minimum(state.starts.value.min(), state.candidate.value) <= lowest
-        has_guess = state.started < len(state.guesses)
-        evolves = idle & ~finishes & ~has_record & ~has_guess & (state.found > 0) & (count >= due)
-        evolves &= self.evolution > 0
-        free = (idle | (turns.member == _DESCENT)) & ~finishes & ~evolves
-
-        started = state.started
+        idle, is_guided = jnp.asarray(last.ended), state.started < len(state.guesses)
+        finishes = idle & ~state.turns.settled & self._needs_finishing(state, last)
+        turns = self._rescheduled(state, idle, finishes, trials)
+        evolves = idle & ~finishes & ~is_guided & self._is_due(state, turns, trials)
+        own = finishes | evolves
+        free = (idle | (turns.member == _DESCENT)) & ~own
         state, start, begins = super().next_start(state, last, trials, divides, free)
-        draws_lines = begins & turns.lines_wait & (started >= len(state.guesses))
-        is_far = after_lines & (trials.count - turns.began <= 4 * len(last.x))
-        spacing = jnp.where(is_far, turns.start.spacing, _FINISHING_SPACING)
+
+        cost = trials.count - turns.began
+        gave_up = (turns.member == self.lines) & (cost <= _GAVE_UP_PER_VARIABLE * len(last.x))
+        spacing = jnp.where(gave_up, _FIRST_SPACING, _FINISHING_SPACING).astype(last.value.dtype)
         start = choose(finishes, Places(last.x, last.value, spacing), start)
-        spread = scattered(turns.evolutions, start)._replace(spacing=jnp.full_like(lowest, _SPREAD))
-        record = take(trials.points, trials.best)
-        spread = choose(
-            turns.evolutions == 0,
-            spread._replace(x=record, spacing=jnp.full_like(lowest, _FIRST_SPREAD)),
-            spread,
+        spread = scattered(turns.evolutions, start)
+        centre = jnp.where(turns.evolutions > 0, spread.x, take(trials.points, trials.best))
+        start = choose(
+            evolves, Places(centre, spread.value, jnp.full_like(spacing, _SPREAD)), start
         )
-        start, own = choose(evolves, spread, start), finishes | evolves
+
+        draws_lines = begins & turns.lines_wait & ~is_guided
         member = jnp.where(evolves, self.evolution, jnp.where(draws_lines, self.lines, _DESCENT))
-        turns = turns._replace(next_evolution=due, handed_over=turns.handed_over | idle)
         begun = turns._replace(
             member=member.astype(jnp.int32),
-            start=start,
             began=trials.count,
+            settled=member == _DESCENT,
             lines_wait=turns.lines_wait & ~draws_lines,
             evolutions=turns.evolutions + evolves,
-            handed_over=member == _DESCENT,
         )
         turns = choose(begins | own, begun, turns)
         return replace(state, leading=state.leading & ~own, turns=turns), start, begins | own
+
+    def credit(self) -> int:
+        return _CREDIT
 
     def is_favoured(self, state: DescentsState) -> Bool[Array, ""]:
         return state.informed | (state.turns.member != _DESCENT)
@@ -135,25 +149,50 @@ class Alternation(Descents):
             return None
         return jnp.where(state.turns.member == _DESCENT, super().basin_of(state), _SAME)
 
-    def _holds_record(self, state: DescentsState, iterate: Iterate) -> Bool[Array, ""]:
-        is_evolution = state.turns.member == self.evolution
-        here = Places(iterate.x, iterate.value, iterate.value)
-        return (
-            is_evolution
-            & (iterate.value <= state.record)
-            & ~state.minima.near(
-                here._replace(value=here.value + 1e-9 * jnp.abs(here.value)), _SAME
-            )
+    def _needs_finishing(self, state: DescentsState, iterate: Iterate) -> Bool[Array, ""]:
+        anywhere = jnp.full_like(iterate.value, jnp.finfo(iterate.value.dtype).max)
+        is_known = state.minima.near(Places(iterate.x, anywhere, anywhere), _SAME)
+        has_record = (iterate.value <= state.record) & ~is_known
+        member = state.turns.member
+        return (member == self.lines) | ((member == self.evolution) & has_record)
+
+    def _rescheduled(
+        self, state: DescentsState, idle: Bool[Array, ""], earned: Bool[Array, ""], trials: Trials
+    ) -> Turns:
+        turns: Turns = state.turns
+        count = trials.count.astype(turns.next_evolution.dtype)
+        pause = jnp.where(turns.repeated, _BACKING_OFF * count, _PAUSE * (count - turns.began))
+        has_evolved = idle & ~turns.settled & (turns.member == self.evolution)
+        usual, spread = state.dips.densest()
+        return turns._replace(
+            next_evolution=jnp.where(has_evolved, count + ~earned * pause, turns.next_evolution),
+            settled=turns.settled | idle,
+            is_bowl=turns.is_bowl | (spread < _EVEN * usual),
         )
 
-
-_SAME = 0.002
+    def _is_due(self, state: DescentsState, turns: Turns, trials: Trials) -> Bool[Array, ""]:
+        """Whether an evolution is. A record that waits for its descent goes first."""
+        has_record = (
+            jnp.minimum(state.starts.value.min(), state.candidate.value) <= trials.lowest[0]
+        )
+        may_be_bowl = turns.is_bowl | (state.dips.count < _DIPS)
+        waits = may_be_bowl & (trials.count < _BOWL_PER_VARIABLE * trials.points.shape[1])
+        is_time = (trials.count >= turns.next_evolution) & (state.found > 0)
+        return is_time & ~waits & ~has_record & (self.evolution != _ABSENT)
 
 
 def alternating(
     rules: Descents, search: LocalSearch, lattice: Lattice, lines: bool, evolution: bool
 ) -> tuple[Alternation, Portfolio]:
-    others: list[LocalSearch] = [AxisLines()] * lines + [Evolution(lattice)] * evolution
-    places = {"lines": 1 if lines else -1, "evolution": len(others) if evolution else -1}
-    given = {field.name: getattr(rules, field.name) for field in fields(Descents)}
-    return Alternation(**given, **places), Portfolio((search, *others))
+    others: list[LocalSearch] = [AxisLines()] if lines else []
+    others += [Evolution(lattice)] if evolution else []
+    given: dict[str, Any] = {field.name: getattr(rules, field.name) for field in fields(Descents)}
+    given |= {"lines": 1 if lines else _ABSENT, "evolution": len(others) if evolution else _ABSENT}
+    if rules.basin is not None:
+        given["basin"] = rules.basin * min(len(lattice.kinds) / _FEW, 1) ** 0.5
+    return Alternation(**given), Portfolio((search, *others))
+
+
+def boldness(dimension: int) -> float:
+    """The factor on alpha. In few variables cells can cover the box, and searches do the rest."""
+    return min(max(_BOLDNESS / dimension**2, 1), _BOLDEST)

@@ -10,12 +10,14 @@ from libre_jax.strategies._local.base import Iterate, LocalSearch, Round, Sample
 from libre_jax.strategies._local.chain import Chain
 from libre_jax.strategies._local.damped_newton import BFGS, LevenbergMarquardt
 from libre_jax.strategies._local.evolution import Evolution
-from libre_jax.strategies._local.quasi_newton import QuasiNewton
+from libre_jax.strategies._local.quasi_newton import EagerQuasiNewton, QuasiNewton
 from libre_jax.strategies._local.sqp import SQP
+from libre_jax.strategies._local.tandem import Tandem
 from libre_jax.strategies._local.whole_steps import WholeSteps
 
 _WIDE, _LEFT_TO_CELLS = 2, 8
-"""A round is wide if it holds so many gradients. One point in so many is left to divisions."""
+"""A round is wide if it holds so many gradients. One point in so many is left to divisions, or
+half of that beside a descent."""
 
 
 class ByOutcome(LocalSearch):
@@ -55,9 +57,13 @@ class _ByOutcomeAndScope(ByOutcome):
     def _suited(self, start: Sample) -> LocalSearch:
         search, lattice = super()._suited(start), self.lattice
         ordered, wide = ~lattice.unordered, is_wide(self.batch, len(start.x))
+        search = EagerQuasiNewton() if self.batch and isinstance(search, QuasiNewton) else search
         stepping = WholeSteps(search, lattice) if lattice.whole.any() else search
         if not isinstance(search, QuasiNewton) or not (ordered & (lattice.whole | wide)).any():
             return stepping
+        if wide and not lattice.whole.any():
+            taken = len(start.x) + 1 + max(self.batch // (2 * _LEFT_TO_CELLS), 1)
+            return Tandem(Evolution(lattice, self.batch - taken), search)
         if wide:
             return Evolution(lattice, self.batch - max(self.batch // _LEFT_TO_CELLS, 1))
         return Chain(Evolution(lattice), stepping)

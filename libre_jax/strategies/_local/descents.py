@@ -286,8 +286,9 @@ class Descents(eqx.Module):
         # A round costs a trial for each variable, so a favoured search's share grows with them.
         favoured = leading | self.is_favoured(state)
         share = jnp.where(favoured, 1 - (1 - self.share) / max(len(iterate.x) / 2, 1), self.share)
-        early = self.is_early(state, trials)
-        granted = ~jnp.asarray(iterate.ended) & (early | (state.spent <= share * trials.count))
+        early, limit = self.is_early(state, trials), share * trials.count
+        limit += favoured * self.credit()
+        granted = ~jnp.asarray(iterate.ended) & (early | (state.spent <= limit))
         # Among whole variables many points are repeats, so rounds are charged once they are served.
         cost = cost if state.scope.lattice is None else jnp.zeros_like(cost)
         # An empty round counts too, or a search that asks for nothing would hold up the run.
@@ -313,6 +314,10 @@ class Descents(eqx.Module):
     def described(self, state: DescentsState, start: Sample) -> Sample:
         """With what its search should know of those before."""
         return replace(start, restarts=jnp.maximum(state.started - 1, 0))
+
+    def credit(self) -> int:
+        """The trials by which favoured searches may run ahead of their share."""
+        return 0
 
     def is_favoured(self, state: DescentsState) -> Any:
         """Whether the search gets the share of one that holds the record."""

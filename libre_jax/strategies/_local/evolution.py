@@ -18,9 +18,10 @@ from libre_jax._core.sequences import normal_numbers
 from libre_jax.strategies._local.base import Iterate, LocalSearch, Round, Sample
 from libre_jax.strategies._local.surrogate import Archive
 
+MOST_VARIABLES = 100
+"""Of reals alone. In more, a covariance takes too many trials to learn, and too long to factor."""
 _LARGEST, _DOUBLING = 48, 3
-"""The population doubles after every so many restarts, up to this size."""
-_REAL_DOUBLING = 1
+"""The population doubles at each restart, up to this size; with whole variables after so many."""
 _TRUSTED, _PLAUSIBLE = 0.85, 0.5
 """With so high a rank correlation the model ranks a population, or at least adds its minimum."""
 _CHECKED, _RECENT = 8, 15
@@ -96,7 +97,7 @@ class _State(eqx.Module):
 
 
 class Evolution(LocalSearch):
-    """For bare values of whole variables, and for wide rounds.
+    """For bare values that are rugged, or have whole variables, and for wide rounds.
 
     A choice keeps its option, but for one point in each round: the best so far with another option.
     """
@@ -111,9 +112,7 @@ class Evolution(LocalSearch):
         usual = max(4 + int(3 * np.log(dimension)), self.batch)
         size = jnp.minimum(
             usual
-            << jnp.minimum(
-                start.restarts // (_DOUBLING if self.lattice.whole.any() else _REAL_DOUBLING), 6
-            ),
+            << jnp.minimum(start.restarts // (_DOUBLING if self.lattice.whole.any() else 1), 6),
             self._room,
         )
         size = jnp.int32(usual) if self.batch else size

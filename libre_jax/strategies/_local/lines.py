@@ -28,7 +28,7 @@ _WORTHWHILE = 1e-3
 _CONVINCING, _CAUTION = 10, 2.0
 """A line is done if it is a parabola, or convex over so many samples, or if a gain would need so
 many times the greatest curvature seen."""
-_PATIENCE = 24
+_PATIENCE = 32
 """The search ends after so many rounds without a gain on any line."""
 _UNUSED = 2.0
 

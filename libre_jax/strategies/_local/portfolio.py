@@ -19,7 +19,7 @@ from libre_jax.strategies._local.base import (
 
 
 class Portfolio(LocalSearch):
-    """Its rounds are as wide as the widest member's. The members take no derivatives."""
+    """Its rounds are as wide as the widest member's. They take no derivatives."""
 
     members: tuple[LocalSearch, ...]
 

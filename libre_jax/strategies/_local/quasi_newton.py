@@ -34,8 +34,10 @@ _FLATTEST = 1e-10
 """The least ratio of two curvatures in a survey, which keeps the basis well conditioned."""
 _LEAST_CURVATURE = 0.3
 """An update may flatten the model along a step to this share, and no further."""
-_TRUST_GROWTH, _TRUST_CUTS = 4, (0.1, 0.5)
+_TRUST_GROWTH, _TRUST_CUTS = 4, (0.2, 0.6)
 """The factor on the trust after a gain, and its range after a miss, as usual in backtracking."""
+_WARY = 8
+"""For so many steps after a miss, a step is tried before the differences beside it are taken."""
 _RETREAT = 8
 """A survey whose points all failed is repeated so many times nearer."""
 _STALLED_SURVEY = 0.1
@@ -49,7 +51,7 @@ _MISSES, _SURVEYS = 5, 4
 
 
 class QuasiNewton(LocalSearch):
-    """`quasi_newton`: BFGS on finite differences. A round has d + 1 or 2 d + 1 points."""
+    """`quasi_newton`: BFGS on finite differences. A round has 1, d + 1 or 2 d + 1 points."""
 
     def init(self, start: Sample, spacing: Float[Array, ""]) -> Iterate:
         model = Model.start(start.x, start.value, spacing * _FIRST_REACH)
@@ -66,6 +68,14 @@ class QuasiNewton(LocalSearch):
         return Iterate(folded(model.x), model.value, model, model.ended, promise)
 
 
+class EagerQuasiNewton(QuasiNewton):
+    """Where rounds cost more than trials, no step is tried alone."""
+
+    def absorb(self, iterate: Iterate, round: Round, samples: Sample) -> Iterate:
+        iterate = super().absorb(iterate, round, samples)
+        return replace(iterate, memory=replace(iterate.memory, wary=jnp.int32(0)))
+
+
 class Model(eqx.Module):
     x: Float[Array, " d"]
     """Unfolded: see `folded`."""
@@ -79,6 +89,10 @@ class Model(eqx.Module):
     surveying: Bool[Array, ""]
     misses: Int[Array, ""]
     surveys: Int[Array, ""]
+    wary: Int[Array, ""]
+    """For how many more steps."""
+    confirmed: Bool[Array, ""]
+    """The next step is known to gain."""
 
     @classmethod
     def start(
@@ -105,6 +119,8 @@ class Model(eqx.Module):
             jnp.array(True),
             zero,
             zero,
+            zero,
+            jnp.array(False),
         )
 
     @property
@@ -136,7 +152,8 @@ class Model(eqx.Module):
         offsets = jnp.where(self.surveying, 1, beside) * self.basis
         points = jnp.vstack([centre, centre + offsets, centre - offsets])
         both_ways = self.surveying | (self._is_coarse & (self.surveys > 0))
-        return folded(points), both_ways | (indices(len(points)) <= dimension), step
+        needed = jnp.where(self._tries_alone, 1, jnp.where(both_ways, len(points), dimension + 1))
+        return folded(points), indices(len(points)) < needed, step
 
     def advanced(self, step: "Step", values: Float[Array, " 2*d+1"]) -> "Model":
         model = choose(
@@ -149,7 +166,13 @@ class Model(eqx.Module):
         )
         sound &= jnp.abs(model.basis).max() > _RESOLUTION * jnp.finfo(values.dtype).eps
         sound &= is_usable(model.value)
-        return choose(sound, model, replace(self, x=model.x, value=model.value).given_up())
+        model = choose(sound, model, replace(self, x=model.x, value=model.value).given_up())
+        confirmed = self._tries_alone & (values[0] < self.value)
+        return replace(choose(confirmed, self, model), confirmed=confirmed)
+
+    @property
+    def _tries_alone(self) -> Bool[Array, ""]:
+        return (self.wary > 0) & ~self.confirmed & ~self.surveying
 
     @property
     def _is_coarse(self) -> bool:
@@ -224,13 +247,16 @@ class Model(eqx.Module):
             slope=slope,
             trust=jnp.minimum(_TRUST_GROWTH * self.trust, 1),
             misses=jnp.int32(0),
+            wary=self.wary - 1,
         )
 
         # After a miss, go to the minimum of the parabola through what is known along the step.
         bend = (value - self.value) / self.scale - expected
         share = jnp.clip(jnp.nan_to_num(-expected / (2 * bend)), *_TRUST_CUTS)
         trust = share * jnp.sqrt(squared) / jnp.linalg.norm(self.slope)
-        model = choose(gained, moved, replace(self, trust=trust, misses=self.misses + 1))
+        model = choose(
+            gained, moved, replace(self, trust=trust, misses=self.misses + 1, wary=jnp.int32(_WARY))
+        )
 
         tiny = jnp.finfo(values.dtype).eps
         exhausted = ~(model.promise > tiny * jnp.abs(model.value) / _RESOLUTION)

@@ -1,0 +1,1 @@
+"""From an Optuna study to a run, and back."""

@@ -1,0 +1,174 @@
+"""Compiled code on disk, a container's limits, and what starts without JAX."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import libre_jax as lj
+from libre_jax._core.arrays import total
+from libre_jax._drivers import workers
+from libre_jax._host import disk, limits, programs
+from libre_jax._presets import PRESETS
+
+NEW_POOL = workers.new_pool.function
+
+
+@pytest.fixture
+def entries(tmp_path, monkeypatch):
+    """Lists the files of an empty cache, after making this process forget what it compiled."""
+    monkeypatch.setenv("LIBRE_JAX_CACHE", str(tmp_path))
+
+    def listed():
+        monkeypatch.setattr(programs, "_IN_MEMORY", type(programs._IN_MEMORY)())
+        return sorted(tmp_path.glob("programs/*"))
+
+    # What JAX's own cache holds is not saved again.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)
+    listed()
+    yield listed
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def test_a_program_is_loaded_and_a_damaged_one_rewritten(entries, compilations):
+    program, x = programs.Program(total), np.arange(5, dtype=np.float32)
+    assert program(x) == 10
+    (entry,) = entries()
+    assert (program(2 * x), len(compilations)) == (20, 1)
+    whole = entry.read_bytes()
+    for count, damaged in enumerate([whole[:100], b"", whole[:-9] + b"x" * 9], 2):
+        entry.write_bytes(damaged)
+        entries()
+        assert (program(x), len(compilations)) == (10, count)
+    entries()
+    assert (program(x), len(compilations)) == (10, 4)
+
+
+def test_a_users_function_is_known_by_its_code_and_not_its_name(entries, compilations):
+    for factor in (2, 3, 2):
+        entries()
+        assert programs.Program(lambda x, factor=factor: factor * x)(np.float32(1)) == factor
+    assert len(entries()) == len(compilations) == 2
+
+
+def test_a_callback_is_not_kept(entries):
+    def back(x):
+        return jax.pure_callback(np.negative, x, x)
+
+    assert programs.Program(back)(np.float32(1)) == -1
+    assert not entries()
+
+
+@pytest.mark.parametrize("fault", ["off", "shared", "file"])
+def test_without_a_usable_folder_the_answer_is_the_same(entries, tmp_path, monkeypatch, fault):
+    if fault == "off":
+        monkeypatch.setenv("LIBRE_JAX_CACHE", "off")
+    elif fault == "shared":
+        (tmp_path / "programs").mkdir()
+        (tmp_path / "programs").chmod(0o777)
+    else:
+        (tmp_path / "programs").touch()
+    assert programs.Program(total)(jnp.ones(4)) == 4
+    assert not entries()
+
+
+def test_the_longest_unused_entries_make_room(entries, monkeypatch):
+    monkeypatch.setattr(disk, "MOST_BYTES", 3500)
+    for age, key in enumerate("abc"):
+        disk.write(key, bytes(1000))
+        os.utime(entries()[-1], (age, age))
+    assert disk.read("a") == bytes(1000)
+    disk.write("d", bytes(1000))
+    assert [path.stem for path in entries()] == ["a", "c", "d"]
+
+
+@pytest.mark.slow
+def test_a_second_process_neither_traces_nor_compiles(tmp_path):
+    script = """import jax, numpy as np, libre_jax as lj
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda e, s, **k: events.append(k.get("fun_name")))
+result = lj.minimize(lambda x: np.sum(x**2) + np.cos(9 * np.cumsum(x)).sum(), [(-3, 4)] * 2)
+print(result.fun, result.nit, "_turns" in str(events))"""
+    settings = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    settings["LIBRE_JAX_CACHE"] = str(tmp_path)
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", script], env=settings, text=True).split()
+        for _ in range(2)
+    )
+    assert (first[:2], first[2], second[2]) == (second[:2], "True", "False")
+
+
+def test_the_commands_help_imports_no_jax():
+    words = [sys.executable, "-X", "importtime", "-m", "libre_jax", "sweep", "--help"]
+    done = subprocess.run(words, capture_output=True, text=True, check=True)
+    modules = {line.split()[-1] for line in done.stderr.splitlines()}
+    assert "typer" in modules
+    assert not {"jax", "numpy"} & modules
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        (
+            "0::/a/b",
+            {"a/cpu.max": "50000 100000", "a/b/cpu.max": "max 100000", "memory.max": "4096"},
+        ),
+        (
+            "3:cpu,cpuacct:/gone\n2:memory:/a",
+            {
+                "cpu/cpu.cfs_quota_us": "100000",
+                "cpu/cpu.cfs_period_us": "100000",
+                "memory/a/memory.limit_in_bytes": "4096",
+            },
+        ),
+    ],
+    ids=["version 2", "version 1"],
+)
+def test_a_containers_limits_are_kept(tmp_path, monkeypatch, groups, files):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
+    assert (limits.cores(tmp_path), limits.memory(tmp_path) > 4096) == (64, True)
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert (limits.cores(tmp_path), limits.memory(tmp_path)) == (1, 4096)
+
+
+class LoweredError(Exception):
+    pass
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PRESETS)
+def test_each_presets_sweep_lowers_for_accelerators(name, monkeypatch):
+    advance = workers.advance
+
+    def lowered(objective, pool, pending, **static):
+        leaves, tree = jax.tree.flatten((objective, pool, pending))
+        flat = jax.jit(lambda *a: jax.tree.leaves(advance.function(*tree.unflatten(a), **static)))
+        raise LoweredError(
+            jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
+        )
+
+    monkeypatch.setattr(workers, "advance", lowered)
+    monkeypatch.setattr(
+        workers, "new_pool", lambda *a, **k: jax.eval_shape(lambda: NEW_POOL(*a, **k))
+    )
+    given = {"pijavskij_shubert": (9.0,), "nuc": (9.0, 0.1), "worst_case": (9.0,)}.get(name, ())
+    problems = lj.problems.pe2() if name == "worst_case" else lj.problems.gkls(1, numbers=1)
+    problems = lj.problems.classic("rastrigin", 1) if name == "pijavskij_shubert" else problems
+    with pytest.raises(LoweredError, match="stablehlo.while") as caught:
+        lj.sweep(problems, PRESETS[name](*given))
+    assert "callback" not in str(caught.value)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_the_device_command_checks_the_counts(command):
+    printed = command("device", "--classes", 1, "--copies", 1)
+    assert printed.count("151.92") == 2
+    assert "are right" in printed

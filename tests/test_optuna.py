@@ -1,0 +1,132 @@
+"""The sampler for Optuna. Most studies share two shapes, and so their compiled code."""
+
+import pickle
+import time
+
+import numpy as np
+import optuna
+import pytest
+from functions import BRANIN_BOUNDS, BRANIN_MINIMUM, branin
+
+import libre_jax as lj
+from libre_jax.optuna import Sampler
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+
+
+def point(trial):
+    return np.array([trial.suggest_float(f"x{i}", *pair) for i, pair in enumerate(BRANIN_BOUNDS)])
+
+
+def objective(trial):
+    return branin(point(trial))
+
+
+def optimized(fun, trials, sampler=None, n_jobs=1, **options):
+    study = optuna.create_study(sampler=sampler or Sampler(), **options)
+    study.optimize(fun, trials, n_jobs=n_jobs, catch=ZeroDivisionError)
+    return study
+
+
+def points(study):
+    return np.array([[trial.params["x0"], trial.params["x1"]] for trial in study.trials])
+
+
+@pytest.mark.parametrize(("direction", "sign"), [("minimize", 1), ("maximize", -1)])
+def test_after_its_first_trial_a_study_makes_those_of_minimize(direction, sign):
+    study = optimized(lambda trial: sign * objective(trial), 121, direction=direction)
+    alone = lj.minimize(branin, BRANIN_BOUNDS, max_evals=3000, history=True)
+    np.testing.assert_array_equal(points(study)[1:], alone.history.x[:120])
+    assert sign * study.best_value == pytest.approx(BRANIN_MINIMUM, abs=1e-8)
+
+
+def test_a_study_goes_on_from_its_storage_or_a_pickle(tmp_path):
+    stored = {
+        "storage": f"sqlite:///{tmp_path}/study.db",
+        "study_name": "a",
+        "load_if_exists": True,
+    }
+    sampler = optimized(objective, 13, **stored).sampler
+    optimized(objective, 10, **stored)
+    resumed = optimized(objective, 10, pickle.loads(pickle.dumps(sampler)), **stored)
+    np.testing.assert_array_equal(points(resumed), points(optimized(objective, 33)))
+
+
+def test_failed_pruned_and_abandoned_trials_hold_nothing_up():
+    def unreliable(trial):
+        x = point(trial)
+        if x[0] > 7:
+            raise optuna.TrialPruned
+        return 1 / 0 if x[0] < -1 else branin(x)
+
+    study = optimized(unreliable, 10)
+    point(study.ask())
+    study.optimize(unreliable, 150, catch=ZeroDivisionError)
+    assert {trial.state.name for trial in study.trials} == {"COMPLETE", "FAIL", "PRUNED", "RUNNING"}
+    assert study.best_value == pytest.approx(BRANIN_MINIMUM, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_an_enqueued_trial_leads_to_the_bottom_of_its_well():
+    def well(trial):
+        x = point(trial)
+        return branin(x) - 300 * np.exp(-np.sum((x - [-1.3, 2.7]) ** 2) / 1e-3)
+
+    study = optuna.create_study(sampler=Sampler())
+    study.enqueue_trial({"x0": -1.28, "x1": 2.72})
+    study.optimize(well, 60)
+    assert list(study.best_params.values()) == pytest.approx([-1.3, 2.7], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_parallel_jobs_get_different_points():
+    def slow(trial):
+        value = objective(trial)
+        time.sleep(0.01)
+        return value
+
+    study = optimized(slow, 250, Sampler(batch=4), n_jobs=4)
+    assert len(np.unique(points(study), axis=0)) >= 245
+    assert study.best_value == pytest.approx(BRANIN_MINIMUM, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_every_kind_of_parameter_also_when_the_space_changes():
+    def mixed(trial):
+        value = np.log10(trial.suggest_float("rate", 1e-6, 1, log=True) / 3e-4) ** 2
+        value += (trial.suggest_float("step", 0, 1, step=0.05) - 0.35) ** 2
+        value += np.log(trial.suggest_int("width", 1, 1000, log=True) / 12) ** 2
+        value += (trial.suggest_int("odd", 1, 9, step=2) - 7) ** 2 + trial.suggest_int("one", 0, 0)
+        if trial.suggest_categorical("kind", [None, "a", 2.5]) == "a":
+            return value
+        return value + 1 + trial.suggest_float("only_here", 0, 0.01)
+
+    best = optimized(mixed, 400).best_params
+    assert best == pytest.approx(
+        {"rate": 3e-4, "step": 0.35, "width": 12, "odd": 7, "one": 0, "kind": "a"}, rel=1e-2
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by_function", [False, True])
+def test_constraints_are_met_on_their_boundary(by_function):
+    def limited(trial):
+        x = point(trial)
+        trial.set_user_attr("limit", limit := 4 - x[0] * x[1])
+        if not by_function:
+            trial.set_constraint("area", limit)
+        return np.sum(x**2) + np.sum(np.minimum(x, 0) ** 2)
+
+    function = (lambda trial: [trial.user_attrs["limit"]]) if by_function else None
+    study = optimized(limited, 100, Sampler(constraints_func=function))
+    assert study.best_value == pytest.approx(8, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_several_objectives_get_the_front_of_minimize_pareto():
+    def both(x):
+        return branin(x), np.sum((x - 5) ** 2)
+
+    study = optimized(lambda trial: both(point(trial)), 101, directions=["minimize"] * 2)
+    alone = lj.minimize_pareto(both, BRANIN_BOUNDS, max_evals=3000, history=True)
+    np.testing.assert_array_equal(points(study)[1:], alone.history.x[:100])
