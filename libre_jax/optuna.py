@@ -71,7 +71,7 @@ class Sampler(optuna.samplers.BaseSampler):
         search_space: dict[str, optuna.distributions.BaseDistribution],
     ) -> dict[str, Any]:
         with self._lock:
-            mark, params = None, {}
+            mark, params = None, dict[str, Any]()
             if search_space:
                 trials = study.get_trials(deepcopy=False)
                 if self._search is None or not self._search.suits(study, search_space, trials):

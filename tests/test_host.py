@@ -36,22 +36,22 @@ def entries(tmp_path, monkeypatch):
 
 def test_a_program_is_loaded_and_a_damaged_one_rewritten(entries, compilations):
     program, x = programs.Program(total), np.arange(5, dtype=np.float32)
-    assert program(x) == 10
+    assert program(x).item() == 10
     (entry,) = entries()
-    assert (program(2 * x), len(compilations)) == (20, 1)
+    assert (program(2 * x).item(), len(compilations)) == (20, 1)
     whole = entry.read_bytes()
     for count, damaged in enumerate([whole[:100], b"", whole[:-9] + b"x" * 9], 2):
         entry.write_bytes(damaged)
         entries()
-        assert (program(x), len(compilations)) == (10, count)
+        assert (program(x).item(), len(compilations)) == (10, count)
     entries()
-    assert (program(x), len(compilations)) == (10, 4)
+    assert (program(x).item(), len(compilations)) == (10, 4)
 
 
 def test_a_users_function_is_known_by_its_code_and_not_its_name(entries, compilations):
     for factor in (2, 3, 2):
         entries()
-        assert programs.Program(lambda x, factor=factor: factor * x)(np.float32(1)) == factor
+        assert programs.Program(lambda x, factor=factor: factor * x)(np.float32(1)).item() == factor
     assert len(entries()) == len(compilations) == 2
 
 
@@ -90,7 +90,7 @@ def test_the_longest_unused_entries_make_room(entries, monkeypatch):
 def test_a_second_process_neither_traces_nor_compiles(tmp_path):
     script = """import jax, numpy as np, libre_jax as lj
 events = []
-jax.monitoring.register_event_duration_secs_listener(lambda e, s, **k: events.append(k.get("fun_name")))
+jax.monitoring.register_event_duration_secs_listener(lambda *event, **facts: events.append(facts))
 result = lj.minimize(lambda x: np.sum(x**2) + np.cos(9 * np.cumsum(x)).sum(), [(-3, 4)] * 2)
 print(result.fun, result.nit, "_turns" in str(events))"""
     settings = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
@@ -161,7 +161,7 @@ def test_each_presets_sweep_lowers_for_accelerators(name, monkeypatch):
     given = {"pijavskij_shubert": (9.0,), "nuc": (9.0, 0.1), "worst_case": (9.0,)}.get(name, ())
     problems = lj.problems.pe2() if name == "worst_case" else lj.problems.gkls(1, numbers=1)
     problems = lj.problems.classic("rastrigin", 1) if name == "pijavskij_shubert" else problems
-    with pytest.raises(LoweredError, match="stablehlo.while") as caught:
+    with pytest.raises(LoweredError, match=r"stablehlo\.while") as caught:
         lj.sweep(problems, PRESETS[name](*given))
     assert "callback" not in str(caught.value)
 

@@ -1,12 +1,15 @@
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import libre_jax as lj
 from libre_jax._studies.reading import experiment
 from libre_jax._studies.reporting.published import published
+from libre_jax.strategies._local.base import Sample, uniform_iterate, uniform_round
+from libre_jax.strategies._local.lines import AxisLines
 
 
 @pytest.mark.slow
@@ -94,3 +97,52 @@ def test_a_plug_in_search_descends_where_differences_fail(monkeypatch):
     ).entries
     found = lj.minimize(kinked, [(0, 1)] * 2, algorithm=entry.task.built(), max_evals=600)
     assert found.fun < 1e-9 < lj.minimize(kinked, [(0, 1)] * 2, (), lj.libre(), 600).fun
+
+
+def rastrigin(x, turn):
+    z = turn @ (x - np.array([1.3, -2.6, 0.4]))
+    return np.sum(z**2 + 10 * (1 - np.cos(2 * np.pi * z)))
+
+
+def terraces(x, turn):
+    return np.sum(np.floor(np.abs(30 * turn @ (x - np.array([1.3, -2.6, 0.4])))) * [1, 5, 25])
+
+
+TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fun", "turn", "part"), [(rastrigin, np.eye(3), "lines"), (terraces, TURN, "evolution")]
+)
+def test_each_further_search_solves_what_the_rest_do_not(fun, turn, part):
+    with_it, without = (
+        lj.minimize(fun, [(-5, 5)] * 3, (turn,), lj.hybrid(**{part: on}), 700).fun
+        for on in (True, False)
+    )
+    assert with_it < 1e-8 < 0.5 < without
+
+
+def test_lines_give_up_after_one_test_unless_effects_add_up():
+    search, x = AxisLines(), jnp.full(3, 0.5)
+    absorb = jax.jit(lambda *given: uniform_iterate(search.absorb(*given)))
+    for turn, ends in ((TURN, True), (np.eye(3), False)):
+        iterate = uniform_iterate(search.init(Sample(x, jnp.inf, None), 0.25))
+        for _ in range(2):
+            round = uniform_round(search.propose(iterate))
+            values = jnp.array(
+                [rastrigin(10 * point - 5, turn) for point in np.array(round.points)]
+            )
+            iterate = absorb(iterate, round, Sample(round.points, values, None))
+        assert bool(iterate.ended) == ends
+
+
+@pytest.mark.slow
+def test_steps_on_the_front_come_near_its_true_hypervolume():
+    (zdt,) = lj.problems.zdt(1, 6)
+    # Under the front 1 - sqrt(f) lies a third of the unit square.
+    with_them, without = (
+        lj.hypervolume(lj.minimize_pareto(zdt, zdt.bounds, (), algorithm, 1000).fun, [1, 1])
+        for algorithm in (None, lj.hybrid(0.1, lipschitz="global", front_steps=False))
+    )
+    assert without < 0.98 * 2 / 3 < with_them < 2 / 3

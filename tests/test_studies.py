@@ -6,7 +6,9 @@ import shutil
 import signal
 import sqlite3
 import subprocess
-from contextlib import closing
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,8 @@ import libre_jax as lj
 from libre_jax import studies
 from libre_jax._studies import runner
 from libre_jax._studies.reading import experiment
-from libre_jax._studies.reporting import report
+from libre_jax._studies.reading.git import Checkout
+from libre_jax._studies.reporting import report, tables
 from libre_jax._studies.reporting.analysis import Analysis
 from libre_jax._studies.reporting.comparison import differences
 from libre_jax._studies.store import Store
@@ -49,6 +52,16 @@ def folder(tmp_path, monkeypatch):
 def written(text, encoding="utf-8"):
     Path("study.toml").write_bytes(text.encode(encoding))
     return "study.toml"
+
+
+def new_repository(path):
+    def git(*words):
+        identity = "-c", "user.name=test", "-c", "user.email=test@example.org"
+        return subprocess.check_output(["git", *identity, *words], cwd=path, text=True).strip()
+
+    path.mkdir()
+    git("init", "-q")
+    return git
 
 
 def means(file):
@@ -114,14 +127,7 @@ algorithms = { name = "scipy.direct", maxiter = 2 }"""
 
 
 def test_a_changed_plugin_runs_again_from_a_path_and_from_git(folder):
-    def git(*words):
-        identity = "-c", "user.name=test", "-c", "user.email=test@example.org"
-        return subprocess.check_output(
-            ["git", *identity, *words], cwd=repository, text=True
-        ).strip()
-
-    (repository := folder / "a repo; $(x)").mkdir()
-    git("init", "-q")
+    git = new_repository(repository := folder / "a repo; $(x)")
     head = STUDY.partition("name =")[0]
     file = written(
         f'{head}name = "a repo; $(x)/p.py:mine"\n[[algorithms]]\nname = '
@@ -309,6 +315,180 @@ def test_database_format_1_opens_whole(folder):
     file = ROOT / "tests/data/experiment_1.toml"
     assert not studies.run(file)
     assert means(file) == [136.18, 151.92]
+
+
+def test_database_format_2_opens_whole(folder):
+    shutil.copy(ROOT / "tests/data/results_2.sqlite", "libre-jax.sqlite")
+    file = ROOT / "tests/data/experiment_1_constrained.toml"
+    assert not studies.run(file)
+    columns = studies.frame(file)[["violation", "value"]].to_numpy().T
+    np.testing.assert_allclose(
+        columns, [[0, 0, 0.3657, 0], [94183, 6489.7, np.inf, 0.018832]], rtol=1e-3
+    )
+
+
+def test_reading_leaves_an_old_database_as_it_is(folder):
+    shutil.copy(old := ROOT / "tests/data/results_1.sqlite", new := Path("libre-jax.sqlite"))
+    assert means(ROOT / "tests/data/experiment_1.toml") == [136.18, 151.92]
+    assert new.read_bytes() == old.read_bytes()
+
+
+def test_a_studys_folder_can_be_moved(folder):
+    (folder / "here/files").mkdir(parents=True)
+    Store("here/db").add_experiment("title", STUDY, folder / "here/files")
+    (folder / "here").rename(moved := folder.resolve() / "there")
+    assert Store("there/db").experiments()[1]["base"] == moved / "files"
+    assert Store("there/db").add_experiment("title", STUDY, moved / "files") == 1
+    assert str(folder).encode() not in (moved / "db").read_bytes()
+
+
+def test_a_new_database_can_be_opened_by_several_at_once(folder):
+    with ThreadPoolExecutor(4) as pool:
+        stores = list(pool.map(Store, [f"{number // 4}.sqlite" for number in range(200)]))
+    assert not any(store.states() for store in stores)
+
+
+def test_a_git_plugin_is_the_named_repositorys_current_code(folder, monkeypatch):
+    git, _ = new_repository(folder / "named"), new_repository(folder / "other")
+    (folder / "named/link.py").symlink_to("p.py")
+    for branch in ("first", "second"):
+        git("checkout", "-qb", branch)
+        (folder / "named/p.py").write_text(branch)
+        git("add", ".")
+        git("commit", "-qm", branch)
+        with monkeypatch.context() as inside:
+            strict = {"COUNT": "1", "KEY_0": "safe.bareRepository", "VALUE_0": "explicit"}
+            for name, value in strict.items():
+                inside.setenv(f"GIT_CONFIG_{name}", value)
+            inside.setenv("GIT_DIR", str(folder / "other/.git"))
+            checkout = Checkout("named", "HEAD", folder, fetch=True)
+            assert checkout.read("link.py") == branch.encode()
+            with pytest.raises(ValueError, match="no file"):
+                checkout.read("missing.py")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"a = " + b"[" * 5000 + b"]" * 5000, "nested at most 20"),
+        (b"a = " + b"[" * 30 + b"]" * 30, "nested at most 20"),
+        (b"a" + b".a" * 100_000 + b" = 1", "nested at most 20"),
+        (b"#" * (2 << 20), "at most 1 MiB"),
+        (
+            STUDY.replace("\xc9tude", "\u6700\u9069\u5316\u8868").encode("cp932"),
+            "isn't UTF-8. Save it as",
+        ),
+        (STUDY.replace("\xc9tude", "\u5b9f\u9a13").encode("euc_jp"), "isn't UTF-8. Save it as"),
+    ],
+    ids=["brackets", "fewer brackets", "dots", "size", "cp932", "euc_jp"],
+)
+def test_a_file_past_a_limit_is_refused(folder, content, message):
+    Path("study.toml").write_bytes(content)
+    with pytest.raises(studies.ExperimentError, match=message):
+        experiment.read("study.toml")
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_no_spreadsheet_can_split_a_formula_off_a_label(delimiter):
+    text = tables.as_csv([{"n": 1, "label": label} for label in ("x\r=1+1", "y;=1+1", 'z;"=1')])
+    fields = [field for row in csv.reader(text.splitlines(), delimiter=delimiter) for field in row]
+    assert sum("=" in field for field in fields) == 3
+    assert not any(field.startswith("=") for field in fields)
+
+
+def test_the_numbers_of_a_column_have_the_same_digits():
+    rows = [
+        {"a": 150.0, "b": 0.5, "c": 1e-12, "d": 3},
+        {"a": 2.125, "b": 0.25, "c": 2.0, "d": None},
+    ]
+    assert tables.cells(rows) == [
+        ("150.00", "0.50", "1.00000e-12", "3"),
+        ("2.12", "0.25", "2.00000e+00", ""),
+    ]
+
+
+OWN = """import libre_jax as lj
+BOX = {"a": (0, 10), "n": lj.Integer(0, 3)}
+def design(p, least=0):
+    return lj.Outcome(p["a"] + p["n"], le=least - p["a"])
+def steps(fun, bounds, values):
+    for a in values.split():
+        fun([float(a), 0.2])
+"""
+OWN_STUDY = """[[problems]]
+name = "own.py:design"
+bounds = "own.py:BOX"
+least = 1
+[[algorithms]]
+solver = "own.py:steps"
+values = ["9 0 5 1", "9 8 7 6 5 4 3 2 1.5", "0.5 0.25"]
+"""
+
+
+def test_data_profiles_and_violations_by_hand(folder):
+    Path("own.py").write_text(OWN)
+    file = written(OWN_STUDY)
+    assert not any(studies.run(file).values())
+    summary = studies.frame(file, table="summary")
+    np.testing.assert_equal(summary["mean"].to_numpy(), [1, 1.5, np.nan])
+    assert (summary.infeasible.tolist(), summary.worst_violation[2]) == ([0, 0, 1], 0.5)
+    # The gap is from 9 to 1, and 1.5 closes nine tenths of it. A simplex gradient is 3 trials.
+    analysis = Analysis(experiment.read(file), Store("libre-jax.sqlite"))
+    assert np.hstack(list(analysis.profile(0.1).values())).tolist() == [4 / 3, 3, np.inf]
+    assert np.hstack(list(analysis.profile(1e-3).values())).tolist() == [4 / 3, np.inf, np.inf]
+    page = report.html(analysis)
+    assert page.count("<img") == 4
+    assert "only the first" not in page
+    Path("own.py").write_text(OWN + "\n")
+    assert len(studies.run(file)) == 3
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('bounds = "own.py:BOX"', "", "give its bounds"),
+        ('"own.py:BOX"', "[[1, 0]]", "lower one must come first"),
+        ("solver", "name", "under the key solver"),
+        ("values", "value", "called with fun, bounds and its options"),
+        ("[[problems]]", 'stop = "solved"\n[[problems]]', "needs the minimum"),
+    ],
+)
+def test_a_mistake_with_ones_own_code_is_explained(folder, old, new, message):
+    Path("own.py").write_text(OWN)
+    with pytest.raises(studies.ExperimentError, match=message):
+        studies.run(written(OWN_STUDY.replace(old, new)))
+
+
+@pytest.mark.slow
+def test_own_problems_run_through_a_scheduler_that_lacks_the_package(folder):
+    from distributed import Client
+
+    Path("own.py").write_text(OWN)
+    start = """import asyncio, sys, distributed
+sys.modules["libre_jax"] = None
+async def serve():
+    places = {"host": "127.0.0.1", "port": 0, "dashboard_address": "127.0.0.1:0"}
+    async with distributed.Scheduler(**places) as scheduler:
+        print(scheduler.address, flush=True)
+        await scheduler.finished()
+asyncio.run(serve())"""
+    with ExitStack() as stack:
+        scheduler = subprocess.Popen(
+            [sys.executable, "-c", start], stdout=subprocess.PIPE, text=True
+        )
+        stack.enter_context(scheduler)
+        stack.callback(scheduler.kill)
+        address = scheduler.stdout.readline().strip()
+        words = "-m", "distributed.cli.dask_worker", address, "--no-nanny", "--no-dashboard"
+        worker = subprocess.Popen([sys.executable, *words, "--host", "127.0.0.1"], cwd=ROOT)
+        stack.enter_context(worker)
+        stack.callback(worker.kill)
+        with Client(address) as client:
+            client.wait_for_workers(1, timeout=60)
+        assert (
+            list(studies.run(file := written(OWN_STUDY), scheduler=address).values()) == [None] * 3
+        )
+    assert means(file)[:2] == [1, 1.5]
 
 
 def test_a_foreign_database_is_left_alone(folder):

@@ -16,7 +16,7 @@ from libre_jax.strategies._local.front_steps import Elite, stepped
 from libre_jax.strategies._local.scope import Scope
 
 _WIDTH = 8
-_SHARE = 0.85
+_SHARE = 0.9
 """The most of all trials that steps take. The rest keep dividing the box."""
 _FIRST_PER_VARIABLE = 8
 """Divisions make so many trials before the first step."""

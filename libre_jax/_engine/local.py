@@ -178,7 +178,7 @@ class _Descending(RoundPhase):
         state = choose(self.granted, rules.charged(state, new), self.descents)
         last = replace(self.iterate, ended=self.granted & ends | self.iterate.ended)
         state, start, begins = rules.next_start(state, last, trials, divides)
-        iterate = choose(begins, _started(algorithm, start, self.form, state), last)
+        iterate = when(begins & due, lambda _: _started(algorithm, start, self.form, state), last)
         round = uniform_round(algorithm.local.propose(iterate))
         cost = count_true(jnp.asarray(round.needed))
         state, granted, alone = rules.grant(state, iterate, cost, trials)

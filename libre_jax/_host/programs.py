@@ -79,7 +79,10 @@ class Program:
         flat.__name__ = self.function.__name__
         owners = [i for i, each in enumerate(arrays) for _ in jax.tree.leaves(each)]
         donated = [place for place, owner in enumerate(owners) if owner == self._donated]
-        jitted = jax.jit(flat, donate_argnums=donated, compiler_options=self._options)
+        # Without its unused arguments, the text would not say which array goes where.
+        jitted = jax.jit(
+            flat, donate_argnums=donated, keep_unused=True, compiler_options=self._options
+        )
         return jitted.trace(*map(_shape, leaves)), returned[0]
 
     def _loaded_or_traced(self, key: str | None, arrays: Any, static: Any) -> Compiled:

@@ -91,8 +91,8 @@ def as_domain(bounds: Any, *, batched: bool = False) -> Domain:
     pairs = _as_pairs(bounds, batched)
     if pairs.shape[-2] > MOST_VARIABLES:
         raise ValueError(
-            f"There are {pairs.shape[-2]:,} variables, and the limit is {MOST_VARIABLES:,}, because "
-            "memory grows as their square. Search fewer, or take a local method."
+            f"There are {pairs.shape[-2]:,} variables, and the limit is {MOST_VARIABLES:,}, "
+            "because memory grows as their square. Search fewer, or take a local method."
         )
     lower, upper = pairs[..., 0], pairs[..., 1]
     _refuse(pairs, ~np.isfinite(pairs).all(axis=-1), f"both must be finite. {_CLOSED}")

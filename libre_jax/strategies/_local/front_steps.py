@@ -25,7 +25,8 @@ _MOVES = 0, 1, 2, 1, 0, 1, 2, 3
 """In turn: along the front, in a few variables, by crossing, and by a difference."""
 _WIDEST, _FINEST = 0.5, 0.004
 """The range of a move in a few variables."""
-_VARIABLES = 0.9
+_VARIABLES = 0.5
+"""How many more than one such a move changes, on average."""
 
 
 class Members(NamedTuple):
