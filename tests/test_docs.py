@@ -11,7 +11,13 @@ from libre_jax._studies import runner
 from libre_jax._studies.reading import experiment
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "CHANGELOG.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def blocks(page, language):
@@ -28,6 +34,7 @@ def test_the_examples_run_and_print(page, tmp_path, monkeypatch, capsys, command
     for block in blocks(page, "python"):
         if file := re.match(r"# (\w+\.py)\n", block):
             Path(file[1]).write_text(block)
+            Path("study.toml").write_text("".join(blocks(page, "toml")[:1]))
             for line in blocks(page, "sh")[0].splitlines():
                 print(command(*shlex.split(line)[1:], cwd=tmp_path))
         else:
@@ -39,11 +46,23 @@ def test_the_examples_run_and_print(page, tmp_path, monkeypatch, capsys, command
 
 
 def test_the_experiment_of_the_manual_is_valid(tmp_path):
-    runner.validate(plan := experiment.parse(*blocks(ROOT / "docs/studies.md", "toml"), tmp_path))
-    assert len(plan.entries) == 6
+    (code,), (study,) = (blocks(ROOT / "docs/studies.md", kind) for kind in ("python", "toml"))
+    (tmp_path / "mine.py").write_text(code)
+    runner.validate(plan := experiment.parse(study, tmp_path))
+    assert len(plan.entries) == 11
+    assert len((code + study).splitlines()) < 20
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    dead = []
+    for file, anchor in re.findall(r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            dead.append(f"{file}#{anchor}")
+    assert dead == []

@@ -63,8 +63,8 @@ def sweep(
 
     Args:
         problems: A `ProblemSet`, such as `problems.gkls(2)`.
-        algorithm: `libre()` by default, on boxes past 5 variables and with alpha = 0.1 for several
-            objectives; `hybrid()` if there are residuals, constraints or derivatives. Where it
+        algorithm: `libre()` by default, on boxes past 5 variables; `hybrid()` if there are
+            several objectives, residuals, constraints or derivatives. Where it
             holds an array, such as several alphas, each setting runs on each problem, and the
             array's axes come first in the result.
         stop: A stop, or a list of which any ends a run. It may hold a value for each problem.
