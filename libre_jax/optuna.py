@@ -61,7 +61,7 @@ class Sampler(optuna.samplers.BaseSampler):
     def infer_relative_search_space(
         self, study: optuna.Study, trial: optuna.trial.FrozenTrial
     ) -> dict[str, optuna.distributions.BaseDistribution]:
-        shared = optuna.search_space.intersection_search_space(study.get_trials(deepcopy=False))
+        shared = optuna.search_space.intersection_search_space(_trials_of(study))
         return {name: each for name, each in shared.items() if not each.single()}
 
     def sample_relative(
@@ -73,7 +73,7 @@ class Sampler(optuna.samplers.BaseSampler):
         with self._lock:
             mark, params = None, dict[str, Any]()
             if search_space:
-                trials = study.get_trials(deepcopy=False)
+                trials = _trials_of(study)
                 if self._search is None or not self._search.suits(study, search_space, trials):
                     self._search = StudySearch(study, search_space, trials, *self._options)
                 mark, params = self._search.next(trials, trial.number)
@@ -104,3 +104,8 @@ class Sampler(optuna.samplers.BaseSampler):
             if any(map(math.isnan, levels)):
                 raise ValueError(f"constraints_func gave {levels}, and Optuna takes no NaN.")
             study._storage.set_trial_system_attr(trial._trial_id, "constraints", levels)
+
+
+def _trials_of(study: optuna.Study) -> list[optuna.trial.FrozenTrial]:
+    """Under a `HyperbandPruner`, the study that a sampler gets shows only one bracket's."""
+    return study._storage.get_all_trials(study._study_id, deepcopy=False)

@@ -196,3 +196,21 @@ def test_format_1_opens_whole(tmp_path):
     np.testing.assert_allclose(stored.fun, [branin(x) for x in stored.x], rtol=1e-12)
     result = run(fun, max_evals=40, checkpoint=path)
     assert (len(stored.x), len(fun.points), result.nfev) == (30, 10, 40)
+
+
+@pytest.mark.parametrize(
+    "algorithm", [lj.hybrid(), lj.libre(bound=Mine())], ids=["hybrid", "plug-in"]
+)
+def test_an_algorithm_is_recognized_without_the_fields_that_it_has_gained(tmp_path, algorithm):
+    optimizer = lj.Optimizer(BRANIN_BOUNDS, algorithm, 80)
+    optimizer.tell(xs := optimizer.ask(), list(map(branin, xs)))
+    optimizer.save(path := tmp_path / "run")
+    settings, records = journal.read(path)
+    for name in ("local", "lines", "evolution", "front_steps"):
+        del settings["algorithm"]["fields"][name]
+    journal.write(path, settings, records)
+    for _ in range(2):
+        (optimizer := lj.Optimizer.load(path, algorithm=algorithm)).save(path)
+    assert len(journal.read(path)[1]) == len(xs)
+    with pytest.raises(lj.CheckpointError, match="another algorithm"):
+        lj.Optimizer.load(path, algorithm=lj.libre(0.7, bound=Mine()))

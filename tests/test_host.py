@@ -55,6 +55,16 @@ def test_a_users_function_is_known_by_its_code_and_not_its_name(entries, compila
     assert len(entries()) == len(compilations) == 2
 
 
+def test_clearing_jaxs_caches_traces_again(entries):
+    factors = [2]
+    program = programs.Program(lambda x: factors[-1] * x)
+    assert program(np.float32(1)).item() == 2
+    factors.append(3)
+    assert program(np.float32(1)).item() == 2
+    jax.clear_caches()
+    assert program(np.float32(1)).item() == 3
+
+
 def test_a_callback_is_not_kept(entries):
     def back(x):
         return jax.pure_callback(np.negative, x, x)

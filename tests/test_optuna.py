@@ -34,7 +34,10 @@ def points(study):
 
 @pytest.mark.parametrize(("direction", "sign"), [("minimize", 1), ("maximize", -1)])
 def test_after_its_first_trial_a_study_makes_those_of_minimize(direction, sign):
-    study = optimized(lambda trial: sign * objective(trial), 121, direction=direction)
+    pruner = optuna.pruners.HyperbandPruner(max_resource=81)
+    study = optimized(
+        lambda trial: sign * objective(trial), 121, direction=direction, pruner=pruner
+    )
     alone = lj.minimize(branin, BRANIN_BOUNDS, max_evals=3000, history=True)
     np.testing.assert_array_equal(points(study)[1:], alone.history.x[:120])
     assert sign * study.best_value == pytest.approx(BRANIN_MINIMUM, abs=1e-8)
@@ -97,13 +100,15 @@ def test_every_kind_of_parameter_also_when_the_space_changes():
         value += (trial.suggest_float("step", 0, 1, step=0.05) - 0.35) ** 2
         value += np.log(trial.suggest_int("width", 1, 1000, log=True) / 12) ** 2
         value += (trial.suggest_int("odd", 1, 9, step=2) - 7) ** 2 + trial.suggest_int("one", 0, 0)
-        if trial.suggest_categorical("kind", [None, "a", 2.5]) == "a":
+        value += (trial.suggest_int("huge", 0, 2**40) / 2**40 - 0.5) ** 2
+        if trial.suggest_categorical("kind", [None, "a", 1, 1.0]) == "a":
             return value
         return value + 1 + trial.suggest_float("only_here", 0, 0.01)
 
     best = optimized(mixed, 400).best_params
     assert best == pytest.approx(
-        {"rate": 3e-4, "step": 0.35, "width": 12, "odd": 7, "one": 0, "kind": "a"}, rel=1e-2
+        {"rate": 3e-4, "step": 0.35, "width": 12, "odd": 7, "one": 0, "kind": "a", "huge": 2**39},
+        rel=1e-2,
     )
 
 

@@ -27,6 +27,7 @@ from libre_jax._studies.store import Store
 from libre_jax._studies.tasks.counter import Counter
 from libre_jax._studies.tasks.families.bbob import bbob
 from libre_jax._studies.tasks.families.nist import nist
+from libre_jax._studies.tasks.families.plain import Plain
 from libre_jax._studies.tasks.peers import PEERS, run_peer
 
 ROOT = Path(__file__).parent.parent
@@ -409,8 +410,8 @@ def test_the_numbers_of_a_column_have_the_same_digits():
 
 OWN = """import libre_jax as lj
 BOX = {"a": (0, 10), "n": lj.Integer(0, 3)}
-def design(p, least=0):
-    return lj.Outcome(p["a"] + p["n"], le=least - p["a"])
+def design(p, Least=0):
+    return lj.Outcome(p["a"] + p["n"], le=Least - p["a"])
 def steps(fun, bounds, values):
     for a in values.split():
         fun([float(a), 0.2])
@@ -423,6 +424,11 @@ least = 1
 solver = "own.py:steps"
 values = ["9 0 5 1", "9 8 7 6 5 4 3 2 1.5", "0.5 0.25"]
 """
+
+
+def test_a_solver_gains_nothing_outside_the_box_or_from_an_infinite_value():
+    counter = Counter(Plain(lambda x: x[0] or -np.inf, [(0, 1)]), 9, lambda x, value: value < 0.1)
+    assert (counter([-5]), counter([7]), counter.ended) == (-np.inf, 1, False)
 
 
 def test_data_profiles_and_violations_by_hand(folder):

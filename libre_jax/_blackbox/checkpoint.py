@@ -13,10 +13,10 @@ from libre_jax._blackbox import journal
 from libre_jax._blackbox.description import (
     PluginError,
     built,
-    completed,
     described,
     described_bounds,
     fingerprint,
+    is_same,
 )
 from libre_jax._blackbox.journal import CheckpointError, Content, FilePath
 from libre_jax._blackbox.region import Region
@@ -121,10 +121,10 @@ def _variables(region: Region) -> Any:
 
 
 def as_stored(given: Algorithm, settings: dict[str, Any]) -> Algorithm:
-    """Without the searches that a preset has gained since the checkpoint was written."""
+    """Without the searches that a preset has gained since the run began."""
     if (stored := settings["algorithm"]) is None or not isinstance(given, Algorithm):
         return given
-    gained: Any = {name: False for name in _SWITCHES if name not in stored["fields"]}
+    gained: Any = {name: False for name in _SWITCHES if not stored["fields"].get(name)}
     return replace(given, **gained)
 
 
@@ -146,7 +146,7 @@ def resume(run: Run, args: str | None, path: FilePath, content: Content) -> None
         fault
         for name, fault in _IDENTITY.items()
         if ours[name] != stored[name]
-        and (name != "algorithm" or ours[name] != completed(stored[name]))
+        and (name != "algorithm" or not is_same(ours[name], stored[name]))
         and None not in (stored[name], ours[name])
     ]
     if expected and not faults and any(len(values) > expected for _, values, *_ in records):

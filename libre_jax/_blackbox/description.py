@@ -91,12 +91,17 @@ def built_bounds(description: Any) -> Any:
     return kinds[name](*map(built_bounds, parts))
 
 
-def completed(description: Any) -> Any:
-    """With the defaults of the fields that a class has gained since it was described."""
+def is_same(description: Any, older: Any) -> bool:
+    """A class may have gained fields since the older one was written. They took their defaults."""
     try:
-        return described(built(description))
+        return description == described(built(older))
     except PluginError:
-        return description
+        if not isinstance(description, dict) or "fields" not in older or "class" not in older:
+            return description == older
+    fields = description.get("fields", {})
+    return description.get("class") == older["class"] and all(
+        is_same(fields.get(name), value) for name, value in older["fields"].items()
+    )
 
 
 def fingerprint(args: tuple[Any, ...]) -> str:

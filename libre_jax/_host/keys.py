@@ -18,6 +18,8 @@ import jax
 import jaxlib
 import numpy as np
 
+from libre_jax import __version__
+
 _PACKAGE = Path(__file__).parent.parent
 _VERSIONED = {
     _PACKAGE.name,
@@ -69,6 +71,7 @@ def key_by_text(text: bytes, device: Any) -> str:
 def _installation() -> str:
     versions = sys.version, jax.__version__, jaxlib.__version__, eqx.__version__, np.__version__
     digest = hashlib.sha256(repr((versions, _processor())).encode())
+    digest.update(__version__.encode())  # A frozen program has no source.
     for path in sorted(_PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()

@@ -10,6 +10,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
@@ -56,7 +57,7 @@ class Program:
         """It returns once it has traced, so that the next program is traced while it compiles."""
         call = (self.function, self._donated, str(self._options)), *_signature(arrays, static)
         with _TRACING:
-            key = call, _device(), jax.enable_x64.value
+            key = call, _device(), _tracing_context.eval_shape().token
             found = _IN_MEMORY.pop(key, None)
             if found is None or (found.executable.done() and found.executable.exception()):
                 found = self._loaded_or_traced(key_by_name(call, _device()), arrays, static)
@@ -104,6 +105,16 @@ class Program:
         executable = pool.submit(_compile, lowered, key, extras)
         pool.shutdown(wait=False)
         return Compiled(shapes, structure, executable)
+
+
+class _Context(eqx.Module):
+    token: object = eqx.field(static=True)
+
+
+@jax.jit
+def _tracing_context() -> _Context:
+    """It is traced again whenever JAX would trace any function again, as after `clear_caches`."""
+    return _Context(object())
 
 
 def remembered(function: Callable[..., T], *arrays: Any, **static: Any) -> T:

@@ -10,6 +10,8 @@ from optuna import Study
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
+from libre_jax import __version__
+from libre_jax._blackbox.description import described
 from libre_jax._blackbox.evaluated import Evaluation, as_evaluation
 from libre_jax._blackbox.region import Region
 from libre_jax._blackbox.run import FrontOptions, Run, RunOptions
@@ -18,7 +20,7 @@ from libre_jax._engine.algorithm import Algorithm
 from libre_jax._optuna import space as spaces
 
 MARK = "libre_jax:point"
-"""The attribute of a trial that holds a digest of the search space, and the point handed out."""
+"""The attribute of a trial that holds a digest of the search, and the point handed out."""
 _BUDGET = 10**8
 _OVERDUE = 8
 """A point is handed out again once so many later trials have ended for each that runs, since its
@@ -36,7 +38,9 @@ class StudySearch:
         batch: int | None,
     ) -> None:
         self._study, self._space = study, space
-        self._digest = hashlib.sha256(repr(space).encode()).hexdigest()[:12]
+        self._digest = hashlib.sha256(
+            repr((space, described(algorithm), batch, __version__)).encode()
+        ).hexdigest()[:12]
         self._signs = [-1 if d == StudyDirection.MAXIMIZE else 1 for d in study.directions]
         region = Region([spaces.variable(each) for each in space.values()], None, False)
         options = RunOptions(algorithm, _BUDGET, None, batch=batch)
@@ -95,7 +99,12 @@ class StudySearch:
         for (name, each), x in zip(self._space.items(), point, strict=True):
             if name in trial.params and (
                 trial.distributions[name] != each
-                or not np.isclose(spaces.number(each, trial.params[name]), x, 1e-12, 0)
+                or not np.isclose(
+                    spaces.number(each, trial.params[name]),
+                    spaces.number(each, spaces.param(each, x)),
+                    1e-12,
+                    0,
+                )
             ):
                 return None
         return np.array(point, float)

@@ -210,7 +210,8 @@ def _refuse_overlaps(sets: list[tuple[str, dict[str, Any]]]) -> None:
         for number in suites.numbers_in(suite):
             if owners.setdefault((label, number), suite) != suite:
                 raise ExperimentError(
-                    f"{key}.numbers: number {number} of {label} would count twice. Name it once."
+                    f"{key}.numbers: number {number} of {label} would count twice. Name it once, "
+                    "or give a problem of your own a label."
                 )
 
 

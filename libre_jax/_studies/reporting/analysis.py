@@ -31,14 +31,18 @@ class Analysis:
         for label, algorithm, task, _ in experiment.entries:
             if rows := self.results[task.key]:
                 by_problems[label][algorithm].append(Runs(label, task, rows))
-        algorithms = set().union(*by_problems.values())
+        members: dict[str, set[str]] = defaultdict(set)
+        for found in by_problems.values():
+            for algorithm, parts in found.items():
+                members[_pool_of(parts[0])].add(algorithm)
+                members[_ALL].add(algorithm)
+        pools = self.measure == "targets" or experiment.entries[0].task.stop == SOLVED
         self.groups: dict[str, dict[str, Sample]] = {}
         for label, found in by_problems.items():
-            # A mean over problems that only some algorithms have run would compare nothing.
-            pools = self.measure == "targets" or experiment.entries[0].task.stop == SOLVED
-            pooled = pools and set(found) == algorithms
             for algorithm, parts in found.items():
-                for group in (_pool_of(parts[0]), _ALL) if pooled else (label,):
+                # A mean over problems that only some algorithms have run would compare nothing.
+                own = (_pool_of(parts[0]), _ALL) if pools else ()
+                for group in [pool for pool in own if members[pool] == set(found)] or [label]:
                     samples = self.groups.setdefault(group, {})
                     samples.setdefault(algorithm, Sample()).parts.extend(parts)
         if (everything := self.groups.pop(_ALL, None)) and len(self.groups) > 1:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._blackbox.evaluated import Evaluation, as_evaluation
+from libre_jax._blackbox.evaluated import Evaluation, as_evaluation, is_finite
 from libre_jax._engine.ranking import EQ_TOLERANCE, LE_TOLERANCE
 from libre_jax._inputs.bounds import as_space
 
@@ -88,8 +88,9 @@ class Counter:
         x = np.asarray(x, float)
         if x.shape != self.whole.shape:
             raise ValueError(f"The point has shape {x.shape}, and needs {self.whole.shape}.")
-        if self._has_whole:
-            x = np.where(self.whole, x.round().clip(*self.bounds.T), x) + 0.0
+        x = (np.where(self.whole, x.round(), x) if self._has_whole else x).clip(
+            *self.bounds.T
+        ) + 0.0
         if (key := x.tobytes()) not in self.values:
             told = as_evaluation(returned := self._problem(self._point(x)), x)
             if len(told.values) != self.objectives and not told.is_bare_failure:
@@ -101,9 +102,9 @@ class Counter:
                 told.values[0] if self.objectives == 1 else np.resize(told.values, self.objectives)
             )
             self._told[key], self.values[key] = (returned, told), value
-            self.first_hit = len(self.values) if _is_feasible(told) and self._hits(x, value) else 0
-            if self.objectives == 1 and told.values[0] <= self.settling_value:
-                self.is_settled = _is_feasible(told)
+            if _is_feasible(told) and is_finite(told.values):
+                self.first_hit = len(self.values) if self._hits(x, value) else 0
+                self.is_settled = told.values[0] <= self.settling_value
         return key
 
 

@@ -60,15 +60,21 @@ def _option(value: Any, load: Loader) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
+def respelled(function: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """A file's keys are read in lower case, and a function's parameters may have capitals."""
+    parameters = inspect.signature(function).parameters if options else ()
+    spelling = {name.lower(): name for name in parameters}
+    return {
+        key if key in parameters else spelling.get(key.lower(), key): value
+        for key, value in options.items()
+    }
+
+
 def call_with(function: Any, name: str, options: Mapping[str, Any]) -> Any:
     """Call with options that a user typed, and name the ones that are wrong."""
     parameters = inspect.signature(function).parameters
     takes_any = any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
-    spelling = {name.lower(): name for name in parameters}
-    options = {
-        key if key in parameters else spelling.get(key.lower(), key): value
-        for key, value in options.items()
-    }
+    options = respelled(function, options)
     for key in options:
         if key not in parameters and not takes_any:
             raise ValueError(f"{name} has no option {key!r}. {suggestion(key, parameters)}")

@@ -60,6 +60,7 @@ def label_of(suite: Mapping[str, Any]) -> str:
     rest = {key: value for key, value in suite.items() if key not in unshown}
     name = {"cec2006": "g"}.get(family := rest.pop("family"), family.upper())
     name = f"{str(rest.pop('name', name)).rpartition(':')[2]}{rest.pop('number', '')}"
+    name = str(rest.pop("label", name))
     name += (
         f" class {rest.pop('class')}"
         if "class" in rest

@@ -129,7 +129,7 @@ def _next_place(
     # A steep wall must not flatten the rest, so the unit is the rises' geometric mean.
     used = places < _UNUSED
     unit = jnp.exp(jnp.mean(jnp.log(jnp.where(rises > 0, rises, 1)), where=rises > 0))
-    heights = jnp.where(known, rises, rises.max()) / unit
+    heights = jnp.where(known, rises, rises.max()) / jnp.where(rises.any(), unit, 1)
     widths, middles = jnp.diff(places), (places[1:] + places[:-1]) / 2
     slopes = jnp.diff(heights) / widths
     bends = jnp.where(used[2:], jnp.diff(slopes) / (places[2:] - places[:-2]), 0)

@@ -1,5 +1,6 @@
 """The problems that a user names in an experiment."""
 
+import inspect
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ from libre_jax._inputs.bounds import as_space
 from libre_jax._inputs.checks import as_function, real
 from libre_jax._studies.tasks import plugins
 from libre_jax._studies.tasks.families.plain import Plain
-from libre_jax._studies.tasks.named import Loader, call_with
+from libre_jax._studies.tasks.named import Loader, call_with, respelled
 from libre_jax.problems._set import ProblemSet
 
 _FORMS = "Name a function of a point and give its bounds, or name a ProblemSet or what returns one."
@@ -16,7 +17,7 @@ _FORMS = "Name a function of a point and give its bounds, or name a ProblemSet o
 
 def own(options: Mapping[str, Any], load: Loader) -> Any:
     """Options that mean nothing to a study go to the user's function."""
-    rest = dict(options)
+    rest = {key: value for key, value in options.items() if key != "label"}
     found = load(name := rest.pop("name"))
     if "bounds" not in rest:
         return _traced(found, name, rest)
@@ -25,7 +26,14 @@ def own(options: Mapping[str, Any], load: Loader) -> Any:
     as_space(bounds)
     minimum = None if minimum is None else real("minimum", minimum)
     reference = None if reference is None else real("reference", reference)
-    return [Plain(partial(as_function(found), **rest), bounds, minimum, reference)]
+    if rest := respelled(as_function(found), rest):
+        try:
+            inspect.signature(found).bind(None, **rest)
+        except TypeError as error:
+            raise ValueError(
+                f"{name} is called with a point and the other keys: {error}."
+            ) from None
+    return [Plain(partial(found, **rest), bounds, minimum, reference)]
 
 
 def _traced(found: Any, name: str, options: dict[str, Any]) -> Any:

@@ -11,6 +11,7 @@ from scipy import optimize
 from libre_jax._inputs.checks import suggestion, whole_number
 from libre_jax._inputs.extras import needed
 from libre_jax._studies.tasks.counter import Counter
+from libre_jax._studies.tasks.named import respelled
 from libre_jax._studies.tasks.peers import from_others, from_scipy
 
 
@@ -71,7 +72,7 @@ def bound_solver(solver: Any, options: Mapping[str, Any], counter: Counter) -> C
     """A user's `solver(fun, bounds, ...)`. It gets the budget and the integers if it asks."""
     if not callable(solver):
         raise ValueError(f"A solver must be a function of fun and bounds, not {solver!r}.")
-    signature = inspect.signature(solver)
+    signature, options = inspect.signature(solver), respelled(solver, options)
     offered = {"max_evals": counter.budget, "integrality": counter.whole}
     keywords = {key: value for key, value in offered.items() if key in signature.parameters}
     try:
