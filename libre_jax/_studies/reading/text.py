@@ -43,9 +43,12 @@ def decoded(content: bytes) -> str:
         if encoding != "utf-8":
             raise ExperimentError(f"The file is damaged {encoding}. Save it as UTF-8.") from None
     text = content.decode("utf-8", "surrogateescape")
-    # Western text has an accent here and there. Other code pages have runs of such bytes, or pair
-    # one with a sign of TOML's.
-    if re.search("[\udc80-\udcff]{3}|[\udc81\udc8d\udc8f\udc90\udc9d]|([\udc81-\udc9f].){2}", text):
+    # Western text has an accent here and there. Other code pages have runs of such bytes, or use
+    # those that it leaves out or has as rare signs.
+    if re.search(
+        "[\udc80-\udcff][^\0-\x7f]+[\udc80-\udcff]|[\udc81\udc8d\udc8f\udc90\udc9d]|([\udc81-\udc9f].){2}",
+        text,
+    ):
         raise ExperimentError("The file isn't UTF-8. Save it as UTF-8.")
     message = "Some of the file isn't UTF-8, and was read as Windows-1252. Save it as UTF-8."
     warnings.warn(message, stacklevel=2)

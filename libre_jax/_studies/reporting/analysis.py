@@ -45,7 +45,8 @@ class Analysis:
                 for group in [pool for pool in own if members[pool] == set(found)] or [label]:
                     samples = self.groups.setdefault(group, {})
                     samples.setdefault(algorithm, Sample()).parts.extend(parts)
-        if (everything := self.groups.pop(_ALL, None)) and len(self.groups) > 1:
+        everything = self.groups.pop(_ALL, None)
+        if everything and sum(set(group) == set(everything) for group in self.groups.values()) > 1:
             self.groups[_ALL] = everything
 
     @property
