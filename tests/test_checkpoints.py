@@ -211,6 +211,6 @@ def test_an_algorithm_is_recognized_without_the_fields_that_it_has_gained(tmp_pa
     journal.write(path, settings, records)
     for _ in range(2):
         (optimizer := lj.Optimizer.load(path, algorithm=algorithm)).save(path)
-    assert len(journal.read(path)[1]) == len(xs)
+    assert len(list(journal.read(path)[1])) == len(xs)
     with pytest.raises(lj.CheckpointError, match="another algorithm"):
         lj.Optimizer.load(path, algorithm=lj.libre(0.7, bound=Mine()))

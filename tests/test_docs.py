@@ -1,5 +1,6 @@
 """The examples of the README and the manual, run in order."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -60,8 +61,10 @@ def anchors(page):
 
 @pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    dead = []
-    for file, anchor in re.findall(r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", page.read_text()):
+    dead, text = [], page.read_text()
+    if page in NOTEBOOKS:
+        text = "".join(line for cell in json.loads(text)["cells"] for line in cell["source"])
+    for file, anchor in re.findall(r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", text):
         target = page.parent / file if file else page
         if not target.exists() or (anchor and anchor not in anchors(target)):
             dead.append(f"{file}#{anchor}")
