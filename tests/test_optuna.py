@@ -106,8 +106,9 @@ def test_every_kind_of_parameter_also_when_the_space_changes():
         return value + 1 + trial.suggest_float("only_here", 0, 0.01)
 
     best = optimized(mixed, 400).best_params
+    assert best.pop("kind") == "a"
     assert best == pytest.approx(
-        {"rate": 3e-4, "step": 0.35, "width": 12, "odd": 7, "one": 0, "kind": "a", "huge": 2**39},
+        {"rate": 3e-4, "step": 0.35, "width": 12, "odd": 7, "one": 0, "huge": 2**39},
         rel=1e-2,
     )
 

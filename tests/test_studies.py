@@ -201,7 +201,8 @@ def test_names_stay_text_in_every_format(folder, command):
         style: command("report", file, "--format", style, cwd=folder)
         for style in ("csv", "latex", "markdown", "html", "terminal")
     }
-    assert next(csv.DictReader(reports["csv"].splitlines()))["algorithm"] == f"'{HOSTILE} alpha=0.2"
+    inert = "'" + HOSTILE.replace(";-", ";'-")
+    assert next(csv.DictReader(reports["csv"].splitlines()))["algorithm"] == f"{inert} alpha=0.2"
     assert r"\textless{}b\textgreater{}\&\textbackslash{}" in reports["latex"]
     assert r"\$x\_\{" in reports["latex"]
     assert r"\<b\>\&" in reports["markdown"]

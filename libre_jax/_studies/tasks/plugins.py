@@ -2,12 +2,16 @@
 
 import hashlib
 import sys
+import threading
 import traceback
 import types
 from pathlib import Path
 from typing import Any
 
 from libre_jax._inputs.checks import suggestion
+
+_LOADING = threading.RLock()
+"""A worker's other threads must not see a file that has only half run."""
 
 
 def is_plugin(text: Any) -> bool:
@@ -30,7 +34,8 @@ def read(path: Path) -> bytes:
 def load(reference: str, source: bytes | None = None) -> Any:
     """Run the file, or `source` in its place, and return what it calls by that name."""
     path, name = split(reference)
-    module = _module(path, read(Path(path)) if source is None else source)
+    with _LOADING:
+        module = _module(path, read(Path(path)) if source is None else source)
     if not hasattr(module, name):
         own = [
             key
