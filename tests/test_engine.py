@@ -115,15 +115,17 @@ def test_the_search_for_copies_finds_one():
 def test_no_step_of_a_sweep_copies_the_partition(monkeypatch):
     from libre_jax._drivers import workers
 
-    advance, found = workers.advance, []
+    advance, found = workers.advance, {}
 
     def inspected(*arguments, **static):
-        found.append(
-            large_copies_in_loops(advance.traced(*arguments, **static)[0].lower().compile())
-        )
+        # Tracing anew compiles anew, so look at each size of pool once.
+        if (layout := arguments[1].search.layout) not in found:
+            found[layout] = large_copies_in_loops(
+                advance.traced(*arguments, **static)[0].lower().compile()
+            )
         return advance(*arguments, **static)
 
     monkeypatch.setattr(workers, "advance", inspected)
     lj.sweep(lj.problems.gkls(3), stop=lj.NearMinimizer())
     assert found
-    assert not any(found)
+    assert not any(found.values())
