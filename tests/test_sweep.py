@@ -92,7 +92,7 @@ import jax, libre_jax as lj
 from libre_jax._drivers import workers
 advance, used = workers.advance, set()
 def watched(*arguments, **static):
-    used.update(arguments[2].number.devices())
+    used.update(arguments[1].number.devices())
     return advance(*arguments, **static)
 workers.advance = watched
 print([lj.sweep(lj.problems.gkls(1), stop=lj.NearMinimizer()).nfev.tolist(), len(used)])
