@@ -233,3 +233,13 @@ def test_a_fit_of_a_differential_equation_in_float32():
     with jax.enable_x64(False):
         truth = jnp.array([[5.0, 0.2], [31.0, 0.6]])
         np.testing.assert_allclose(jax.vmap(fit)(jax.vmap(swing)(truth)), truth, rtol=1e-3)
+
+
+def test_a_fit_stays_in_float32_in_64_bit_mode(x64):
+    def fit(curve):
+        def misfit(x):
+            return lj.Outcome(residuals=x[0] * jnp.sin(x[1] * curve) - curve)
+
+        return lj.solve(misfit, np.float32([(0, 1), (0, 5)]), max_evals=64, autodiff=True).fun
+
+    assert jax.eval_shape(fit, np.ones(8, np.float32)).dtype == np.float32

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, indices, repeat
+from libre_jax._core.arrays import choose, in_precision_of, indices, repeat
 from libre_jax.strategies._local.base import Iterate, LocalSearch, Round, Sample
 from libre_jax.strategies._local.linearization import Linearization, are_usable, bfgs, gram, times
 
@@ -104,7 +104,7 @@ class _DampedNewton(LocalSearch):
         damping = jnp.where(moves | corrects, damping, jnp.fmax(damping, enough))
         damping = jnp.where(first, _steepness(gradient) / old.damping, damping)
 
-        move = _step_in_cube(hessian, gradient, damping, here.x)
+        move = _step_in_cube(*in_precision_of(here.x, (hessian, gradient, damping)), here.x)
         gain = -jnp.sum(move * (gradient + times(hessian, move) / 2))
         precision, length = float(jnp.finfo(move.dtype).eps), jnp.abs(move).max()
         done = ~(gain > precision**_LAST_GAIN_POWER * jnp.abs(here.value))
