@@ -11,9 +11,7 @@ from jaxtyping import Float
 
 from libre_jax._blackbox.evaluated import Evaluation, Expected, Values, is_finite
 from libre_jax._blackbox.journal import Appender, Record
-from libre_jax._core.outcome import Form
 
-_NUMBERS = Expected(1, Form(), True)
 _IN_MEMORY = 1 << 24
 """Past so many bytes, residuals and derivatives move to a temporary file."""
 
@@ -107,14 +105,10 @@ class EvaluationLog:
             self._rank(key, known, len(self.values))
 
     def tell(self, key: bytes, evaluation: Evaluation) -> None:
-        is_usual = self.expected == _NUMBERS and evaluation.is_number
-        expected = (
-            self.expected if is_usual else self.expected.after(evaluation, np.frombuffer(key))
-        )
+        expected = self.expected.after(evaluation, x := np.frombuffer(key))
         if self.appender is not None:
-            self.appender.add([np.frombuffer(key).tolist(), *evaluation.record()])
-        if not is_usual:
-            self._keep(key, evaluation, expected)
+            self.appender.add([x.tolist(), *evaluation.record()])
+        self._keep(key, evaluation, expected)
         self._count(evaluation)
         self.values[key] = evaluation.values
         self._rank(key, evaluation.values, self.waiting.pop(key))

@@ -76,7 +76,7 @@ class Run:
             if options.batch is None
             else whole_number("batch", options.batch, most=MOST_IN_A_BATCH)
         )
-        self.minima, self._has_variables = options.minima, bool(region.domain.free)
+        self.minima = options.minima
         self.log = EvaluationLog(len(region.lower), 1 if front_options.front is False else None)
         self.answers = Answers(region, self.log, self.budget, self.tolerance)
         self.status = Status.RUNNING
@@ -156,7 +156,7 @@ class Run:
 
     def _absorb(self, asked: Asked) -> None:
         stepper, answers = self.stepper, self.answers
-        unpaid = not answers.is_paid(asked) or not self._has_variables
+        unpaid = not answers.is_paid(asked) or not self.region.domain.free
         if not unpaid or self.stops:
             self._trail[stepper.trials :] = asked.keys
             details = None if stepper.query is None else answers.details(asked, stepper.query)

@@ -12,6 +12,7 @@ from libre_jax._core.arrays import choose, when
 from libre_jax._core.trials import Trials
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.local import RoundPhase
+from libre_jax.strategies._local.by_outcome import local_points
 from libre_jax.strategies._local.front_steps import Elite, stepped
 from libre_jax.strategies._local.scope import Scope
 
@@ -20,8 +21,6 @@ _SHARE = 0.9
 """The most of all trials that steps take. The rest keep dividing the box."""
 _FIRST_PER_VARIABLE = 8
 """Divisions make so many trials before the first step."""
-_LEFT_TO_CELLS = 8
-"""One point in so many of a wide round."""
 
 
 class FrontPhase(RoundPhase):
@@ -32,7 +31,7 @@ class FrontPhase(RoundPhase):
 
     @classmethod
     def fresh(cls, scope: Scope, dimension: int, dtype: DTypeLike) -> Self:
-        width = max(scope.batch - max(scope.batch // _LEFT_TO_CELLS, 1), _WIDTH)
+        width = max(local_points(scope.batch), _WIDTH)
         points = jnp.zeros((width, dimension), dtype)
         return cls(jnp.array(False), Elite.empty(), points, jnp.int32(0), scope)
 

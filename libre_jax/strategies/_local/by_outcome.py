@@ -7,12 +7,11 @@ from jaxtyping import Array, Float
 
 from libre_jax._core.lattice import Lattice
 from libre_jax.strategies._local.base import Iterate, LocalSearch, Round, Sample
-from libre_jax.strategies._local.chain import Chain
 from libre_jax.strategies._local.damped_newton import BFGS, LevenbergMarquardt
 from libre_jax.strategies._local.evolution import Evolution
+from libre_jax.strategies._local.pairs import Chain, Tandem
 from libre_jax.strategies._local.quasi_newton import EagerQuasiNewton, QuasiNewton
 from libre_jax.strategies._local.sqp import SQP
-from libre_jax.strategies._local.tandem import Tandem
 from libre_jax.strategies._local.whole_steps import WholeSteps
 
 _WIDE, _LEFT_TO_CELLS = 2, 8
@@ -65,12 +64,17 @@ class _ByOutcomeAndScope(ByOutcome):
             taken = len(start.x) + 1 + max(self.batch // (2 * _LEFT_TO_CELLS), 1)
             return Tandem(Evolution(lattice, self.batch - taken), search)
         if wide:
-            return Evolution(lattice, self.batch - max(self.batch // _LEFT_TO_CELLS, 1))
+            return Evolution(lattice, local_points(self.batch))
         return Chain(Evolution(lattice), stepping)
 
 
 def is_wide(batch: int, dimension: int) -> bool:
     return batch > _WIDE * (dimension + 1)
+
+
+def local_points(batch: int) -> int:
+    """How many of a wide round's points a search takes."""
+    return batch - max(batch // _LEFT_TO_CELLS, 1)
 
 
 def adapted(search: LocalSearch, lattice: Lattice, batch: int) -> LocalSearch:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import count_true, indices, repeat
+from libre_jax._core.arrays import count_true, indices, repeat, running_total
 from libre_jax._core.indexing import put, take
 from libre_jax._core.lattice import Lattice
 from libre_jax._core.sequences import normal_numbers, uniform_numbers
@@ -82,7 +82,7 @@ class Elite(NamedTuple):
             entrants = elite.seen + indices(_ENTRANTS)
             ids = jnp.concatenate([elite.ids, jnp.where(entrants < end, entrants, _VACANT)])
             kept = _survivors(trials.value_of(ids).T, ids >= 0)
-            slots = count_true(kept & (indices(len(ids)) < indices(len(ids))[:, None]), axis=1)
+            slots = running_total(kept.astype(jnp.int32)) - 1
             ids = put(jnp.full_like(elite.ids, _VACANT), slots, ids, kept)
             return Elite(ids, jnp.minimum(elite.seen + _ENTRANTS, end))
 
