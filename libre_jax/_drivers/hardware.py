@@ -9,16 +9,10 @@ from libre_jax._core.trials import FEW_POINTS
 from libre_jax._engine.capacity import demand_of
 from libre_jax._engine.state import Layout, Setup
 from libre_jax._host import limits
-from libre_jax._host.kernel import HAS_KERNELS
+from libre_jax._host.kernel import HAS_KERNELS, LINKS_KERNELS
 from libre_jax.strategies import AllVertices, SimplexGradient
 
 _GIB = 1 << 30
-QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-"""The older code generator compiles a third faster, and is slow only on scattered writes."""
-
-
-UNOPTIMIZED = {"xla_backend_optimization_level": 0, **(QUICK_COMPILING or {})}
-"""It compiles in two thirds of the time. A call from the host hides most of what the code loses."""
 
 
 def worker_devices(devices: Sequence[Any] | None) -> list[Any]:
@@ -56,16 +50,16 @@ def most_lanes(device: Any, layout: Layout, rated: bool) -> int:
 
 
 def suits_one_kernel(devices: Iterable[Any], setup: Setup, layout: Layout) -> bool:
-    """Local searches and plug-ins may need more than the arithmetic that a kernel can hold."""
+    """Whether the engine's own part of a turn can be one kernel. Local searches call libraries."""
     plan = setup.plan
-    parts = plan.partition, plan.lipschitz, plan.bound, plan.selection
+    # The kernel of JAX 0.10 rounds long sums differently, which would break some ties another way.
+    has_long_sums = isinstance(plan.bound, AllVertices) or isinstance(
+        plan.lipschitz, SimplexGradient
+    )
     return (
-        HAS_KERNELS
+        (LINKS_KERNELS or (HAS_KERNELS and not has_long_sums and not plan.has_plug_ins))
         and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
         and all(device.platform == "cpu" for device in devices)
-        and all(type(part).__module__.startswith("libre_jax.") for part in parts)
-        # One kernel rounds their long sums differently, which would break some ties another way.
-        and not any(isinstance(part, AllVertices | SimplexGradient) for part in parts)
         and not setup.may_repeat
         and layout.form.kept == 1
         and demand_of(setup).cover_points <= FEW_POINTS

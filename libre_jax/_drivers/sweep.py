@@ -9,10 +9,12 @@ import jax
 import numpy as np
 
 from libre_jax._core.covariance import doubts
+from libre_jax._drivers.case import Case
 from libre_jax._drivers.cases import Cases
 from libre_jax._drivers.collector import ResultCollector
 from libre_jax._drivers.fits import all_reviewed
 from libre_jax._drivers.hardware import default_memory, suits_one_kernel, worker_devices
+from libre_jax._drivers.lanes import new_search
 from libre_jax._drivers.masked import is_cheap
 from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.progress import progress_bar
@@ -21,6 +23,7 @@ from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, first_layout, serial, without_idle_parts
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.result import Note, Result, presented
+from libre_jax._engine.state import Layout
 from libre_jax._host.kernel import fits_one_kernel
 from libre_jax._host.settings import engine_settings
 from libre_jax._host.warn import warn
@@ -116,10 +119,7 @@ def sweep(
     with _as_on_workers(devices), progress_bar(progress, "Problems", len(cases)) as advance_bar:
         layout = without_idle_parts(setup, first_layout(setup, form, capacity))
         if suits_one_kernel(devices, setup, layout):
-            row = jax.make_jaxpr(objective.row)(Traceable.of(first), point).jaxpr
-            # Where the engine is most of the cost, one lane in one kernel beats many lanes in many.
-            if is_cheap(row) and fits_one_kernel(row):
-                layout = serial(setup, layout)
+            layout = _serial_if_faster(objective, cases.stacked(np.int64(0)), layout)
         collector = ResultCollector(advance_bar)
         Stages(objective, setup, cases, bool(history), devices, memory, collector).run(layout)
         result = all_reviewed(collector.result(), objective, cases, bool(covariance))
@@ -128,6 +128,19 @@ def sweep(
             warn(message)
     result = jax.tree.map(lambda a: a.reshape(cases.shape + a.shape[1:]), result)
     return presented(result, problems._space, Note.of(plan), np)
+
+
+def _serial_if_faster(objective: Objective, case: Case, layout: Layout) -> Layout:
+    """Where the engine is most of the cost, one lane in one kernel beats many lanes in many."""
+    point = jax.ShapeDtypeStruct(case.setup.domain.lower.shape, np.float64)
+    traced = jax.make_jaxpr(objective.row)(case.traceable_args, point).jaxpr
+    if not is_cheap(traced):
+        return layout
+    narrow = serial(case.setup, layout)
+    if case.setup.plan.has_plug_ins:
+        search = new_search.eval_shape(case, layout=narrow)
+        traced = jax.make_jaxpr(Case.turn)(case, objective, search).jaxpr
+    return narrow if fits_one_kernel(traced) else layout
 
 
 @contextmanager

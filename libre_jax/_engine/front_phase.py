@@ -31,7 +31,7 @@ class FrontPhase(RoundPhase):
         return cls(jnp.array(False), Elite.empty(), points, jnp.int32(0), features)
 
     def planned(
-        self, plan: Plan, trials: Trials, due: Bool[Array, ""], divides: bool
+        self, plan: Plan, trials: Trials, due: Bool[Array, ""]
     ) -> tuple[Self, Bool[Array, ""]]:
         width, dimension = self.points.shape
         steps = plan.front_steps

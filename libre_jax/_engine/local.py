@@ -31,11 +31,27 @@ class Details(NamedTuple):
     derivatives: Float[Array, "k derived d"] | None
 
 
+class Beginning(NamedTuple):
+    """The search that begins in this turn, if any does."""
+
+    begins: Bool[Array, ""]
+    number: Int[Array, ""]
+    site: Sites
+    restarts: Int[Array, ""]
+    """How often that search has run before."""
+
+
 class LocalPhase(eqx.Module):
     """The phase of a plan without searches: it has no state, and its rounds are empty."""
 
-    def absorbed(self, plan: Plan, trials: Trials, details: Details | None) -> Self:
-        """With the outcomes of a round, once all its trials are in."""
+    def received(self, plan: Plan, trials: Trials) -> tuple[Self, Bool[Array, ""]]:
+        """After new trials. Also whether they complete a round, which its search then absorbs."""
+        return self, jnp.array(False)
+
+    def absorbed(
+        self, plan: Plan, trials: Trials, details: Details | None, where: Bool[Array, ""]
+    ) -> Self:
+        """After the running search has taken in the outcomes of its round."""
         return self
 
     def observed(
@@ -57,8 +73,17 @@ class LocalPhase(eqx.Module):
         """A search that held the record has just ended by itself."""
         return jnp.array(False)
 
-    def planned(
+    def reviewed(
         self, plan: Plan, trials: Trials, due: Bool[Array, ""], divides: bool
+    ) -> tuple[Self, Beginning | None]:
+        """After deciding whether the running search goes on, and which begins if it doesn't."""
+        return self, None
+
+    def started(self, plan: Plan, beginning: Beginning | None) -> Self:
+        return self
+
+    def planned(
+        self, plan: Plan, trials: Trials, due: Bool[Array, ""]
     ) -> tuple[Self, Bool[Array, ""]]:
         """With the round of the iteration that is `due`, and whether divisions wait for it."""
         return self, jnp.array(False)

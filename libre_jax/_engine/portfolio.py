@@ -3,32 +3,101 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import when
+from libre_jax._core.arrays import when, zeros_like_result
+from libre_jax._core.outcome import OutcomeShape
+from libre_jax._engine.local import Beginning, Details
 from libre_jax.strategies._searches.base import (
     Iterate,
     LocalSearch,
     Round,
     Sample,
+    start_sample,
     uniform_iterate,
     uniform_round,
 )
+from libre_jax.strategies._starts.sites import Sites
 
 Searches = Sequence[LocalSearch]
 
 
+def begun(search: LocalSearch, beginning: Beginning, form: OutcomeShape) -> Iterate:
+    site = beginning.site
+    start = replace(start_sample(site.x, site.value, form), restarts=beginning.restarts)
+    return uniform_iterate(search.init(start, site.spacing))
+
+
+def samples_of(
+    round: Round, values: Float[Array, " k"], details: Details | None, form: OutcomeShape
+) -> Sample:
+    """What a search is told of its round."""
+    details = details or Details(None, values[:, None], None)
+    rows = jnp.where(jnp.asarray(round.needed)[:, None], details.rows, jnp.nan)
+    points = round.points if details.points is None else details.points
+    return Sample(points, values, form.outcomes(rows, details.derivatives))
+
+
+def absorbed(
+    search: LocalSearch, iterate: Iterate, notes: tuple[Any, Array], round: Round, samples: Sample
+) -> Iterate:
+    """The round may be wider than the search's own, whose `plan` and `needed` are the `notes`."""
+    plan, needed = notes
+    rows = slice(len(needed))
+    own = Round(round.points[rows], needed, plan, jnp.asarray(round.derivatives)[rows])
+    return uniform_iterate(search.absorb(iterate, own, samples[rows]))
+
+
+def padded(round: Round, width: int) -> Round:
+    """With further points that are not needed, and without the search's own notes."""
+    return jax.tree.map(
+        lambda a: jnp.pad(a, [(0, width - len(a))] + [(0, 0)] * (a.ndim - 1)),
+        replace(round, plan=None),
+    )
+
+
+def no_beginning(nowhere: Sites) -> Beginning:
+    return Beginning(jnp.array(False), jnp.int32(0), nowhere, jnp.int32(0))
+
+
+class Hosted(NamedTuple):
+    """All that the engine knows of searches that the host runs: the last report of one."""
+
+    running: Int[Array, ""]
+    iterate: Iterate
+    round: Round
+
+    @classmethod
+    def blank(cls, nowhere: Sites, width: int) -> Self:
+        round = uniform_round(Round(jnp.zeros((width, len(nowhere.x)), nowhere.x.dtype), False))
+        return cls(
+            jnp.int32(0), uniform_iterate(Iterate(nowhere.x, nowhere.spacing, promise=0.0)), round
+        )
+
+    def ended(self, where: Bool[Array, ""]) -> "Hosted":
+        return self._replace(iterate=replace(self.iterate, ended=self.iterate.ended | where))
+
+    def propose(self, searches: Searches) -> Round:
+        return self.round
+
+
 class Portfolio(NamedTuple):
+    """Searches that are compiled into the turn."""
+
     running: Int[Array, ""]
     iterates: list[Iterate]
 
     @classmethod
-    def of(cls, searches: Searches, start: Sample, spacing: Float[Array, ""]) -> Self:
-        return cls(jnp.int32(0), [uniform_iterate(each.init(start, spacing)) for each in searches])
+    def blank(cls, searches: Searches, nowhere: Sites, form: OutcomeShape) -> Self:
+        """Nothing reads a search before it has started, so only the shapes matter."""
+        return zeros_like_result(
+            lambda: cls(jnp.int32(0), [begun(s, no_beginning(nowhere), form) for s in searches])
+        )
 
     @property
     def iterate(self) -> Iterate:
@@ -39,21 +108,15 @@ class Portfolio(NamedTuple):
     def ended(self, where: Bool[Array, ""]) -> "Portfolio":
         return self._replace(iterates=[replace(it, ended=it.ended | where) for it in self.iterates])
 
-    def started(
-        self,
-        searches: Searches,
-        number: Int[Array, ""],
-        start: tuple[Sample, Float[Array, ""]],
-        where: Bool[Array, ""],
-    ) -> "Portfolio":
+    def started(self, searches: Searches, beginning: Beginning, form: OutcomeShape) -> "Portfolio":
         def begin(search: LocalSearch, _: Iterate) -> Iterate:
-            return uniform_iterate(search.init(*start))
+            return begun(search, beginning, form)
 
         iterates = [
-            when(where & (number == i), partial(begin, search), own)
+            when(beginning.begins & (beginning.number == i), partial(begin, search), own)
             for i, (search, own) in enumerate(zip(searches, self.iterates, strict=True))
         ]
-        return Portfolio(jnp.where(where, number, self.running), iterates)
+        return Portfolio(jnp.where(beginning.begins, beginning.number, self.running), iterates)
 
     def propose(self, searches: Searches) -> Round:
         """The round is as wide as the widest search's."""
@@ -61,23 +124,16 @@ class Portfolio(NamedTuple):
             uniform_round(s.propose(it)) for s, it in zip(searches, self.iterates, strict=True)
         ]
         width = max(len(round.points) for round in rounds)
-
-        def chosen(name: str) -> Array:
-            arrays = [getattr(round, name) for round in rounds]
-            padding = [[(0, width - len(a))] + [(0, 0)] * (a.ndim - 1) for a in arrays]
-            return self._chosen(list(map(jnp.pad, arrays, padding)))
-
-        notes = [(round.plan, round.needed) for round in rounds]
-        return Round(chosen("points"), chosen("needed"), notes, chosen("derivatives"))
+        chosen = jax.tree.map(
+            lambda *arrays: self._chosen(list(arrays)), *(padded(each, width) for each in rounds)
+        )
+        return replace(chosen, plan=[(round.plan, round.needed) for round in rounds])
 
     def absorb(
         self, searches: Searches, round: Round, samples: Sample, where: Bool[Array, ""]
     ) -> "Portfolio":
         def absorb(number: int, own: Iterate) -> Iterate:
-            plan, needed = round.plan[number]
-            rows = slice(len(needed))
-            part = Round(round.points[rows], needed, plan, jnp.asarray(round.derivatives)[rows])
-            return uniform_iterate(searches[number].absorb(own, part, samples[rows]))
+            return absorbed(searches[number], own, round.plan[number], round, samples)
 
         iterates = [
             when(where & (self.running == i), partial(absorb, i), own)

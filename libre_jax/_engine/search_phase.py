@@ -11,22 +11,20 @@ from libre_jax._core.arrays import choose, count_true, indices, zeros_like_resul
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._core.trials import Trials
 from libre_jax._engine.features import RunFeatures
-from libre_jax._engine.local import Details, Query, RoundPhase
+from libre_jax._engine.local import Beginning, Details, Query, RoundPhase
 from libre_jax._engine.plan import Plan
-from libre_jax._engine.portfolio import Portfolio
+from libre_jax._engine.portfolio import Hosted, Portfolio, samples_of
 from libre_jax._engine.retries import Retries
 from libre_jax._engine.search_turns import SearchTurns
 from libre_jax.strategies._searches.base import (
     Round,
-    Sample,
-    start_sample,
 )
 from libre_jax.strategies._starts.sites import Sites
 
 
 class SearchPhase(RoundPhase):
     turns: SearchTurns
-    portfolio: Portfolio
+    portfolio: Portfolio | Hosted
     round: Round
     retries: Retries
     ids: Int[Array, " k"]
@@ -39,16 +37,20 @@ class SearchPhase(RoundPhase):
 
     @classmethod
     def fresh(
-        cls, plan: Plan, form: OutcomeShape, features: RunFeatures, guesses: Float[Array, "g d"]
+        cls,
+        plan: Plan,
+        form: OutcomeShape,
+        features: RunFeatures,
+        guesses: Float[Array, "g d"],
+        hosted_round: int,
     ) -> Self:
-        nowhere, zero, no = (
-            Sites.none((), guesses.shape[1], guesses.dtype),
-            jnp.int32(0),
-            jnp.array(False),
+        nowhere = Sites.none((), guesses.shape[1], guesses.dtype)
+        zero, no = jnp.int32(0), jnp.array(False)
+        portfolio: Portfolio | Hosted = (
+            Hosted.blank(nowhere, hosted_round)
+            if hosted_round
+            else Portfolio.blank(plan.searches, nowhere, form)
         )
-        start = replace(start_sample(nowhere.x, nowhere.value, form), restarts=zero)
-        # Nothing reads a search before it has started, so only the shapes matter.
-        portfolio = zeros_like_result(lambda: Portfolio.of(plan.searches, start, nowhere.spacing))
         round = zeros_like_result(lambda: portfolio.propose(plan.searches))
         return cls(
             turns=SearchTurns.fresh(plan, features, guesses),
@@ -63,23 +65,24 @@ class SearchPhase(RoundPhase):
             form=form,
         )
 
-    def absorbed(self, plan: Plan, trials: Trials, details: Details | None) -> Self:
-        values = self._values(trials)
-        details = details or Details(None, values[:, None], None)
-        rows = jnp.where(jnp.asarray(self.round.needed)[:, None], details.rows, jnp.nan)
-        points = self.round.points if details.points is None else details.points
-        samples = Sample(points, values, self.form.outcomes(rows, details.derivatives))
+    def received(self, plan: Plan, trials: Trials) -> tuple[Self, Bool[Array, ""]]:
         is_complete = self.asked == len(self.ids)
-        failures = (values == jnp.inf) & self.round.needed
+        failures = (self.values(trials) == jnp.inf) & self.round.needed
         retries = self.retries.after(failures, plan.schedule.retries, trials.count)
         retries = choose(is_complete, retries, self.retries)
         repeats = is_complete & retries.pending.any()
-        portfolio = self.portfolio.absorb(
-            plan.searches, self.round, samples, is_complete & ~repeats
-        )
         round = choose(repeats, retries.moved(self.round), self.round)
-        unserved = self.unserved | repeats
-        return replace(self, portfolio=portfolio, retries=retries, round=round, unserved=unserved)
+        phase = replace(self, retries=retries, round=round, unserved=self.unserved | repeats)
+        return phase, is_complete & ~repeats
+
+    def absorbed(
+        self, plan: Plan, trials: Trials, details: Details | None, where: Bool[Array, ""]
+    ) -> Self:
+        assert isinstance(self.portfolio, Portfolio)
+        samples = samples_of(self.round, self.values(trials), details, self.form)
+        return replace(
+            self, portfolio=self.portfolio.absorb(plan.searches, self.round, samples, where)
+        )
 
     def observed(
         self,
@@ -92,33 +95,40 @@ class SearchPhase(RoundPhase):
         memories = tuple(start.observe(memory, now, *samples) for start, memory in pairs)
         return replace(self, turns=replace(self.turns, memories=memories))
 
-    def planned(
+    def reviewed(
         self, plan: Plan, trials: Trials, due: Bool[Array, ""], divides: bool
-    ) -> tuple[Self, Bool[Array, ""]]:
+    ) -> tuple[Self, Beginning]:
         portfolio, new = self.portfolio, (self.ids >= self.trials_before) & self.round.needed
-        outcome = self._values(trials).min(), count_true(new)
+        outcome = self.values(trials).min(), count_true(new)
         turns, ends = self.turns.reviewed(
             plan, portfolio.running, portfolio.iterate, outcome, trials
         )
         turns = choose(self.granted, turns, self.turns)
         portfolio = portfolio.ended(due & self.granted & ends)
         turns, number, site, begins = turns.passed_on(plan, portfolio.iterate, trials, divides)
-        start = replace(
-            start_sample(site.x, site.value, self.form), restarts=turns.restarts(number)
-        )
-        portfolio = portfolio.started(plan.searches, number, (start, site.spacing), begins & due)
-        iterate, account = portfolio.iterate, turns.account
+        phase = replace(self, turns=choose(due, turns, self.turns), portfolio=portfolio)
+        return phase, Beginning(begins & due, number, site, turns.restarts(number))
+
+    def started(self, plan: Plan, beginning: Beginning | None) -> Self:
+        assert isinstance(self.portfolio, Portfolio)
+        assert beginning is not None
+        return replace(self, portfolio=self.portfolio.started(plan.searches, beginning, self.form))
+
+    def planned(
+        self, plan: Plan, trials: Trials, due: Bool[Array, ""]
+    ) -> tuple[Self, Bool[Array, ""]]:
+        iterate, account = self.portfolio.iterate, self.turns.account
         account = account._replace(leading=account.leading | (iterate.value <= account.record))
         granted = ~jnp.asarray(iterate.ended) & plan.schedule.grants(account, trials)
         phase = replace(
             self,
-            turns=replace(turns, account=account),
-            round=portfolio.propose(plan.searches),
+            turns=replace(self.turns, account=account),
+            round=self.portfolio.propose(plan.searches),
             granted=granted,
             unserved=granted,
             trials_before=trials.count,
         )
-        return replace(choose(due, phase, self), portfolio=portfolio), due & granted
+        return choose(due, phase, self), due & granted
 
     @property
     def best_ends(self) -> Sites | None:
@@ -160,5 +170,6 @@ class SearchPhase(RoundPhase):
         needed = (indices(len(self.ids)) < self.asked) & self.round.needed
         return Query(self.round.points, needed, needed & self.round.derivatives)
 
-    def _values(self, trials: Trials) -> Float[Array, " k"]:
+    def values(self, trials: Trials) -> Float[Array, " k"]:
+        """The merits of the round's points."""
         return jnp.where(self.round.needed, trials.value_of(self.ids)[0], jnp.inf)

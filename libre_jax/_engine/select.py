@@ -19,18 +19,28 @@ from libre_jax._engine.stops import Standing
 from libre_jax.strategies import Candidates
 
 
-def select(setup: Setup, search: Search) -> Search:
+def round_is_due(setup: Setup, search: Search) -> Bool[Array, ""]:
+    """Whether a local search may propose its next round in this turn."""
+    progress = search.progress
+    if setup.features.batch:
+        # Every round has room for the local search, however long an iteration takes.
+        return search.running & ~progress.local.waiting
+    is_eager = setup.plan.descends_first or setup.plan.head_start > 0 or setup.guesses is not None
+    return _is_between_iterations(search) & ((progress.iterations > 0) | is_eager)
+
+
+def _is_between_iterations(search: Search) -> Bool[Array, ""]:
     progress = search.progress
     between = search.running & ~progress.local.waiting & ~search.starved
     if search.layout.divides:
         between &= ~progress.agenda.wanted.any() & ~progress.covering
-    is_eager = setup.plan.descends_first or setup.plan.head_start > 0 or setup.guesses is not None
-    due = between & ((progress.iterations > 0) | is_eager)
-    if setup.features.batch:
-        # Every round has room for the local search, however long an iteration takes.
-        due = search.running & ~progress.local.waiting
-    local, alone = progress.local.planned(setup.plan, search.trials, due, search.layout.divides)
-    search = replace(search, progress=replace(progress, local=local))
+    return between
+
+
+def select(setup: Setup, search: Search) -> Search:
+    progress, between = search.progress, _is_between_iterations(search)
+    local, alone = progress.local.planned(setup.plan, search.trials, round_is_due(setup, search))
+    search = search.with_local(local)
     gap, has_work = jnp.array(jnp.inf), local.waiting
     if search.layout.divides:
         search = rate(setup, rerank(setup, search, between), between)

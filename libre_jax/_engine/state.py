@@ -46,6 +46,8 @@ class Layout(NamedTuple):
     """Whether loops cost nothing, so that a few short passes beat one that is padded."""
     merges: bool = False
     """Whether a size that finds no free group joins another, which can change the trials."""
+    hosted_round: int = 0
+    """If the host runs the local searches itself, the most points in a round of theirs."""
 
     @property
     def objectives(self) -> int:
@@ -151,7 +153,9 @@ class Progress(eqx.Module):
         guesses = nowhere if setup.guesses is None else setup.guesses
         local = LocalPhase()
         if plan.searches:
-            local = SearchPhase.fresh(plan, layout.form, setup.features, guesses)
+            local = SearchPhase.fresh(
+                plan, layout.form, setup.features, guesses, layout.hosted_round
+            )
         elif plan.front_steps is not None:
             local = FrontPhase.fresh(setup.features, setup.domain.dimension, dtype)
         return cls(
@@ -210,6 +214,9 @@ class Search(eqx.Module):
     """The budget can't pay for the next point."""
     batch: Batch
     layout: Layout = eqx.field(static=True)
+
+    def with_local(self, local: LocalPhase) -> "Search":
+        return replace(self, progress=replace(self.progress, local=local))
 
     @property
     def running(self) -> Bool[Array, ""]:

@@ -2,6 +2,9 @@
 
 An iteration takes as many turns as its cells need. Every large array is written before it is read,
 which lets XLA update it in place. A turn leaves a finished search as it is.
+
+A turn has three stages, and the local searches take their steps between them. So a driver on the
+host can compile each search as a program of its own.
 """
 
 from dataclasses import replace
@@ -22,10 +25,10 @@ from libre_jax._engine.absorb import file_cells, observe, record_trials
 from libre_jax._engine.filling import fillers
 from libre_jax._engine.front_distances import FrontDistances
 from libre_jax._engine.growth import paused_if_crowded
-from libre_jax._engine.local import Details
+from libre_jax._engine.local import Beginning, Details
 from libre_jax._engine.opening import opening_of
 from libre_jax._engine.ranking import empty_ranking
-from libre_jax._engine.select import select
+from libre_jax._engine.select import round_is_due, select
 from libre_jax._engine.state import Batch, Layout, Progress, Ratings, Search, Setup
 from libre_jax._engine.status import Status
 from libre_jax.strategies._tightness import FrontTightness
@@ -35,9 +38,39 @@ def turn(
     setup: Setup, search: Search, rows: Float[Array, "width kept"], details: Details | None
 ) -> Search:
     """`rows` answers the request, and `details` the local search's query, if it has one."""
-    search = _absorb_round(setup, record_trials(setup, search, search.request, rows), details)
+    plan = setup.plan
+    search, absorbs = take_in(setup, search, rows)
+    search = search.with_local(
+        search.progress.local.absorbed(plan, search.trials, details, absorbs)
+    )
+    search, start = divide_and_review(setup, search)
+    return select_and_propose(setup, search.with_local(search.progress.local.started(plan, start)))
+
+
+def take_in(
+    setup: Setup, search: Search, rows: Float[Array, "width kept"]
+) -> tuple[Search, Bool[Array, ""]]:
+    """The first stage records the trials. It also says whether a search's round is complete."""
+    search = record_trials(setup, search, search.request, rows)
+    progress = search.progress
+    if search.layout.form.derived and (query := progress.local.query) is not None:
+        progress = replace(progress, derivatives=progress.derivatives + count_true(query.derived))
+    local, absorbs = progress.local.received(setup.plan, search.trials)
+    return replace(search, progress=replace(progress, local=local)), absorbs
+
+
+def divide_and_review(setup: Setup, search: Search) -> tuple[Search, Beginning | None]:
+    """The second stage divides the batch's cells, and decides whether a new search begins."""
     if search.layout.divides:
         search = _divide(setup, search)
+    local, beginning = search.progress.local.reviewed(
+        setup.plan, search.trials, round_is_due(setup, search), search.layout.divides
+    )
+    return search.with_local(local), beginning
+
+
+def select_and_propose(setup: Setup, search: Search) -> Search:
+    """The third stage selects cells if the iteration is over, and asks for the next points."""
     return _propose(setup, paused_if_crowded(setup, select(setup, search)))
 
 
@@ -55,14 +88,6 @@ def _divide(setup: Setup, search: Search) -> Search:
             search.progress, divided=search.progress.divided + count_true(batch.taken)
         ),
     )
-
-
-def _absorb_round(setup: Setup, search: Search, details: Details | None) -> Search:
-    progress = search.progress
-    if search.layout.form.derived and (query := progress.local.query) is not None:
-        progress = replace(progress, derivatives=progress.derivatives + count_true(query.derived))
-    local = progress.local.absorbed(setup.plan, search.trials, details)
-    return replace(search, progress=replace(progress, local=local))
 
 
 def allocate(setup: Setup, layout: Layout) -> Search:

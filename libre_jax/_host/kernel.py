@@ -1,7 +1,9 @@
 """A whole loop as one piece of machine code, on a CPU.
 
-XLA makes a kernel of every few operations, and calling one costs more than a turn's small arrays
-do. It compiles a call with a certain mark as a whole, but only if all in it is plain arithmetic.
+XLA makes a kernel of every few operations, and calling one costs more than the work on a turn's
+small arrays. XLA joins the kernels of a small loop into one, and marks such loops with an attribute
+that is not documented. This module puts that mark on larger loops. A compiler that ignores the mark
+gives the same results, more slowly.
 """
 
 import re
@@ -14,19 +16,26 @@ from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 
 T = TypeVar("T")
 
-HAS_KERNELS = jax.__version_info__ < (0, 11)
-"""Later compilers can't turn a scattered write into a loop."""
-KERNEL_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-"""A program that has such a call must be compiled with these."""
+QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+"""The older code generator compiles a third faster, and is slow only on scattered writes."""
+
+LINKS_KERNELS = jax.__version_info__ >= (0, 12, 1)
+"""These compilers join the kernels that they would run anyway, so no rounding changes."""
+
+HAS_KERNELS = LINKS_KERNELS or jax.__version_info__ < (0, 11)
+"""The versions in between can't put a scattered write into a joined kernel."""
+
+KERNEL_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", **QUICK_COMPILING}
+"""Without these, sums go to a library, and one library call keeps the kernels apart."""
 
 _PLAIN = re.compile(
-    "jit|while|cond|scan|custom_(vmap|jvp)_call|stop_gradient|copy|iota|select_n|clamp|"
+    "jit|while|cond|scan|custom_(vmap|jvp)_call|stop_gradient|optimization_barrier|copy|iota|select_n|clamp|"
     "add|sub|mul|div|rem|neg|abs|sign|max|min|floor|ceil|round|nextafter|is_finite|[lg][te]|eq|ne|"
     "square|sqrt|rsqrt|pow|integer_pow|exp|expm1|log|log1p|sin|cos|tanh|logistic|"
     "and|or|not|xor|shift_.*|population_count|bitcast_convert_type|convert_element_type|"
     "reshape|squeeze|transpose|rev|broadcast_in_dim|concatenate|stack|unstack|split|pad|tile|"
     "slice|dynamic_slice|dynamic_update_slice|gather|scatter(-add|-min)?|"
-    "reduce(_sum|_prod|_min|_max|_and|_or)?|argmin|argmax|cumsum|cummax"
+    "reduce(_sum|_prod|_min|_max|_and|_or)?|argmin|argmax|cumsum|cummax|fma|erf_inv"
 )
 
 
@@ -42,7 +51,7 @@ def as_one_kernel(function: Callable[..., T], *arrays: Any) -> T:
     """`function(*arrays)`, in one kernel if it fits."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
     results = jax.jit(jaxpr_as_fun(traced))(*jax.tree.leaves(arrays))
-    if fits_one_kernel(traced.jaxpr):
+    if HAS_KERNELS and fits_one_kernel(traced.jaxpr):
         # The mark goes to the operation that made the value, which is the call.
         results[0] = set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -4,6 +4,9 @@ import enum
 import hashlib
 import sys
 import types
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -19,6 +22,7 @@ _NOTES = "__", "_abc_", "_value2", "_hashable", "_unhashable"
 """Python and its libraries keep notes on a class under such names, some only from first use."""
 _SPECIAL_METHODS = {"__init__", "__call__", "__getitem__", "__check_init__", "__post_init__"}
 _FIRST_SEEN: dict[str, str | None] = {}
+_SHARED: ContextVar[Callable[[], str | None] | None] = ContextVar("digest", default=None)
 
 
 class _ForeignError(Exception):
@@ -32,11 +36,25 @@ def is_covered(module: str) -> bool:
     return package == PACKAGE and rest.partition(".")[0] not in ("", *_NEVER_TRACED)
 
 
+@contextmanager
+def one_digest() -> Iterator[None]:
+    """A digest takes a twentieth of a second, so programs that are prepared together share one."""
+    token = _SHARED.set(_SHARED.get() or cache(_digest))
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+
+
 def digest() -> str | None:
     """None if the code is not all ours, or has changed since an earlier call.
 
     Undoing a change doesn't help, because JAX may still hold traces of the changed code.
     """
+    return (_SHARED.get() or _digest)()
+
+
+def _digest() -> str | None:
     names = sorted(n for n in list(sys.modules) if n.startswith(PACKAGE) and is_covered(n))
     for name in names:
         found = _module_digest(sys.modules[name])

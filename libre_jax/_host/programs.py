@@ -17,6 +17,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 
 from libre_jax._host import disk
 from libre_jax._host.jaxprs import equations
+from libre_jax._host.kernel import KERNEL_OPTIONS, as_one_kernel
 from libre_jax._host.keys import key_by_export, key_by_name
 from libre_jax._host.settings import engine_settings
 from libre_jax._host.threads import in_background
@@ -42,15 +43,20 @@ class Compiled(NamedTuple):
 
 
 class Program:
-    """A function that the host calls. Its keyword arguments are static."""
+    """A function that the host calls. Its keyword arguments are static.
+
+    With `as_kernel`, a CPU runs it as one piece of machine code if it can.
+    """
 
     def __init__(
         self,
         function: Callable[..., Any],
         donated: int | None = None,
         options: dict[str, Any] | None = None,
+        as_kernel: bool = False,
     ) -> None:
-        self.function, self._donated, self._options = function, donated, options
+        self.function, self._donated, self._as_kernel = function, donated, as_kernel
+        self._options = {**(KERNEL_OPTIONS if as_kernel else {}), **(options or {})} or None
 
     def __call__(self, *arrays: Any, **static: Any) -> Any:
         return self.compiled(*arrays, **static)(*arrays)
@@ -75,9 +81,10 @@ class Program:
         (leaves, structure), returned = jax.tree.flatten(arrays), []
 
         def flat(*leaves: Any) -> list[Any]:
-            results, tree = jax.tree.flatten(
-                self.function(*jax.tree.unflatten(structure, leaves), **static)
-            )
+            function = partial(self.function, **static)
+            if self._as_kernel and _device().platform == "cpu":
+                function = partial(as_one_kernel, function)
+            results, tree = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
             returned.append(tree)
             return results
 

@@ -1,49 +1,55 @@
 """A pytree of many small arrays as a few larger ones. Each array costs a call microseconds."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+T = TypeVar("T")
+
 _SMALL = 1024
 
+_Leaves = tuple[tuple[tuple[int, ...], np.dtype], ...]
 
-@dataclass(frozen=True)
-class BufferLayout:
-    structure: Any
-    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+class Packed(eqx.Module, Generic[T]):
+    """The small arrays of each type lie end to end in one buffer. A large array stays as it is."""
+
+    buffers: list[Array]
+    structure: Any = eqx.field(static=True)
+    leaves: _Leaves = eqx.field(static=True)
 
     @classmethod
-    def of(cls, tree: Any) -> Self:
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
-
-    def packed(self, tree: Any) -> list[Array]:
-        leaves = jax.tree.leaves(tree)
-        return [
-            leaves[members[0]]
+    def of(cls, tree: T) -> Self:
+        arrays, structure = jax.tree.flatten(tree)
+        leaves = tuple((array.shape, array.dtype) for array in arrays)
+        buffers = [
+            # A weakly typed array would make another program of the one that takes it.
+            jax.lax.convert_element_type(arrays[members[0]], leaves[members[0]][1])
             if len(members) == 1
-            else jnp.concatenate([leaves[i].ravel() for i in members])
-            for members in self._groups()
+            else jnp.concatenate([arrays[i].ravel() for i in members], dtype=leaves[members[0]][1])
+            for members in _groups(leaves)
         ]
+        return cls(buffers, structure, leaves)
 
-    def unpacked(self, arrays: list[Any], xp: Any = jnp) -> Any:
-        leaves: dict[int, Array] = {}
-        for members, array in zip(self._groups(), arrays, strict=True):
-            shapes = [self.leaves[i][0] for i in members]
+    def tree(self, xp: Any = jnp) -> T:
+        arrays: dict[int, Array] = {}
+        for members, buffer in zip(_groups(self.leaves), self.buffers, strict=True):
+            shapes, whole = [self.leaves[i][0] for i in members], xp.asarray(buffer)
             ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
-            parts = xp.split(array, ends[:-1]) if len(members) > 1 else [array]
-            leaves |= {
+            parts = xp.split(whole, ends[:-1]) if len(members) > 1 else [whole]
+            arrays |= {
                 i: part.reshape(shape)
                 for i, part, shape in zip(members, parts, shapes, strict=True)
             }
-        return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
+        return self.structure.unflatten(arrays[i] for i in range(len(arrays)))
 
-    def _groups(self) -> list[list[int]]:
-        groups: dict[str | int, list[int]] = {}
-        for i, (shape, dtype) in enumerate(self.leaves):
-            groups.setdefault(dtype.name if np.prod(shape) <= _SMALL else i, []).append(i)
-        return list(groups.values())
+
+def _groups(leaves: _Leaves) -> list[list[int]]:
+    groups: dict[str | int, list[int]] = {}
+    for i, (shape, dtype) in enumerate(leaves):
+        groups.setdefault(dtype.name if np.prod(shape) <= _SMALL else i, []).append(i)
+    return list(groups.values())

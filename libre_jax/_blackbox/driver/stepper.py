@@ -3,40 +3,25 @@
 import importlib
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from libre_jax._blackbox.driver.buffers import BufferLayout
+from libre_jax._blackbox.driver import turns
+from libre_jax._blackbox.driver.searches import HostedSearches, without_searches
+from libre_jax._blackbox.driver.turns import Header, Wait
 from libre_jax._core.outcome import OutcomeShape
-from libre_jax._drivers.hardware import QUICK_COMPILING, UNOPTIMIZED, suits_one_kernel
+from libre_jax._drivers.hardware import suits_one_kernel
 from libre_jax._engine.capacity import host_layout, serial
 from libre_jax._engine.growth import next_capacity
 from libre_jax._engine.local import Details, Query
-from libre_jax._engine.opening import opening_of
-from libre_jax._engine.state import Layout, Room, Search, Setup
+from libre_jax._engine.state import Room, Search, Setup
 from libre_jax._engine.status import Status
-from libre_jax._engine.turn import allocate, begin, opening, turn
-from libre_jax._host.kernel import KERNEL_OPTIONS, as_one_kernel
-from libre_jax._host.programs import Compiled, Program
+from libre_jax._host.live_code import one_digest
+from libre_jax._host.programs import Compiled
 from libre_jax._host.settings import engine_settings
 from libre_jax._inputs.traceable import Traceable
-from libre_jax.partitions._simplices import Triangulation
-
-
-class _Header(NamedTuple):
-    """The counts that a turn reports ahead of its points."""
-
-    points: Any
-    status: Any
-    hit_status: Any
-    iterations: Any
-    first_hit: Any
 
 
 class Stepper:
@@ -50,12 +35,15 @@ class Stepper:
     """The local search's, with points in the same coordinates."""
 
     def __init__(self, setup: Setup, form: OutcomeShape, budget: int, moves_points: bool) -> None:
+        self._plan, self._form, self._budget = setup.plan, form, budget
         self._moves_points = moves_points
-        self._setup, self._layout = setup, host_layout(setup, form, budget)
+        self._setup = setup = replace(setup, plan=without_searches(setup.plan))
+        # Only searches read the residuals, so the engine's code serves any number of them.
+        layout = host_layout(setup, form._replace(residuals=min(form.residuals, 1)), budget)
         with engine_settings(x64=True):
-            points, count = _OPENING(Traceable.of(setup))
-        if suits_one_kernel(points.devices(), setup, self._layout):
-            self._layout = serial(setup, self._layout, on_host=True)
+            points, count = turns.opening_points(Traceable.of(setup))
+        is_serial = suits_one_kernel(points.devices(), setup, layout)
+        self._layout = serial(setup, layout, on_host=True) if is_serial else layout
         self._opening, self._opening_width = np.asarray(points)[: int(count)], len(points)
         self._start_over()
 
@@ -63,29 +51,42 @@ class Stepper:
         self.points, self.status, self.hit_status = self._opening, Status.RUNNING, Status.RUNNING
         self.trials = self.iterations = self.first_hit = 0
         self.query = None
-        self._state: list[Array] = []
+        self._engine: Any = None
+        self._running: Any = None
         self._readers: dict[Any, Compiled] = {}
+
+    def prepare(self) -> None:
+        """Trace or load the programs that the budget can reach. They compile side by side."""
+        dimension = self._setup.domain.dimension
+        with engine_settings(x64=True), one_digest():
+            self._searches = HostedSearches(self._plan, self._form, dimension)
+            layout = self._layout._replace(hosted_round=self._searches.width)
+            opening = np.zeros((self._opening_width, layout.form.kept))
+            self._begin = turns.begin.compiled(Traceable.of(self._setup), opening, layout=layout)
+            begun, values = self._begin.shapes, np.zeros((layout.points_per_turn, opening.shape[1]))
+            program = turns.turns_for(self._setup, layout)
+            self._turns = program.compiled(begun.engine, values, begun.news)
+            self._details = self._blank_details()
+            waits = [0, *(each.after * dimension for each in self._plan.explorers)]
+            for number, wait in enumerate(waits if self._plan.searches else ()):
+                if wait < self._budget:
+                    self._searches.prepare(number, self._turns.shapes[2], self._details)
 
     def advance(self, values: Float[np.ndarray, "k kept"], details: Details | None) -> None:
         padded = np.zeros((self._layout.points_per_turn, values.shape[1]))
         with engine_settings(x64=True):
-            if self._state:
-                padded[: len(values)] = values
+            if self._engine is None:
+                self._open(np.resize(values, (self._opening_width, values.shape[1])))
             else:
-                self._state, details = self._begin(
-                    np.resize(values, (self._opening_width, values.shape[1]))
-                )
-            self._state, numbers = self._turns(self._state, padded, details)
-        report, start = np.asarray(numbers), len(_Header._fields)
-        told = _Header(*report[:start].astype(int).tolist())
+                padded[: len(values)], self._details = values, details
+            told, report = self._until_points_are_needed(padded)
         self.status, self.hit_status = Status(told.status), Status(told.hit_status)
         self.iterations, self.first_hit = told.iterations, told.first_hit
-        end = start + len(padded) * self._opening.shape[1]
-        self.points = report[start:end].reshape(len(padded), -1)[: told.points]
-        if details is not None:
-            table = report[end:].reshape(len(details.rows), -1)
-            points, needed, derived = np.split(table, [-2, -1], axis=1)
-            self.query = Query(points, needed[:, 0] > 0, derived[:, 0] > 0)  # type: ignore[arg-type]
+        end = len(padded) * self._opening.shape[1]
+        self.points = report[:end].reshape(len(padded), -1)[: told.points]
+        if self._details is not None:
+            table = report[end:].reshape(self._searches.width, -1)
+            self.query = Query(table[:, :-2], table[:, -2] > 0, table[:, -1] > 0)  # type: ignore[arg-type]
         self.trials += len(values)
         if self.status == Status.FULL:
             larger = self._layout.with_room(Room(*self.read(next_capacity).tolist()))
@@ -97,117 +98,45 @@ class Stepper:
         """Apply a function to the search, once it has begun."""
         with engine_settings(x64=True):
             if function not in self._readers:
-                static = {"function": function, "buffers": self._buffers}
-                self._readers[function] = _READ.compiled(self._state, **static)
-            return np.asarray(self._readers[function](self._state))
+                self._readers[function] = turns.read.compiled(self._engine, function=function)
+            return np.asarray(self._readers[function](self._engine))
 
     def snapshot(self) -> Any:
         """The search in NumPy's arrays, until the next turn; None before it has begun.
 
         Unlike `read`, this compiles nothing.
         """
-        if not self._state:
-            return None
-        return self._buffers.unpacked(list(map(np.asarray, self._state)), np)[1]
+        return None if self._engine is None else self._engine.tree(np).search
 
-    def _begin(self, values: Float[np.ndarray, "k kept"]) -> tuple[list[Array], Details | None]:
-        """The state, and the details for a first turn, which has no round."""
-        given, layout = Traceable.of(self._setup), self._layout
-        start = _BEGIN.compiled(given, values, layout=layout)
-        shapes: _Begun = start.shapes
-        self._buffers, details = shapes.buffers, self._blank_details(shapes.round_shape)
-        padded = np.zeros((layout.points_per_turn, values.shape[1]))
-        turns = _TURNS_WITH_SEARCHES if self._setup.plan.proposes_rounds else _TURNS
-        turns = _TURNS_IN_ONE_KERNEL if layout.serial else turns
-        self._turns = turns.compiled(shapes.state, padded, details, buffers=self._buffers)
+    def _open(self, values: Float[np.ndarray, "k kept"]) -> None:
+        self.prepare()
         # Every result needs it, and now its half second passes while the programs get ready.
         importlib.import_module("scipy.optimize")
-        return start(given, values).state, details
+        begun = self._begin(Traceable.of(self._setup), values)
+        self._engine, self._news = begun.engine, begun.news
 
-    def _blank_details(self, round_shape: tuple[int, ...] | None) -> Any:
-        if round_shape is None:
+    def _until_points_are_needed(
+        self, values: Float[np.ndarray, "width kept"]
+    ) -> tuple[Header, Float[np.ndarray, " rest"]]:
+        """Run the engine, and between its stages the steps of the local searches."""
+        while True:
+            self._engine, numbers, order = self._turns(self._engine, values, self._news)
+            report, start = np.asarray(numbers), len(Header._fields)
+            told = Header(*report[:start].astype(int).tolist())
+            if told.wait == Wait.VALUES:
+                return told, report[start:]
+            self._running, self._news = (
+                self._searches.begin(told.search, order, self._details)
+                if told.wait == Wait.BEGINNING
+                else self._searches.absorb(told.search, self._running, order, self._details)
+            )
+
+    def _blank_details(self) -> Any:
+        count, dimension, form = self._searches.width, self._setup.domain.dimension, self._form
+        if not (count and form.has_details):
             return None
-        (count, dimension), form = round_shape, self._layout.form
-        blank: Any = lambda *shape: np.zeros((count, *shape))  # noqa: E731
         return Details(
-            blank(dimension) if self._moves_points else None,
-            blank(form.size),
-            blank(form.derived, dimension) if form.derived else None,
+            np.zeros((count, dimension)) if self._moves_points else None,  # type: ignore[arg-type]
+            np.zeros((count, form.size)),  # type: ignore[arg-type]
+            np.zeros((count, form.derived, dimension)) if form.derived else None,  # type: ignore[arg-type]
         )
-
-
-class _Begun(eqx.Module):
-    state: list[Array]
-    buffers: BufferLayout = eqx.field(static=True)
-    round_shape: tuple[int, ...] | None = eqx.field(static=True)
-    """Of the local search's query, if it makes any."""
-
-
-def _without_cover(setup: Setup) -> Setup:
-    """Turns don't read the cover, so all polytopes can share their compiled code."""
-    if not isinstance(setup.plan.partition, Triangulation):
-        return setup
-    return replace(setup, plan=replace(setup.plan, partition=Triangulation(None, None)))  # type: ignore[arg-type]
-
-
-def _opening_points(given: Traceable[Setup]) -> tuple[Float[Array, "k n"], Int[Array, ""]]:
-    first = opening_of(setup := given.tree())
-    return setup.domain.from_unit(first.points), first.distinct
-
-
-def _begin(given: Traceable[Setup], values: Float[Array, "k m"], layout: Layout) -> _Begun:
-    setup = given.tree()
-    search = allocate(setup, layout)
-    search = begin(setup, search, opening(setup, search), values, jnp.array(True))
-    tree, query = (Traceable.of(_without_cover(setup)), search), search.progress.local.query
-    buffers = BufferLayout.of(tree)
-    return _Begun(buffers.packed(tree), buffers, None if query is None else query.points.shape)
-
-
-def _asks(search: Search) -> Bool[Array, ""]:
-    query = search.progress.local.query
-    return (search.request.count > 0) | (query is not None and query.needed.any())
-
-
-def _turns(
-    state: list[Array], values: Array, details: Details | None, buffers: BufferLayout
-) -> tuple[list[Array], Array]:
-    """Turn until there are points to evaluate, and report in one array."""
-    given, search = buffers.unpacked(state)
-    setup = given.tree()
-    _, search = lax.while_loop(
-        lambda carry: carry[0] | (carry[1].running & ~_asks(carry[1])),
-        lambda carry: (False, turn(setup, carry[1], values, details)),
-        (True, search),
-    )
-    request, progress = search.request, search.progress
-    header = _Header(
-        request.count,
-        progress.status,
-        progress.hit_status,
-        progress.completed,
-        progress.first_hit,
-    )
-    report = jnp.append(jnp.stack(header), setup.domain.from_unit(request.points))
-    if (query := progress.local.query) is not None:
-        points = setup.domain.from_unit(query.points)
-        report = jnp.append(report, jnp.column_stack([points, query.needed, query.derived]))
-    return buffers.packed((given, search)), report
-
-
-def _turns_in_one_kernel(*arguments: Any, buffers: BufferLayout) -> tuple[list[Array], Array]:
-    return as_one_kernel(partial(_turns, buffers=buffers), *arguments)
-
-
-def _read(
-    state: list[Array], function: Callable[[Setup, Search], Array], buffers: BufferLayout
-) -> Array:
-    given, search = buffers.unpacked(state)
-    return function(given.tree(), search)
-
-
-_OPENING, _READ = Program(_opening_points), Program(_read)
-_BEGIN = Program(_begin, options=UNOPTIMIZED)
-_TURNS = Program(_turns, donated=0, options=QUICK_COMPILING)
-_TURNS_WITH_SEARCHES = Program(_turns, donated=0, options=UNOPTIMIZED)
-_TURNS_IN_ONE_KERNEL = Program(_turns_in_one_kernel, donated=0, options=KERNEL_OPTIONS)

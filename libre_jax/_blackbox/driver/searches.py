@@ -1,0 +1,102 @@
+"""A plan's local searches, run from the host. Each is compiled apart from the engine."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from libre_jax._blackbox.driver.buffers import Packed
+from libre_jax._blackbox.driver.turns import UNOPTIMIZED, Order
+from libre_jax._core.outcome import OutcomeShape
+from libre_jax._engine import portfolio
+from libre_jax._engine.local import Details
+from libre_jax._engine.plan import Plan
+from libre_jax._engine.portfolio import Hosted
+from libre_jax._host.programs import Compiled, Program, remembered
+from libre_jax._inputs.traceable import Traceable
+from libre_jax.strategies import ByOutcome, Iterate, LocalSearch
+from libre_jax.strategies._searches.base import uniform_round
+from libre_jax.strategies._starts.sites import Sites
+
+
+class _Running(NamedTuple):
+    search: Traceable[LocalSearch]
+    number: Int[Array, ""]
+    iterate: Iterate
+    notes: Any
+
+
+_Step = tuple[Packed[_Running], Packed[Hosted]]
+"""A search's whole state, and its report to the engine."""
+
+
+class HostedSearches:
+    """A search's two programs are compiled when they are prepared, or else when first needed."""
+
+    def __init__(self, plan: Plan, form: OutcomeShape, dimension: int) -> None:
+        self._searches, self._form = list(map(Traceable.of, plan.searches)), form
+        self.width = remembered(_widest_round, self._searches, form=form, dimension=dimension)
+        self._programs: dict[int, tuple[Compiled, Compiled]] = {}
+
+    def prepare(self, number: int, order: Packed[Order], details: Details | None) -> None:
+        """Only the shapes of the arguments matter."""
+        if number not in self._programs:
+            begin = _BEGIN.compiled(self._searches[number], order, form=self._form)
+            absorb = _ABSORB.compiled(begin.shapes[0], order, details, form=self._form)
+            self._programs[number] = begin, absorb
+
+    def begin(self, number: int, order: Packed[Order], details: Details | None) -> _Step:
+        self.prepare(number, order, details)
+        return self._programs[number][0](self._searches[number], order)
+
+    def absorb(
+        self, number: int, running: Packed[_Running], order: Packed[Order], details: Details | None
+    ) -> _Step:
+        return self._programs[number][1](running, order, details)
+
+
+def without_searches(plan: Plan) -> Plan:
+    """With a stand-in for each search, so that the engine's code doesn't depend on them."""
+    explorers = tuple(replace(each, search=ByOutcome()) for each in plan.explorers)
+    return replace(plan, descent=plan.descent and ByOutcome(), explorers=explorers)
+
+
+def _widest_round(
+    searches: list[Traceable[LocalSearch]], form: OutcomeShape, dimension: int
+) -> int:
+    def points(searches: list[Traceable[LocalSearch]]) -> Array:
+        own = [each.tree() for each in searches]
+        blank = portfolio.Portfolio.blank(own, Sites.none((), dimension, np.float64), form)
+        return blank.propose(own).points
+
+    return len(jax.eval_shape(points, searches)) if searches else 0
+
+
+def _begin(search: Traceable[LocalSearch], packed: Packed[Order], form: OutcomeShape) -> _Step:
+    order = packed.tree()
+    iterate = portfolio.begun(search.tree(), order.beginning, form)
+    return _proposed(_Running(search, order.beginning.number, iterate, None), len(order.values))
+
+
+def _absorb(
+    state: Packed[_Running], packed: Packed[Order], details: Details | None, form: OutcomeShape
+) -> _Step:
+    running, order = state.tree(), packed.tree()
+    samples = portfolio.samples_of(order.round, order.values, details, form)
+    iterate = portfolio.absorbed(
+        running.search.tree(), running.iterate, running.notes, order.round, samples
+    )
+    return _proposed(running._replace(iterate=iterate), len(order.values))
+
+
+def _proposed(running: _Running, width: int) -> _Step:
+    round = uniform_round(running.search.tree().propose(running.iterate))
+    iterate = replace(running.iterate, memory=None)
+    news = Hosted(jnp.int32(running.number), iterate, portfolio.padded(round, width))
+    return Packed.of(running._replace(notes=(round.plan, round.needed))), Packed.of(news)
+
+
+_BEGIN, _ABSORB = Program(_begin, options=UNOPTIMIZED), Program(_absorb, options=UNOPTIMIZED)
