@@ -4,6 +4,7 @@ import json
 import statistics
 import time
 import tomllib
+from concurrent.futures import wait
 from enum import StrEnum
 from typing import Annotated, Any
 
@@ -35,7 +36,7 @@ def sweep(
     output: Annotated[Format, Option("--format", case_sensitive=False)] = Format.TABLE,
 ) -> None:
     """Solve GKLS classes, and print the trials beside the published figures."""
-    from libre_jax._drivers.sweep import sweep as run_sweep
+    from libre_jax._drivers.sweep import Sweep
     from libre_jax._studies.reporting.published import published
     from libre_jax._studies.tasks import named
     from libre_jax.problems import gkls
@@ -63,30 +64,40 @@ def sweep(
     standard = len(functions) == 100 and kind.upper() == "D"
 
     rows: list[dict[str, Any]] = []
-    for number, problems in sets.items():
-        for settings, built in zip(grid, algorithms, strict=True):
-            start = time.perf_counter()
-            result = run_sweep(problems, built, stop=named.build_stop(stop), max_evals=max_evals)
-            seconds = round(time.perf_counter() - start, 2)
-            own = published(algorithm, settings, stop, number) if standard else None
-            figures = own or (published("libre", {}, stop, number) if standard else None)
-            rows.append(
-                {
-                    "class": number,
-                    "alpha": float(built.alpha),
-                    "mean": float(result.nfev.mean()),
-                    "median": statistics.median_low(result.nfev.tolist()),
-                    "most": int(result.nfev.max()),
-                    "first_hit": float(result.first_hit.mean()) if result.first_hit.all() else None,
-                    "unsolved": int((~result.success).sum()),
-                    "seconds": seconds,
-                    **{
-                        f"published_{name}": getattr(figures, name, None)
-                        for name in ("mean", "median", "most")
-                    },
-                    "published_for": figures and (algorithm if own else "libre, alpha=0.4"),
-                }
-            )
+    start = time.perf_counter()
+    sweeps = [
+        (number, settings, built, Sweep(problems, built, named.build_stop(stop), max_evals))
+        for number, problems in sets.items()
+        for settings, built in zip(grid, algorithms, strict=True)
+    ]
+    # The shapes compile side by side, and nothing is timed while they do.
+    wait([program.executable for *_, each in sweeps for program in each.prepare()])
+    ahead = time.perf_counter() - start
+    for number, settings, built, each in sweeps:
+        start = time.perf_counter()
+        result = each.run()
+        seconds = round(time.perf_counter() - start - each.stages.seconds_compiling, 2)
+        compiling, ahead = round(ahead + each.stages.seconds_compiling, 2), 0
+        own = published(algorithm, settings, stop, number) if standard else None
+        figures = own or (published("libre", {}, stop, number) if standard else None)
+        rows.append(
+            {
+                "class": number,
+                "alpha": float(built.alpha),
+                "mean": float(result.nfev.mean()),
+                "median": statistics.median_low(result.nfev.tolist()),
+                "most": int(result.nfev.max()),
+                "first_hit": float(result.first_hit.mean()) if result.first_hit.all() else None,
+                "unsolved": int((~result.success).sum()),
+                "seconds": seconds,
+                "compiling": compiling,
+                **{
+                    f"published_{name}": getattr(figures, name, None)
+                    for name in ("mean", "median", "most")
+                },
+                "published_for": figures and (algorithm if own else "libre, alpha=0.4"),
+            }
+        )
     if output == Format.JSON:
         print(json.dumps(rows, indent=2))
     elif output == Format.CSV:
@@ -112,7 +123,9 @@ def _typed(text: str) -> Any:
 
 def _print_table(rows: list[dict[str, Any]], name: str, stop: str) -> None:
     sources = {row["published_for"] for row in rows}
-    notes = ["The seconds include compiling, which is done once for each shape and kept on disk."]
+    notes = [
+        "Compiling is in seconds too, and mostly comes before the first row. It is kept on disk."
+    ]
     if "libre, alpha=0.4" in sources:
         notes.append(
             "Where this setting has no published figures, those of LIBRE with alpha 0.4 are shown."

@@ -1,6 +1,5 @@
 """The results of a sweep's cases, as they come in."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,6 +12,7 @@ from jaxtyping import Int
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Room
 from libre_jax._engine.status import Status
+from libre_jax._host.warn import warn
 
 Rows = tuple[Int[np.ndarray, " k"], Result]
 
@@ -20,7 +20,7 @@ Rows = tuple[Int[np.ndarray, " k"], Result]
 class ResultCollector:
     """Collects results. A run that filled its arrays is kept apart, to run in larger ones."""
 
-    def __init__(self, advance_bar: Callable[[int], None]) -> None:
+    def __init__(self, advance_bar: Callable[[int], None] = lambda count: None) -> None:
         self._advance_bar = advance_bar
         self._final: list[Rows] = []
         self._full: list[Rows] = []
@@ -59,7 +59,7 @@ class ResultCollector:
         message = (
             f"{count} runs ended early, with the status FULL: raise memory from {memory} bytes."
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warn(message)
 
     def result(self) -> Result:
         numbers, parts = zip(*self._final, strict=True)

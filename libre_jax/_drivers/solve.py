@@ -21,6 +21,7 @@ from libre_jax._engine.plan import Plan
 from libre_jax._engine.result import Note, Result, presented, summarize
 from libre_jax._engine.state import Layout, Search
 from libre_jax._engine.turn import allocate
+from libre_jax._host.programs import Program
 from libre_jax._host.settings import engine_settings
 from libre_jax._host.warn import warn
 from libre_jax._inputs.bounds import as_space
@@ -97,7 +98,7 @@ def solve(
     objective, case, layout, space, plan = _prepare(fun, bounds, args, options)
     layout = without_idle_parts(case.setup, layout)
     fixed = held_fixed((objective, case))
-    result = reviewed(_solve(*fixed, layout, bool(history)), *fixed, bool(covariance))
+    result = reviewed(_searched(*fixed, layout, bool(history)), *fixed, bool(covariance))
     if is_concrete(result.covariance):
         for message in doubts(result.covariance):
             warn(message)
@@ -182,8 +183,19 @@ def _begin(objective: Objective, case: Case, layout: Layout) -> Search:
     return case.begin(objective, allocate(case.setup, layout), jnp.array(True))
 
 
-@jax.jit(static_argnames=("layout", "history"))
 def _solve(objective: Objective, case: Case, layout: Layout, history: bool) -> Result:
     search = _begin(objective, case, layout)
     search = repeat(lambda search: search.running, partial(case.turn, objective), search)
     return summarize(case.setup, search, history)
+
+
+_jitted, _kept_on_disk = jax.jit(_solve, static_argnums=(2, 3)), Program(_solve)
+
+
+def _searched(objective: Objective, case: Case, layout: Layout, history: bool) -> Result:
+    """A call outside any transformation, with data on no chosen device, can use the disk cache."""
+    # Under `jit`, even the copy of a constant is traced.
+    leaves = [jax.device_put(0), *jax.tree.leaves((objective, case))]
+    if all(is_concrete(a) and not getattr(a, "committed", False) for a in leaves):
+        return _kept_on_disk(objective, case, layout=layout, history=history)
+    return _jitted(objective, case, layout, history)

@@ -1,7 +1,9 @@
 """A sweep goes in stages, each at one capacity, until every run fits or the memory is used up."""
 
+import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import wait
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,8 +16,9 @@ from libre_jax._drivers.hardware import most_lanes
 from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.workers import PausedRuns, Workers
 from libre_jax._engine.capacity import MANY_GROUPS, widened
+from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout, Setup
-from libre_jax._host.programs import remembered
+from libre_jax._host.programs import Compiled, remembered
 
 
 @dataclass
@@ -26,10 +29,18 @@ class Stages:
     history: bool
     devices: Sequence[Any]
     memory: int
-    collector: ResultCollector
+    seconds_compiling: float = 0.0
+    collector: ResultCollector = field(default_factory=ResultCollector)
     _paused: PausedRuns = field(default_factory=PausedRuns)
 
-    def run(self, first: Layout) -> None:
+    def prepare(self, first: Layout) -> list[Compiled]:
+        """The programs of the first stage, which are still compiling."""
+        layout = _shrunk_to_fit(self.cases, first, self.memory)
+        workers, devices = self._workers(layout, deque(range(len(self.cases))))
+        return workers.prepare(devices)
+
+    def run(self, first: Layout, advance_bar: Callable[[int], None]) -> Result:
+        self.collector = ResultCollector(advance_bar)
         stages = [(_shrunk_to_fit(self.cases, first, self.memory), deque(range(len(self.cases))))]
         while stages:
             layout, waiting = stages.pop()
@@ -50,8 +61,16 @@ class Stages:
             if self._suits_all(larger):
                 moving += stages.pop()[1]
             stages.append((larger, moving))
+        return self.collector.result()
 
     def _run_stage(self, layout: Layout, waiting: deque[int]) -> None:
+        start = time.perf_counter()
+        workers, devices = self._workers(layout, waiting)
+        wait([program.executable for program in workers.prepare(devices)])
+        self.seconds_compiling += time.perf_counter() - start
+        workers.run(devices)
+
+    def _workers(self, layout: Layout, waiting: deque[int]) -> tuple[Workers, Sequence[Any]]:
         if not self._room(layout):
             self._paused.clear()
         room, wide = self._room(layout), widened(self.setup, layout)
@@ -62,7 +81,7 @@ class Stages:
         spare = room - count * workers
         # Where the others won't move up, a stage ends only once it has no room for paused runs.
         self.collector.tolerate(spare - count * workers if layout.groups >= MANY_GROUPS else 0)
-        Workers(
+        return Workers(
             self.objective,
             self.cases,
             self.history,
@@ -72,7 +91,7 @@ class Stages:
             self._paused,
             spare,
             self.collector.add,
-        ).run(self.devices[:workers])
+        ), self.devices[:workers]
 
     def _suits_all(self, layout: Layout) -> bool:
         """Whether runs that don't need these arrays lose little in them."""

@@ -11,7 +11,6 @@ import numpy as np
 from libre_jax._core.covariance import doubts
 from libre_jax._drivers.case import Case
 from libre_jax._drivers.cases import Cases
-from libre_jax._drivers.collector import ResultCollector
 from libre_jax._drivers.fits import all_reviewed
 from libre_jax._drivers.hardware import default_memory, suits_one_kernel, worker_devices
 from libre_jax._drivers.lanes import new_search
@@ -25,6 +24,7 @@ from libre_jax._engine.plan import Plan
 from libre_jax._engine.result import Note, Result, presented
 from libre_jax._engine.state import Layout
 from libre_jax._host.kernel import fits_one_kernel
+from libre_jax._host.programs import Compiled, remembered
 from libre_jax._host.settings import engine_settings
 from libre_jax._host.warn import warn
 from libre_jax._inputs.checks import whole_number
@@ -83,51 +83,85 @@ def sweep(
         minima: As in `solve`.
         x0: As in `solve`, for all problems. With the problems' axes in front, each has its own.
     """
-    if not isinstance(problems, ProblemSet):
-        raise TypeError(
-            f"sweep takes a ProblemSet, not {problems!r}. For one function, call solve."
+    options = (stop, max_evals, history, memory, devices, capacity, autodiff, feasibility_tol)
+    return Sweep(problems, algorithm, *options, covariance, minima, x0).run(progress)
+
+
+class Sweep:
+    """A sweep whose arguments are checked, so that it can be compiled ahead of its run."""
+
+    def __init__(
+        self,
+        problems: ProblemSet,
+        algorithm: Algorithm | Plan | None = None,
+        stop: Stops = None,
+        max_evals: int | None = None,
+        history: bool = False,
+        memory: int | None = None,
+        devices: Sequence[Any] | None = None,
+        capacity: Capacity | None = None,
+        autodiff: bool = False,
+        feasibility_tol: float | None = None,
+        covariance: bool = False,
+        minima: int | None = None,
+        x0: Any = None,
+    ) -> None:
+        if not isinstance(problems, ProblemSet):
+            raise TypeError(
+                f"sweep takes a ProblemSet, not {problems!r}. For one function, call solve."
+            )
+        if max_evals is None and stop:
+            max_evals = 10**6
+        domain, devices = problems._domain, worker_devices(devices)
+        memory = default_memory(devices) if memory is None else whole_number("memory", memory)
+        with _as_on_workers(devices):
+            point = jax.ShapeDtypeStruct(domain.lower.shape[-1:], np.float64)
+            fun, own_args = problems._with_shared_args()
+            first = jax.tree.map(lambda a: a[0], own_args)
+            objective = Objective.of(fun, Traceable.of(first), point, autodiff)
+        job = Job(
+            domain,
+            form := objective.form,
+            as_budget(max_evals, domain),
+            checked_stops(stop, domain, problems),
+            None if x0 is None else guesses_by_problem(x0, problems),
+            minima=as_minima(minima),
+            tolerance=as_tolerance(feasibility_tol),
+            autodiff=bool(autodiff),
+            covariance=bool(covariance),
+            traced=True,
+            sweeps=True,
         )
-    if max_evals is None and stop:
-        max_evals = 10**6
-    domain, devices = problems._domain, worker_devices(devices)
-    memory = default_memory(devices) if memory is None else whole_number("memory", memory)
-    with _as_on_workers(devices):
-        point = jax.ShapeDtypeStruct(domain.lower.shape[-1:], np.float64)
-        fun, own_args = problems._with_shared_args()
-        first = jax.tree.map(lambda a: a[0], own_args)
-        objective = Objective.of(fun, Traceable.of(first), point, autodiff)
-    job = Job(
-        domain,
-        form := objective.form,
-        as_budget(max_evals, domain),
-        checked_stops(stop, domain, problems),
-        None if x0 is None else guesses_by_problem(x0, problems),
-        minima=as_minima(minima),
-        tolerance=as_tolerance(feasibility_tol),
-        autodiff=bool(autodiff),
-        covariance=bool(covariance),
-        traced=True,
-        sweeps=True,
-    )
-    plan = plan_for(algorithm, job)
-    setup = setup_for(plan, job, np.float64)
-    if plan.survey and (problems.bounds == problems.bounds[0]).all():
-        objective = replace(
-            objective, domain=replace(as_domain(problems.bounds[0]), kinds=domain.kinds)
-        )
-    cases = Cases(problems.shape, own_args, setup)
-    with _as_on_workers(devices), progress_bar(progress, "Problems", len(cases)) as advance_bar:
-        layout = without_idle_parts(setup, first_layout(setup, form, capacity))
-        if suits_one_kernel(devices, setup, layout):
-            layout = _serial_if_faster(objective, cases.stacked(np.int64(0)), layout)
-        collector = ResultCollector(advance_bar)
-        Stages(objective, setup, cases, bool(history), devices, memory, collector).run(layout)
-        result = all_reviewed(collector.result(), objective, cases, bool(covariance))
-    if result.covariance is not None:
-        for message in doubts(result.covariance):
-            warn(message)
-    result = jax.tree.map(lambda a: a.reshape(cases.shape + a.shape[1:]), result)
-    return presented(result, problems._space, Note.of(plan), np)
+        plan = plan_for(algorithm, job)
+        setup = setup_for(plan, job, np.float64)
+        if plan.survey and (problems.bounds == problems.bounds[0]).all():
+            objective = replace(
+                objective, domain=replace(as_domain(problems.bounds[0]), kinds=domain.kinds)
+            )
+        cases = Cases(problems.shape, own_args, setup)
+        with _as_on_workers(devices):
+            layout = without_idle_parts(setup, first_layout(setup, form, capacity))
+            if suits_one_kernel(devices, setup, layout):
+                case = cases.stacked(np.int64(0))
+                layout = remembered(_serial_if_faster, objective, case, layout=layout)
+        self._space, self._plan, self._layout = problems._space, plan, layout
+        self._covariance = bool(covariance)
+        self.stages = Stages(objective, setup, cases, bool(history), devices, memory)
+
+    def prepare(self) -> list[Compiled]:
+        with _as_on_workers(self.stages.devices):
+            return self.stages.prepare(self._layout)
+
+    def run(self, progress: bool | None = None) -> Result:
+        stages, cases = self.stages, self.stages.cases
+        with _as_on_workers(stages.devices), progress_bar(progress, "Problems", len(cases)) as bar:
+            result = stages.run(self._layout, bar)
+            result = all_reviewed(result, stages.objective, cases, self._covariance)
+        if result.covariance is not None:
+            for message in doubts(result.covariance):
+                warn(message)
+        result = jax.tree.map(lambda a: a.reshape(cases.shape + a.shape[1:]), result)
+        return presented(result, self._space, Note.of(self._plan), np)
 
 
 def _serial_if_faster(objective: Objective, case: Case, layout: Layout) -> Layout:

@@ -20,6 +20,8 @@ from libre_jax._drivers.lanes import IDLE, PendingCases, Pool
 from libre_jax._drivers.objective import Objective
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout, Search
+from libre_jax._host.live_code import one_digest
+from libre_jax._host.programs import Compiled
 from libre_jax._host.settings import engine_settings
 from libre_jax._host.threads import submitted
 
@@ -65,11 +67,31 @@ class Workers:
     deliver: Callable[[Int[np.ndarray, " k"], Result], bool]
     """Takes finished cases, one call at a time, and says whether to start more."""
     _lock: threading.Lock = field(default_factory=threading.Lock)
+    _compiled: dict[Any, tuple[Compiled, Compiled]] = field(default_factory=dict)
     _starting: bool = True
     _cancelled: bool = False
 
+    def prepare(self, devices: Sequence[Any]) -> list[Compiled]:
+        """Trace the programs for each device. They compile side by side in the background."""
+        for device in dict.fromkeys(devices):
+            with engine_settings(x64=True), jax.default_device(device), one_digest():
+                self._compiled[device] = self._programs()
+        return list(chain.from_iterable(self._compiled.values()))
+
+    def _programs(self) -> tuple[Compiled, Compiled]:
+        cases = self.cases.stacked(np.zeros(self.lanes, int))
+        new_pool = lanes.new_pool.compiled(cases, layout=self.layout)
+        pending = self._pending([], self._offered, last=False, turns=0)
+        arguments = self.objective, new_pool.shapes, pending
+        return new_pool, lanes.advance_for(self.layout).compiled(*arguments, history=self.history)
+
+    @property
+    def _offered(self) -> int:
+        is_quick = self.layout.serial and not self.history
+        return _OFFERED_TO_A_KERNEL if is_quick else _OFFERED_PER_LANE * self.lanes
+
     def run(self, devices: Sequence[Any]) -> None:
-        """Work on the waiting cases. Those never started stay there."""
+        """Work on the waiting cases, after `prepare`. Those never started stay there."""
         numbers = list(self.waiting)
         shares = [deque(numbers[worker :: len(devices)]) for worker in range(len(devices))]
         with ThreadPoolExecutor(len(devices)) as executor:
@@ -85,7 +107,7 @@ class Workers:
     def _guarded(self, shares: list[deque[int]], device: Any, own: deque[int]) -> None:
         try:
             with engine_settings(x64=True), jax.default_device(device):
-                self._work(shares, own)
+                self._work(shares, own, *self._compiled[device])
         except BaseException:
             self._cancelled = True
             raise
@@ -97,18 +119,11 @@ class Workers:
             own.extend([largest.pop() for _ in range((len(largest) + 1) // 2)])
         return [own.popleft() for _ in range(min(len(own), most))]
 
-    def _work(self, shares: list[deque[int]], own: deque[int]) -> None:
-        objective, is_quick = (
-            jax.device_put(self.objective),
-            self.layout.serial and not self.history,
-        )
-        offered = _OFFERED_TO_A_KERNEL if is_quick else _OFFERED_PER_LANE * self.lanes
-        cases = self.cases.stacked(np.zeros(self.lanes, int))
-        # Both are traced before either is waited for.
-        new_pool = lanes.new_pool.compiled(cases, layout=self.layout)
-        arguments = objective, new_pool.shapes, self._pending([], offered, last=False, turns=0)
-        advance = lanes.advance_for(self.layout).compiled(*arguments, history=self.history)
-        pool = new_pool(cases)
+    def _work(
+        self, shares: list[deque[int]], own: deque[int], new_pool: Compiled, advance: Compiled
+    ) -> None:
+        objective, offered = jax.device_put(self.objective), self._offered
+        pool = new_pool(self.cases.stacked(np.zeros(self.lanes, int)))
         busy, pace, wanted = 0, _Pace(), offered
         while not self._cancelled:
             with self._lock:

@@ -25,8 +25,12 @@ LINKS_KERNELS = jax.__version_info__ >= (0, 12, 1)
 HAS_KERNELS = LINKS_KERNELS or jax.__version_info__ < (0, 11)
 """The versions in between can't put a scattered write into a joined kernel."""
 
-KERNEL_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", **QUICK_COMPILING}
-"""Without these, sums go to a library, and one library call keeps the kernels apart."""
+KERNEL_OPTIONS: dict[str, Any] = {
+    # Otherwise sums go to a library, and one library call keeps all the kernels apart.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # Linked kernels run no faster at a higher level, and take a quarter longer to compile.
+    **({"xla_backend_optimization_level": 1} if LINKS_KERNELS else QUICK_COMPILING),
+}
 
 _PLAIN = re.compile(
     "jit|while|cond|scan|custom_(vmap|jvp)_call|stop_gradient|optimization_barrier|copy|iota|select_n|clamp|"

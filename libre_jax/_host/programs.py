@@ -1,12 +1,13 @@
 """As `jax.jit`, with compiled code that later processes load without tracing it again."""
 
+import gc
 import io
 import pickle
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,6 +20,7 @@ from libre_jax._host import disk
 from libre_jax._host.jaxprs import equations
 from libre_jax._host.kernel import KERNEL_OPTIONS, as_one_kernel
 from libre_jax._host.keys import key_by_export, key_by_name
+from libre_jax._host.live_code import one_digest
 from libre_jax._host.settings import engine_settings
 from libre_jax._host.threads import in_background
 
@@ -70,7 +72,8 @@ class Program:
             key = call, _device(), _tracing_context.eval_shape().token
             found = _IN_MEMORY.pop(key, None)
             if found is None or (found.executable.done() and found.executable.exception()):
-                found = self._loaded_or_traced(key_by_name(call, _device()), arrays, static)
+                with one_digest(), _without_collection():
+                    found = self._loaded_or_traced(key_by_name(call, _device()), arrays, static)
             _IN_MEMORY[key] = found
             if len(_IN_MEMORY) > _MOST_IN_MEMORY:
                 _IN_MEMORY.popitem(last=False)
@@ -92,9 +95,7 @@ class Program:
         owners = [i for i, each in enumerate(arrays) for _ in jax.tree.leaves(each)]
         donated = [place for place, owner in enumerate(owners) if owner == self._donated]
         # Without its unused arguments, a kept program would not say which array goes where.
-        jitted = jax.jit(
-            flat, donate_argnums=donated, keep_unused=True, compiler_options=self._options
-        )
+        jitted = jax.jit(flat, donate_argnums=donated, keep_unused=True)
         return jitted, list(map(_shape, leaves)), returned
 
     def _eager(self, arrays: Any, static: Any) -> Compiled:
@@ -131,9 +132,10 @@ class Program:
             key = key_by_export(jitted, arguments, self._options, _device())
         shapes = [(a.shape, a.dtype, a.weak_type) for a in traced.jaxpr.out_avals]
         extras = shapes, structure if named else None
+        finish = partial(_compile, options=self._options, key=key, extras=extras)
         if key and not named and (entry := _read(key)):
-            return _loading(entry, structure, lambda: _compile(traced.lower(), key, extras))
-        executable = in_background(partial(_compile, traced.lower(), key, extras))
+            return _loading(entry, structure, lambda: finish(traced.lower()))
+        executable = in_background(partial(finish, traced.lower()))
         return Compiled(_shaped(shapes, structure), structure, executable)
 
 
@@ -153,6 +155,18 @@ def _tracing_context() -> _Context:
     return _Context(object())
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects and few cycles, so Python's collector would only slow it down."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def remembered(function: Callable[..., T], *arrays: Any, **static: Any) -> T:
     """A small result that depends only on the arguments' shapes, and takes a trace to find."""
     call = function, *_signature(arrays, static)
@@ -169,7 +183,7 @@ def remembered(function: Callable[..., T], *arrays: Any, **static: Any) -> T:
 
 def _signature(arrays: Any, static: dict[str, Any]) -> tuple[Any, ...]:
     leaves, structure = jax.tree.flatten(arrays)
-    shapes = tuple((a.shape, a.dtype.name, a.weak_type) for a in map(_type, leaves))
+    shapes = tuple((a.shape, a.dtype, a.weak_type) for a in map(_type, leaves))
     return structure, shapes, tuple(static.items())
 
 
@@ -208,7 +222,7 @@ def _loading(entry: _Entry, structure: Any, anew: Callable[[], Any]) -> Compiled
     return Compiled(_shaped(entry.shapes, structure), structure, in_background(load))
 
 
-def _compile(lowered: Any, key: str | None, extras: tuple[Any, Any]) -> Any:
+def _compile(lowered: Any, options: Any, key: str | None, extras: tuple[Any, Any]) -> Any:
     thread, hits = threading.get_ident(), []
 
     def note(event: str, **details: Any) -> None:
@@ -218,6 +232,11 @@ def _compile(lowered: Any, key: str | None, extras: tuple[Any, Any]) -> Any:
     # What comes from JAX's own disk cache is saved without its machine code, and fails when run.
     jax.monitoring.register_event_listener(note)
     try:
+        executable = lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        # The options only save time, and a later XLA may have dropped one.
+        if "option" not in str(error):
+            raise
         executable = lowered.compile()
     finally:
         jax.monitoring.unregister_event_listener(note)
