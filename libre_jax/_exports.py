@@ -16,7 +16,9 @@ from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Converged, Gap, NearMinimizer, Stall, Target
 from libre_jax._inputs.variables import Choice, Integer, Real
 from libre_jax._presets import (
+    birect,
     direct,
+    direct_gl,
     disimpl_c,
     disimpl_v,
     gb_disimpl_v,
@@ -49,7 +51,9 @@ __all__ = [
     "State",
     "Status",
     "Target",
+    "birect",
     "direct",
+    "direct_gl",
     "disimpl_c",
     "disimpl_v",
     "gb_disimpl_v",

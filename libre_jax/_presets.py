@@ -12,13 +12,13 @@ from libre_jax import partitions, strategies
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._inputs.checks import real, suggestion
 from libre_jax.partitions._auto import SimplicesOrBoxes
-from libre_jax.partitions._base import Partition
+from libre_jax.partitions._base import Tiling
 from libre_jax.strategies import Bound, Estimate, LocalSearch, Selection
 from libre_jax.strategies._tightness import Tightness
 
-STRATEGIES: Mapping[str, tuple[type, Mapping[str, Callable[[], Any]]]] = {
+STRATEGIES: Mapping[str, tuple[Any, Mapping[str, Callable[[], Any]]]] = {
     "partition": (
-        Partition,
+        (partitions.Partition, Tiling),
         {
             "auto": SimplicesOrBoxes,
             "simplices": partitions.Simplices,
@@ -27,6 +27,7 @@ STRATEGIES: Mapping[str, tuple[type, Mapping[str, Callable[[], Any]]]] = {
             "boxes": partitions.Boxes,
             "halved_boxes": partitions.HalvedBoxes,
             "intervals": partitions.Intervals,
+            "bisected_boxes": partitions.BisectedBoxes,
         },
     ),
     "lipschitz": (
@@ -57,6 +58,7 @@ STRATEGIES: Mapping[str, tuple[type, Mapping[str, Callable[[], Any]]]] = {
             "two_phase": strategies.TwoPhase,
             "least": strategies.LeastBound,
             "covering": strategies.Covering,
+            "global_and_local": strategies.GlobalAndLocal,
         },
     ),
     "local": (
@@ -102,7 +104,7 @@ def libre(
     lipschitz: Any = "global",
     selection: str | Selection = "supported",
     *,
-    partition: str | Partition = "simplices",
+    partition: str | partitions.Partition | Tiling = "simplices",
     tightness: str | Tightness = "improvement",
     normalize: bool | None = None,
 ) -> Algorithm:
@@ -112,9 +114,10 @@ def libre(
         alpha: The weight on the global slope. A larger one searches more globally.
         bound: "v_min", "v_max", "all_verts" or "edges".
         lipschitz: "global", "local", "mixed", "gradient", "capped", or a known constant.
-        selection: "supported", "pareto", "direct", "two_phase", "least" or "covering".
+        selection: "supported", "pareto", "direct", "two_phase", "least", "covering" or
+            "global_and_local".
         partition: "simplices", "rounded_simplices", "centroids", "boxes", "halved_boxes",
-            "intervals" or "auto".
+            "bisected_boxes", "intervals" or "auto".
         tightness: For several objectives: "improvement", "signed_distance", "front_distance",
             "vertex_distance" or "worst_case".
         normalize: For several objectives: whether to divide each by its range. By default
@@ -175,6 +178,18 @@ def direct(epsilon: ArrayLike = 1e-4, *, locally_biased: bool = False) -> Algori
 
 
 @_preset
+def birect(epsilon: ArrayLike = 1e-4) -> Algorithm:
+    """BIRECT: DIRECT's selection, on boxes that are halved and sampled twice on a diagonal."""
+    return libre(0.0, selection=strategies.PotentiallyOptimal(epsilon), partition="bisected_boxes")
+
+
+@_preset
+def direct_gl() -> Algorithm:
+    """DIRECT-GL: DIRECT's boxes, selected once by value and once by distance to the best point."""
+    return libre(0.0, selection="global_and_local", partition="boxes")
+
+
+@_preset
 def pijavskij_shubert(lipschitz: ArrayLike) -> Algorithm:
     """Algorithm 1, in one variable. With a true constant, the stop `Gap(epsilon)` is a proof."""
     return libre(1.0, "edges", strategies.Known(lipschitz), "least", partition="intervals")
@@ -203,7 +218,7 @@ def hybrid(
     *,
     lipschitz: Any = "capped",
     descents: strategies.Descents | bool = True,
-    partition: str | Partition = "auto",
+    partition: str | partitions.Partition | Tiling = "auto",
     local: str | LocalSearch = "auto",
     lines: bool | LocalSearch | strategies.Explorer = True,
     evolution: bool | LocalSearch | strategies.Explorer = True,
@@ -284,6 +299,7 @@ def _strategy(role: str, given: Any) -> Any:
             if isinstance(given, type) and issubclass(given, base)
             else ""
         )
+        base = base[0] if isinstance(base, tuple) else base
         raise TypeError(
             f"{role} must be a name or an instance of {base.__name__}{hint}, not {given!r}."
         )

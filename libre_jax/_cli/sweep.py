@@ -26,6 +26,7 @@ def sweep(
     bound: Annotated[str | None, Option(help="A name, or path.py:Name.")] = None,
     lipschitz: Annotated[str | None, Option(help="A name, a number, or path.py:Name.")] = None,
     selection: Annotated[str | None, Option(help="A name, or path.py:Name.")] = None,
+    partition: Annotated[str | None, Option(help="A name, or path.py:Name.")] = None,
     option: Annotated[
         list[str] | None, Option(help="Any option of the preset, as KEY=VALUE.")
     ] = None,
@@ -41,7 +42,7 @@ def sweep(
     from libre_jax._studies.tasks import named
     from libre_jax.problems import gkls
 
-    given = {"bound": bound, "lipschitz": lipschitz, "selection": selection}
+    given = {"bound": bound, "lipschitz": lipschitz, "selection": selection, "partition": partition}
     for pair in option or []:
         key, equals, value = pair.partition("=")
         if not equals:

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from libre_jax._core.values import is_usable, slope
 
@@ -16,6 +16,7 @@ class Cell(eqx.Module):
         lowest: The first of them.
         diameter: How far the cell reaches: a simplex's longest edge, or half a box's diagonal.
         corners: A simplex's vertices, or a box's lower and upper corner.
+        notes: What a `Partition` of your own keeps with the cell, or None.
     """
 
     points: Float[Array, "samples d"]
@@ -23,6 +24,7 @@ class Cell(eqx.Module):
     lowest: Float[Array, ""]
     diameter: Float[Array, ""]
     corners: Float[Array, "corners d"]
+    notes: PyTree = None
 
     @property
     def values(self) -> Float[Array, " samples"]:

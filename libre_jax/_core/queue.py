@@ -7,6 +7,7 @@ therefore costs a step for each level, whatever the number of cells.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from enum import Enum
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -30,6 +31,12 @@ DIVIDED = -2
 """Stands for the group of a row whose cell is no longer part of the partition."""
 _SMALL_LEVEL = 1 << 21
 """If the lowest level has more entries than this, pages grow until it has at most two a row."""
+
+
+class Ties(Enum):
+    """Which of a group's rows under its bar are found."""
+
+    ALL, OLDEST, NEWEST = range(3)
 
 
 class Nodes(NamedTuple):
@@ -172,7 +179,7 @@ class Queue(eqx.Module):
         return chosen, found.valid, jnp.where(found.valid[-1], chosen[-1], rows[-1, -1]) + 1
 
     def find(
-        self, agenda: Agenda, order: Int[Array, " groups"], widths: tuple[int, int], *, ties: bool
+        self, agenda: Agenda, order: Int[Array, " groups"], widths: tuple[int, int], ties: Ties
     ) -> Found:
         """Walk down to the agenda's next rows. `widths` limits the nodes a level and the rows."""
         wanted = take(agenda.wanted, order)
@@ -187,7 +194,10 @@ class Queue(eqx.Module):
             # Children of this iteration can put a node under the bar, but they lie past the limit.
             first_rows = (nodes.number[:, None] * fan + indices(fan)) * (self._span(depth) // fan)
             low = (children <= take(agenda.bar, nodes.group)[:, None]) & (first_rows < agenda.limit)
-            below = first_matches(low & nodes.valid[:, None], width, one=not ties)
+            if ties == Ties.NEWEST:
+                # Small cells are divided first, so no group that is still due has new rows yet.
+                low &= indices(fan) == jnp.where(low, indices(fan), 0).max(axis=1, keepdims=True)
+            below = first_matches(low & nodes.valid[:, None], width, one=ties == Ties.OLDEST)
             index = take(nodes.number, below.line) * fan + below.column
             nodes = Nodes(take(nodes.group, below.line), index, below.valid)
             if depth:

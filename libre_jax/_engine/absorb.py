@@ -114,7 +114,7 @@ def observe(setup: Setup, search: Search, offspring: Offspring) -> Search:
         return search
     per_cell = batch.ids.shape[1]
     ids, new = batch.ids.reshape(-1), (batch.needed & batch.taken[:, None]).reshape(-1)
-    if plan.partition.samples_vertices:
+    if plan.partition.shares_points:
         earlier = new & (indices(len(ids)) < indices(len(ids))[:, None])
         new &= ids > jnp.maximum(jnp.max(jnp.where(earlier, ids, 0), axis=1), progress.newest)
     dips, reach = plan.partition.dips(batch.cells, batch.division, batch.ids, trials)

@@ -8,7 +8,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from libre_jax.partitions import Intervals
-from libre_jax.partitions._base import Partition, halvings
+from libre_jax.partitions._base import Tiling, halvings
+from libre_jax.partitions._plug_in import as_tiling
 from libre_jax.strategies import (
     Bound,
     ByOutcome,
@@ -26,7 +27,7 @@ from libre_jax.strategies._tightness import Tightness
 class DividingRules(eqx.Module):
     """The global part of a search: how the box is divided, and which cells are divided next."""
 
-    partition: Partition
+    partition: Tiling = eqx.field(converter=as_tiling)
     lipschitz: Estimate
     bound: Bound
     selection: Selection
@@ -34,12 +35,17 @@ class DividingRules(eqx.Module):
     tightness: Tightness = eqx.field(default_factory=Improvement)
 
     def __check_init__(self) -> None:
-        partition = type(self.partition).__name__
+        partition = type(self.partition_rule).__name__
         needy = self._vertex_readers()
         if needy and not self.partition.samples_vertices:
             raise ValueError(
                 f"{type(needy[0]).__name__} needs the values at a cell's vertices, but {partition} "
                 'are sampled at their centres. Take partition="simplices", or another strategy.'
+            )
+        if self.has_neighbours and self.partition is not self.partition_rule:
+            raise ValueError(
+                f"{type(self.lipschitz).__name__} looks at neighbours, which only the built-in "
+                'simplices keep track of. Take lipschitz="global", or an estimate from one cell.'
             )
         if isinstance(self.partition, Intervals) and not self.lipschitz.uniform:
             raise ValueError(
@@ -49,12 +55,17 @@ class DividingRules(eqx.Module):
             )
 
     @property
+    def partition_rule(self) -> object:
+        """The partition as it was given."""
+        return getattr(self.partition, "rule", self.partition)
+
+    @property
     def has_neighbours(self) -> bool:
         return isinstance(self.lipschitz, NeighbourEstimate)
 
     @property
     def has_plug_ins(self) -> bool:
-        rules = self.partition, self.lipschitz, self.bound, self.selection
+        rules = self.partition_rule, self.lipschitz, self.bound, self.selection
         return not all(type(rule).__module__.startswith("libre_jax.") for rule in rules)
 
     @property

@@ -70,7 +70,8 @@ def _crowded(setup: Setup, search: Search) -> Bool[Array, " 4"]:
     """What the next turn could overflow. Groups and neighbours have a margin that mostly holds."""
     layout, neighbours = search.layout, search.neighbours
     trials = jnp.minimum(search.trials.count + layout.points_per_turn, setup.max_evals)
-    children = layout.cells_per_turn * (demand_of(setup).points_per_cell + 1)
+    demand = demand_of(setup)
+    children = layout.cells_per_turn * max(demand.children, demand.points_per_cell + 1)
     return jnp.stack(
         [
             trials > layout.trials,

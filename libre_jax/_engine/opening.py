@@ -28,9 +28,10 @@ def opening_of(setup: Setup) -> Opening:
     survey = spread_point(1 + indices(setup.survey(len(guesses) + len(cover))), dimension)
     points = jnp.concatenate([part.astype(dtype) for part in (guesses, cover, survey) if len(part)])
     ids, count = indices(len(points)), jnp.int32(len(points))
-    if lattice is not None or len(guesses):
+    may_repeat = lattice is not None or setup.plan.partition.repeats_points
+    if may_repeat or len(guesses):
         points = points if lattice is None else lattice.snapped(points)
-        suspects = points if lattice is not None else points[: len(guesses)]
+        suspects = points if may_repeat else points[: len(guesses)]
         same = (points[:, None] == suspects).all(axis=2)
         twin = jnp.where(same.any(axis=1), jnp.argmax(same, axis=1).astype(jnp.int32), ids)
         ends = running_total((twin == ids).astype(jnp.int32))

@@ -67,9 +67,9 @@ class Plan(DividingRules):
         return plan
 
     def __repr__(self) -> str:
-        rows: list[tuple[str, Any]] = [
-            (name, getattr(self, name))
-            for name in ("partition", "lipschitz", "alpha", "bound", "selection")
+        rows: list[tuple[str, Any]] = [("partition", self.partition_rule)]
+        rows += [
+            (name, getattr(self, name)) for name in ("lipschitz", "alpha", "bound", "selection")
         ]
         if self.descent is None:
             rows += [("tightness", self.tightness), ("normalize", self.normalize)]

@@ -1,6 +1,8 @@
 """Between iterations: end the run, or choose the cells to divide next."""
 
 from dataclasses import replace
+from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -11,6 +13,7 @@ from libre_jax._core.queue import Agenda
 from libre_jax._core.values import FAILED, ceiling, is_usable
 from libre_jax._engine.context import contexts, shared_constants
 from libre_jax._engine.late_cover import is_uncovered
+from libre_jax._engine.picks import first_in_rankings, promoted
 from libre_jax._engine.rate import rate
 from libre_jax._engine.rerank import rerank
 from libre_jax._engine.state import Search, Setup
@@ -83,31 +86,44 @@ def _choose_cells(
         shared_constants(plan.lipschitz, each)[0]
         for each in (context, replace(context, alpha=jnp.ones_like(context.alpha)))
     )
-    drop = jnp.where(is_usable(key), constant * size, 0) if search.ratings is None else 0
-    level, best = _levels(search, key)
+
+    def drop_at(key: Array, size: Array) -> Any:
+        return jnp.where(is_usable(key), constant * size, 0) if search.ratings is None else 0
+
+    drop, (level, best) = drop_at(key, size), _levels(search, key)
     # Selections test bounds for equality, and XLA may round each copy of a formula differently.
     bound = materialized(jnp.where(valid, jnp.maximum(level - drop, -largest), jnp.inf))
     candidates = Candidates(size, bound, valid, best, progress.iterations + 1, progress.memory)
     candidates = replace(candidates, memory=plan.selection.remember(candidates))
 
     everything = (progress.divided == 0) & plan.selection.divides_ties
-    chosen = materialized(valid & (plan.selection(candidates) | everything))
+    picks, rankings = [], [candidates]
+    if plan.selection.ranks_cells:
+        picks = first_in_rankings(
+            setup, search, lambda key, size: _levels(search, key)[0] - drop_at(key, size), between
+        )
+        scores = (
+            jnp.where(valid, take(each.score, search.groups.order), jnp.inf) for each in picks
+        )
+        rankings = [replace(candidates, bound=materialized(score)) for score in scores]
+    choices = [materialized(valid & (plan.selection(each) | everything)) for each in rankings]
     if setup.features.batch:
         # Wide rounds have room for the best cells of more sizes, the largest first.
         larger = count_true(valid) - running_total(valid.astype(jnp.int32))
-        chosen, postponed = (
-            chosen | (valid & (larger < setup.features.batch // 2)),
-            jnp.array(False),
-        )
+        choices[0] |= valid & (larger < setup.features.batch // 2)
+        postponed = jnp.array(False)
+    chosen = reduce(jnp.logical_or, choices)
     chosen, divisible = chosen & ~postponed, chosen.any()
-    threshold = plan.selection.threshold(candidates)
-    bar = (
-        key
-        if threshold is bound
-        else jnp.maximum(key, jnp.where(threshold > bound, threshold + drop, key))
-    )
-    blind = (search.trials.lowest[0] == jnp.inf) & (level == FAILED)
-    bar = jnp.where(chosen, jnp.where(everything | blind, largest, bar), -jnp.inf)
+    if picks:
+        by_slot = [take(each & chosen, search.groups.rank) for each in choices]
+        search, bar = replace(search, queue=promoted(search.queue, picks, by_slot)), -largest
+    else:
+        threshold, bar = plan.selection.threshold(candidates), key
+        if threshold is not bound:
+            bar = jnp.maximum(key, jnp.where(threshold > bound, threshold + drop, key))
+        blind = (search.trials.lowest[0] == jnp.inf) & (level == FAILED)
+        bar = jnp.where(everything | blind, largest, bar)
+    bar = jnp.where(chosen, bar, -jnp.inf).astype(key.dtype)
     agenda = Agenda.of(take(bar, search.groups.rank), search.queue.count)
 
     slack = (full_constant - constant) * size if search.layout.objectives == 1 else 0

@@ -138,6 +138,8 @@ class Progress(eqx.Module):
     covering: Bool[Array, ""]
     """This iteration makes a late cover."""
     memory: PyTree
+    """The selection's."""
+    partition_memory: PyTree
     slopes: tuple[Recent, ...]
     """For each objective, if the estimate wants them."""
     newest: Int[Array, ""]
@@ -175,6 +177,9 @@ class Progress(eqx.Module):
             divided=zero,
             covering=jnp.array(False),
             agenda=Agenda.of(jnp.full(layout.groups, -jnp.inf, dtype), zero),
+            partition_memory=in_precision_of(
+                setup.domain.lower, plan.partition.first_memory(setup.domain.dimension)
+            ),
             memory=in_precision_of(setup.domain.lower, plan.selection.init()),
         )
 

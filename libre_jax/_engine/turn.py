@@ -18,7 +18,7 @@ from libre_jax._core.arrays import choose, count_true, indices, zeros_like_resul
 from libre_jax._core.groups import Groups
 from libre_jax._core.indexing import take
 from libre_jax._core.neighbours import Neighbours
-from libre_jax._core.queue import Queue
+from libre_jax._core.queue import Queue, Ties
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine import late_cover
 from libre_jax._engine.absorb import file_cells, observe, record_trials
@@ -31,6 +31,7 @@ from libre_jax._engine.ranking import empty_ranking
 from libre_jax._engine.select import round_is_due, select
 from libre_jax._engine.state import Batch, Layout, Progress, Ratings, Search, Setup
 from libre_jax._engine.status import Status
+from libre_jax.partitions._base import Outlook
 from libre_jax.strategies._tightness import FrontTightness
 
 
@@ -99,7 +100,7 @@ def allocate(setup: Setup, layout: Layout) -> Search:
         dimension,
         layout.objectives,
         dtype,
-        indexed=partition.samples_vertices or setup.may_repeat,
+        indexed=partition.shares_points or setup.may_repeat,
     )
     first = zeros_like_result(lambda: opening_of(setup))
     trials = replace(
@@ -187,10 +188,14 @@ def _propose(setup: Setup, search: Search) -> Search:
     # A run can end in mid-iteration, and must leave no path in the batch for the lane's next run.
     agenda = search.progress.agenda.without(~search.running)
     width = layout.cells_per_turn
-    ties = setup.plan.selection.divides_ties
-    found = search.queue.find(agenda, search.groups.order, (max(width // 2, 8), width), ties=ties)
+    selection, progress = setup.plan.selection, search.progress
+    ties = Ties.NEWEST if selection.prefers_newest else Ties.OLDEST
+    ties = Ties.ALL if selection.divides_ties or selection.ranks_cells else ties
+    found = search.queue.find(agenda, search.groups.order, (max(width // 2, 8), width), ties)
     cells = jax.tree.map(lambda a: take(a, found.rows), search.cells)
-    proposal = setup.plan.partition.propose(cells, trials, search.progress.constant)
+    proposal = setup.plan.partition.propose(
+        cells, trials, Outlook(progress.constant, progress.partition_memory)
+    )
     points, needed = proposal.points, proposal.needed & found.valid[:, None]
     if setup.covers_late:
         points, needed = late_cover.with_corners(setup, search, points, needed)
@@ -200,7 +205,13 @@ def _propose(setup: Setup, search: Search) -> Search:
     finished = search.groups.rank < found.first_unfinished(count_true(taken))
     agenda = search.progress.agenda.without(finished & search.running)
     batch = Batch(found.rows, taken, found.path, cells, proposal.division, ids, needed, covers)
-    progress = replace(search.progress, agenda=agenda, covering=search.progress.covering & ~covers)
+    latest = jax.tree.map(lambda each: take(each, count_true(taken) - 1), proposal.memories)
+    progress = replace(
+        search.progress,
+        agenda=agenda,
+        covering=progress.covering & ~covers,
+        partition_memory=choose(taken.any(), latest, progress.partition_memory),
+    )
     return replace(search, batch=batch, progress=progress)
 
 

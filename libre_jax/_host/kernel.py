@@ -39,7 +39,7 @@ _PLAIN = re.compile(
     "and|or|not|xor|shift_.*|population_count|bitcast_convert_type|convert_element_type|"
     "reshape|squeeze|transpose|rev|broadcast_in_dim|concatenate|stack|unstack|split|pad|tile|"
     "slice|dynamic_slice|dynamic_update_slice|gather|scatter(-add|-min)?|"
-    "reduce(_sum|_prod|_min|_max|_and|_or)?|argmin|argmax|cumsum|cummax|fma|erf_inv"
+    "reduce(_sum|_prod|_min|_max|_and|_or)?|argmin|argmax|cumsum|cummax|fma|cummin|erf_inv"
 )
 
 

@@ -129,6 +129,11 @@ WARNED = (
         "has none that does. Take hybrid().",
     ),
     Rule(
+        lambda c: c.job.has_integers and c.asked.partition_rule is not c.asked.partition,
+        "With an Integer or a Choice, boxes that keep whole numbers together take the place of "
+        "this algorithm's partition.",
+    ),
+    Rule(
         lambda c: c.asks_for_searches and not c.descends,
         "The searches that you gave don't run: they need descents, and one objective.",
     ),

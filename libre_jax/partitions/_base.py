@@ -22,12 +22,21 @@ Rows: TypeAlias = Any
 """Cells as a partition stores them: arrays with one leading entry for each cell."""
 
 
+class Outlook(NamedTuple):
+    """What a division may know of the whole run."""
+
+    lipschitz: Float[Array, ""]
+    memory: Any
+
+
 class Proposal(NamedTuple):
     """The points needed to divide `k` cells, and what to remember until their values come."""
 
     points: Float[Array, "k points d"]
     needed: Bool[Array, "k points"]
     division: Any
+    memories: Any = None
+    """The run's memory after each cell's division, if the partition keeps one."""
 
 
 class Offspring(NamedTuple):
@@ -45,6 +54,7 @@ class Shapes(NamedTuple):
     """The trials that stand for each cell, sorted by their values."""
     corners: Float[Array, "k corners d"]
     diameter: Float[Array, " k"]
+    notes: Any = None
 
 
 class Demand(NamedTuple):
@@ -57,17 +67,32 @@ class Demand(NamedTuple):
     cells_per_turn: int
     points_per_turn: int
     points_per_cell: int = 1
+    children: int = 0
+    """The most that a cell has, if that is more than its new points and one."""
 
 
-class Partition(eqx.Module):
+class Tiling(eqx.Module):
+    """A partition as the engine uses it: on the rows of many cells at once."""
+
     samples_vertices: ClassVar[bool] = False
     """Whether cells are sampled at their vertices, which neighbours share."""
 
     covers_cube: ClassVar[bool] = True
     """False if the cover is that of a part of the cube."""
 
-    def for_dimension(self, dimension: int) -> "Partition":
+    repeats_points: ClassVar[bool] = False
+    """Whether even the cover may ask for a point twice."""
+
+    @property
+    def shares_points(self) -> bool:
+        """Whether a division may ask for a point that is a trial already."""
+        return self.samples_vertices or self.repeats_points
+
+    def for_dimension(self, dimension: int) -> "Tiling":
         return self
+
+    def first_memory(self, dimension: int) -> Any:
+        return None
 
     @abstractmethod
     def demand(self, dimension: int) -> Demand: ...
@@ -81,7 +106,7 @@ class Partition(eqx.Module):
         """The first cells, given the trial that each of the cover's points became."""
 
     @abstractmethod
-    def propose(self, rows: Rows, trials: Trials, lipschitz: Float[Array, ""]) -> Proposal: ...
+    def propose(self, rows: Rows, trials: Trials, run: Outlook) -> Proposal: ...
 
     @abstractmethod
     def divide(
@@ -104,13 +129,15 @@ class Partition(eqx.Module):
 
     def describe(self, rows: Rows, trials: Trials) -> Cell:
         """The strategies' view of some cells, with leading axes of objectives and of cells."""
-        samples, corners, diameter = self.shapes(rows, trials)
+        samples, corners, diameter, notes = self.shapes(rows, trials)
         views = []
         for objective in range(trials.objectives):
             if objective or trials.revalued:
                 samples = sorted_by(trials.value_of(samples)[objective, None], samples)
             values, lowest = (trials.value_of(ids)[objective] for ids in (samples, samples[:, 0]))
-            views.append(Cell(take(trials.points, samples), values, lowest, diameter, corners))
+            views.append(
+                Cell(take(trials.points, samples), values, lowest, diameter, corners, notes)
+            )
         return jax.tree.map(lambda *arrays: jnp.stack(arrays), *views)
 
 

@@ -13,7 +13,15 @@ from libre_jax._core.arrays import count_true, indices, materialized
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable, slope
-from libre_jax.partitions._base import Demand, Offspring, Partition, Proposal, Shapes, sorts_ahead
+from libre_jax.partitions._base import (
+    Demand,
+    Offspring,
+    Outlook,
+    Proposal,
+    Shapes,
+    Tiling,
+    sorts_ahead,
+)
 
 
 class BoxRows(NamedTuple):
@@ -21,7 +29,7 @@ class BoxRows(NamedTuple):
     cuts: Int[Array, "k d"]
 
 
-class _CentredBoxes(Partition):
+class _CentredBoxes(Tiling):
     parts: eqx.AbstractClassVar[int]
     """How many parts a cut makes of a side."""
 
@@ -75,7 +83,7 @@ class Boxes(_CentredBoxes):
             points_per_cell=2 * dimension,
         )
 
-    def propose(self, rows: BoxRows, trials: Trials, lipschitz: Float[Array, ""]) -> Proposal:
+    def propose(self, rows: BoxRows, trials: Trials, run: Outlook) -> Proposal:
         centre, fewest = take(trials.points, rows.centre), rows.cuts.min(axis=1)
         step, dimension = self._side(fewest + 1, centre.dtype), centre.shape[1]
         moves = np.kron(np.eye(dimension), [[1], [-1]]).astype(centre.dtype)
@@ -132,7 +140,7 @@ class HalvedBoxes(_CentredBoxes):
     def demand(self, dimension: int) -> Demand:
         return Demand(1, 1, 1, dimension, cells_per_turn=8, points_per_turn=16, points_per_cell=2)
 
-    def propose(self, rows: BoxRows, trials: Trials, lipschitz: Float[Array, ""]) -> Proposal:
+    def propose(self, rows: BoxRows, trials: Trials, run: Outlook) -> Proposal:
         centre = take(trials.points, rows.centre)
         cut = indices(centre.shape[1]) == jnp.argmin(rows.cuts, axis=1)[:, None]
         step = self._side(rows.cuts.min(axis=1) + 2, centre.dtype)

@@ -19,9 +19,10 @@ from libre_jax.partitions._base import (
     SIZES_PER_HALVING,
     Demand,
     Offspring,
-    Partition,
+    Outlook,
     Proposal,
     Shapes,
+    Tiling,
     rounded_size,
 )
 from libre_jax.partitions._cube import count_simplices, cube_corners, cube_simplices, edge_lengths
@@ -35,7 +36,7 @@ class CentroidRows(NamedTuple):
     vertices: Float[Array, "k vertices d"]
 
 
-class Centroids(Partition):
+class Centroids(Tiling):
     """DISIMPL-C's partition. The middle third of a simplex keeps its centroid."""
 
     def demand(self, dimension: int) -> Demand:
@@ -63,7 +64,7 @@ class Centroids(Partition):
             rows, size, jnp.ones(count, jnp.int32), jnp.zeros_like(trials.lowest)[:, None]
         )
 
-    def propose(self, rows: CentroidRows, trials: Trials, lipschitz: Float[Array, ""]) -> Proposal:
+    def propose(self, rows: CentroidRows, trials: Trials, run: Outlook) -> Proposal:
         x = materialized(rows.vertices.T)
         count, lengths = x.shape[1], edge_lengths(x)
         longest, a, b = lengths[0], jnp.zeros_like(rows.centre), jnp.ones_like(rows.centre)

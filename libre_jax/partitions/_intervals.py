@@ -3,11 +3,11 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
-from libre_jax.partitions._base import Demand, Proposal, rounded_size
+from libre_jax.partitions._base import Demand, Outlook, Proposal, rounded_size
 from libre_jax.partitions._simplices import Bisection, Simplices
 
 
@@ -24,9 +24,9 @@ class Intervals(Simplices):
             )
         return super().demand(1)._replace(groups_per_halving=16)
 
-    def propose(self, rows: Array, trials: Trials, lipschitz: Float[Array, ""]) -> Proposal:
+    def propose(self, rows: Array, trials: Trials, run: Outlook) -> Proposal:
         (a, b), (low, high) = take(trials.points, rows.T)[..., 0], trials.value_of(rows.T)[0]
-        share = 0.5 - (high - low) / (2 * lipschitz * jnp.abs(b - a))
+        share = 0.5 - (high - low) / (2 * run.lipschitz * jnp.abs(b - a))
         x = a + share * (b - a)
         x = jnp.where((share > 0) & (x != a), x, (a + b) / 2)
         parts = jnp.abs(jnp.stack([a, b]) - x)

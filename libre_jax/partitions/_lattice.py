@@ -11,7 +11,15 @@ from libre_jax._core.lattice import Lattice
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import slope
 from libre_jax._inputs.tunable import OnLattice
-from libre_jax.partitions._base import Demand, Offspring, Partition, Proposal, Shapes, rounded_size
+from libre_jax.partitions._base import (
+    Demand,
+    Offspring,
+    Outlook,
+    Proposal,
+    Shapes,
+    Tiling,
+    rounded_size,
+)
 
 _SIZES = 8
 _THIRD = 0.34
@@ -34,7 +42,7 @@ class _Cut(NamedTuple):
     apart: Float[Array, "k 2"]
 
 
-class LatticeBoxes(Partition, OnLattice):
+class LatticeBoxes(Tiling, OnLattice):
     """A box is trisected at its longest side.
 
     A single number has no length, and two or more options of a choice have that of the cube.
@@ -58,7 +66,7 @@ class LatticeBoxes(Partition, OnLattice):
         rows, steepest = LatticeRows(first[:, None], low, high), jnp.zeros_like(trials.lowest)
         return Offspring(rows, self._size(low, high), jnp.ones(1, jnp.int32), steepest[:, None])
 
-    def propose(self, rows: LatticeRows, trials: Trials, lipschitz: Float[Array, ""]) -> Proposal:
+    def propose(self, rows: LatticeRows, trials: Trials, run: Outlook) -> Proposal:
         lattice, discrete, centre = (
             self.lattice,
             self.lattice.discrete,

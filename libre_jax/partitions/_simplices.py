@@ -20,9 +20,10 @@ from libre_jax.partitions._base import (
     SIZES_PER_HALVING,
     Demand,
     Offspring,
-    Partition,
+    Outlook,
     Proposal,
     Shapes,
+    Tiling,
     rounded_size,
     sorted_by,
 )
@@ -43,7 +44,7 @@ class Bisection(NamedTuple):
     """The squared distance from the midpoint to each vertex."""
 
 
-class Simplices(Partition):
+class Simplices(Tiling):
     """The d! simplices around the cube's diagonal, each a row of trial ids sorted by value."""
 
     samples_vertices: ClassVar[bool] = True
@@ -72,9 +73,7 @@ class Simplices(Partition):
         size = self._as_size(cells.diameter[0], dimension)
         return Offspring(rows[:, None], size[:, None], jnp.ones(len(ids), jnp.int32), steepest)
 
-    def propose(
-        self, rows: Int[Array, "k vertices"], trials: Trials, lipschitz: Float[Array, ""]
-    ) -> Proposal:
+    def propose(self, rows: Int[Array, "k vertices"], trials: Trials, run: Outlook) -> Proposal:
         count = rows.shape[1]
         x = materialized(materialized(take(trials.points, rows)).T)
         pairs = list(itertools.combinations(range(count), 2))

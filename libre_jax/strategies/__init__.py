@@ -5,8 +5,10 @@ from libre_jax.strategies._base import (
     Bound,
     Candidates,
     Context,
+    Entry,
     Estimate,
     NeighbourEstimate,
+    RankedSelection,
     Selection,
 )
 from libre_jax.strategies._bounds import AllVertices, Edges, HighestVertex, LowestVertex
@@ -32,6 +34,7 @@ from libre_jax.strategies._searches.sqp import SQP
 from libre_jax.strategies._searches.trust_region import TrustRegion
 from libre_jax.strategies._selections import (
     Covering,
+    GlobalAndLocal,
     LeastBound,
     Pareto,
     PotentiallyOptimal,
@@ -62,9 +65,11 @@ __all__ = [
     "Covering",
     "Descents",
     "Edges",
+    "Entry",
     "Estimate",
     "Explorer",
     "FrontDistance",
+    "GlobalAndLocal",
     "GlobalSlope",
     "Grid",
     "HighestVertex",
@@ -81,6 +86,7 @@ __all__ = [
     "Pareto",
     "PotentiallyOptimal",
     "QuasiNewton",
+    "RankedSelection",
     "Round",
     "Sample",
     "Selection",

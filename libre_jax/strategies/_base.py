@@ -1,7 +1,8 @@
 """The rules that a researcher can replace: estimate, bound and selection."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -95,14 +96,22 @@ class Candidates(eqx.Module):
 class Selection(eqx.Module):
     """Chooses the groups whose best cells an iteration divides. The first one divides all cells."""
 
+    ranks_cells: ClassVar[bool] = False
+    """Whether it is a `RankedSelection`."""
+
     @abstractmethod
     def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
         """Mark the chosen groups."""
 
     @property
     def divides_ties(self) -> bool:
-        """Whether all of a group's equally good cells are divided, or only the oldest."""
+        """Whether all of a group's equally good cells are divided, or only one."""
         return True
+
+    @property
+    def prefers_newest(self) -> bool:
+        """Whether that one is the cell that was made last. Otherwise it is the oldest."""
+        return False
 
     def threshold(self, candidates: Candidates) -> Float[Array, " groups"]:
         """A chosen group's cells are divided if their bounds are at most this."""
@@ -115,3 +124,41 @@ class Selection(eqx.Module):
     def remember(self, candidates: Candidates) -> PyTree:
         """The new memory, before each choice."""
         return candidates.memory
+
+
+class Entry(eqx.Module):
+    """What a `RankedSelection` is told about a cell, besides the cell itself.
+
+    Attributes:
+        bound: The cell's lower bound.
+        number: Its place in the order in which the run made its cells, from 0.
+        best_point: The run's best trial so far, in the unit cube.
+    """
+
+    bound: Float[Array, ""]
+    number: Int[Array, ""]
+    best_point: Float[Array, " d"]
+
+
+class RankedSelection(Selection):
+    """A selection that ranks the cells of each group in its own ways, for example by distance.
+
+    The selection is called once for each ranking, with each group's least score in place of its
+    bound. A chosen group gives up the one cell that comes first in that ranking. Every iteration
+    scores all cells, so its cost grows with their number.
+    """
+
+    ranks_cells: ClassVar[bool] = True
+
+    @property
+    def divides_ties(self) -> bool:
+        """A ranking yields one cell of a group."""
+        return False
+
+    @abstractmethod
+    def rankings(self, cell: Cell, entry: Entry) -> Sequence[Any]:
+        """The cell's score in each ranking. The lowest score comes first.
+
+        A score may be a tuple, whose later numbers break ties in the earlier ones. The cells' ages
+        break the remaining ties.
+        """

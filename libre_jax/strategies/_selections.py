@@ -15,9 +15,10 @@ from libre_jax._core.arrays import (
     repeat,
     running_total,
 )
+from libre_jax._core.cell import Cell
 from libre_jax._core.indexing import take
 from libre_jax._inputs.checks import real, whole_number
-from libre_jax.strategies._base import Candidates, Selection
+from libre_jax.strategies._base import Candidates, Entry, RankedSelection, Selection
 
 
 class Supported(Selection):
@@ -31,13 +32,36 @@ class Pareto(Selection):
     """`pareto`: every group but those that a larger one beats with a strictly lower bound."""
 
     def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
-        least, shift = candidates.bound, 1
-        while shift < len(least):
-            least = materialized(
-                jnp.minimum(least, jnp.pad(least[shift:], (0, shift), constant_values=jnp.inf))
-            )
-            shift *= 2
-        return candidates.valid & (candidates.bound == least)
+        return candidates.valid & (candidates.bound == _least_from_here_on(candidates.bound))
+
+
+class GlobalAndLocal(RankedSelection):
+    """`global_and_local`, DIRECT-GL's: two sets of cells that no larger cell matches.
+
+    The first set is ranked by the bound, and the second by the distance from the cell's centre to
+    the best point. Of equally good cells, the newest is taken.
+    """
+
+    @property
+    def prefers_newest(self) -> bool:
+        return True
+
+    def rankings(self, cell: Cell, entry: Entry) -> tuple[Array, Array]:
+        return entry.bound, jnp.sum((cell.corners.mean(axis=0) - entry.best_point) ** 2)
+
+    def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
+        larger = jnp.append(_least_from_here_on(candidates.bound)[1:], jnp.inf)
+        return candidates.bound < larger
+
+
+def _least_from_here_on(least: Float[Array, " groups"]) -> Float[Array, " groups"]:
+    shift = 1
+    while shift < len(least):
+        least = materialized(
+            jnp.minimum(least, jnp.pad(least[shift:], (0, shift), constant_values=jnp.inf))
+        )
+        shift *= 2
+    return least
 
 
 class PotentiallyOptimal(Selection):
@@ -91,9 +115,17 @@ class TwoPhase(Selection):
     )
     period: int = eqx.field(default=10, converter=partial(whole_number, "period"))
 
+    def __check_init__(self) -> None:
+        if self.usual.ranks_cells:
+            raise ValueError("TwoPhase sees only bounds, so it can't hold a RankedSelection.")
+
     @property
     def divides_ties(self) -> bool:
         return self.usual.divides_ties
+
+    @property
+    def prefers_newest(self) -> bool:
+        return self.usual.prefers_newest
 
     def init(self) -> tuple[float, int, object]:
         return jnp.inf, 0, self.usual.init()

@@ -38,7 +38,7 @@ def build_algorithm(
     )
     if not isinstance(algorithm, Algorithm | Plan):
         raise ValueError(
-            f"{name} gives no algorithm. A strategy goes under bound, lipschitz, "
+            f"{name} gives no algorithm. A strategy goes under partition, bound, lipschitz, "
             "selection or local."
         )
     return algorithm
