@@ -14,6 +14,8 @@ from libre_jax._engine.plan import Plan
 from libre_jax._engine.result import Result
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Converged, Gap, NearMinimizer, Stall, Target
+from libre_jax._fit.fit import fit
+from libre_jax._fit.result import Fit
 from libre_jax._inputs.variables import Choice, Integer, Real
 from libre_jax._presets import (
     birect,
@@ -38,6 +40,7 @@ __all__ = [
     "CheckpointError",
     "Choice",
     "Converged",
+    "Fit",
     "Gap",
     "Integer",
     "NearMinimizer",
@@ -56,6 +59,7 @@ __all__ = [
     "direct_gl",
     "disimpl_c",
     "disimpl_v",
+    "fit",
     "gb_disimpl_v",
     "hybrid",
     "hypervolume",

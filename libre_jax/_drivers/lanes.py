@@ -1,9 +1,8 @@
 """The compiled part of a sweep: lanes that each run a search, and refill when it ends."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,7 +19,7 @@ from libre_jax._engine.growth import essentials, is_paused, resumed
 from libre_jax._engine.result import Result, summarize
 from libre_jax._engine.state import Layout, Search
 from libre_jax._engine.turn import allocate
-from libre_jax._host.kernel import QUICK_COMPILING
+from libre_jax._host.kernel import LINKS_KERNELS, QUICK_COMPILING
 from libre_jax._host.programs import Program
 
 IDLE = -1
@@ -66,20 +65,8 @@ def lane_bytes(case: Case, layout: Layout) -> int:
     return sum(shape.size * shape.dtype.itemsize for shape in shapes)
 
 
-def _in_each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `jax.vmap`. A lone lane needs no batching, which takes as long as the tracing itself."""
-
-    def mapped(*arguments: Any) -> Any:
-        if len(jax.tree.leaves(arguments)[0]) > 1:
-            return jax.vmap(function)(*arguments)
-        results = function(*jax.tree.map(lambda a: lax.squeeze(a, [0]), arguments))
-        return jax.tree.map(lambda a: lax.expand_dims(a, [0]), results)
-
-    return mapped
-
-
 def _new_pool(cases: Case, layout: Layout) -> Pool:
-    search = _in_each_lane(partial(new_search, layout=layout))(cases)
+    search = jax.vmap(partial(new_search, layout=layout))(cases)
     return Pool(jnp.full(search.running.shape, IDLE, jnp.int32), cases, search)
 
 
@@ -88,7 +75,7 @@ def _advance(
 ) -> tuple[Pool, Report]:
     """Run until the turns are spent, a run pauses, or a lane is idle and no case is pending."""
     lanes = len(pool.number)
-    results_of = _in_each_lane(lambda case, search: summarize(case.setup, search, history))
+    results_of = jax.vmap(lambda case, search: summarize(case.setup, search, history))
 
     def refill(pool: Pool, report: Report) -> tuple[Pool, Report]:
         idle = pool.number == IDLE
@@ -99,19 +86,18 @@ def _advance(
             room = count_true(idle) // lanes_at_once(lanes) * lanes_at_once(lanes)
             starts &= index < report.started + room
         offered = jax.tree.map(lambda a: take(a, index), (pending.numbers, pending.cases))
-        number, case = _in_each_lane(choose)(starts, offered, (pool.number, pool.case))
-        search = _in_each_lane(lambda case, *rest: case.begin(fun, *rest))(
-            case, pool.search, starts
-        )
+        number, case = jax.vmap(choose)(starts, offered, (pool.number, pool.case))
+        search = jax.vmap(lambda case, *rest: case.begin(fun, *rest))(case, pool.search, starts)
         return Pool(number, case, search), report._replace(
             started=report.started + count_true(starts)
         )
 
     def run(pool: Pool, report: Report) -> tuple[Pool, Report]:
         # A refill costs as much as if all lanes began, so wait until it is worth that.
-        worth = max(lanes * 3 // 4 if pool.case.setup.plan.survey else lanes // 16, 1)
+        is_brief = pool.case.setup.plan.survey or not pool.search.layout.divides
+        worth = max(lanes * 3 // 4 if is_brief else lanes // 16, 1)
         enough = jnp.maximum(count_true(pool.number != IDLE) - worth, 0)
-        turn = partial(_in_each_lane(lambda case, search: case.turn(fun, search)), pool.case)
+        turn = partial(jax.vmap(lambda case, search: case.turn(fun, search)), pool.case)
         search, turns = lax.while_loop(
             lambda carry: (count_true(carry[0].running) > enough) & (carry[1] < pending.turns),
             lambda carry: (turn(carry[0]), carry[1] + 1),
@@ -131,7 +117,7 @@ def _advance(
             finished=report.finished + count_true(ended),
             numbers=numbers,
             results=results,
-            paused=jnp.where(_in_each_lane(is_paused)(pool.search), pool.number, IDLE),
+            paused=jnp.where(jax.vmap(is_paused)(pool.search), pool.number, IDLE),
         )
         return replace(pool, number=jnp.where(ended, IDLE, pool.number)), report
 
@@ -165,7 +151,7 @@ new_pool, search_in, resume = Program(_new_pool), Program(_search_in), Program(_
 
 
 def advance_for(layout: Layout) -> Program:
-    if layout.serial:
+    if layout.serial or (LINKS_KERNELS and not layout.divides):
         return Program(_advance, donated=1, as_kernel=True)
     # Only divisions write so many scattered rows that the newer code generator pays.
     return Program(_advance, donated=1, options=None if layout.divides else QUICK_COMPILING)

@@ -196,11 +196,16 @@ def _flat_outcome(fun: Traceable[Any], args: Args, x: Float[Array, " n"]) -> Fla
     return _evaluated(fun, args, x)
 
 
+def is_untraceable(error: Exception) -> bool:
+    """Whether it comes from code that needs the numbers of a traced array."""
+    return isinstance(error, _UNTRACEABLE) or any(sign in str(error) for sign in _SIGNS)
+
+
 def _evaluated(fun: Traceable[Any], args: Args, x: Float[Array, " n"]) -> Flat:
     try:
         returned = fun.tree()(x, *args.tree())
     except (TypeError, IndexError, ValueError) as error:
-        if not isinstance(error, _UNTRACEABLE) and not any(sign in str(error) for sign in _SIGNS):
+        if not is_untraceable(error):
             raise
         raise _UntraceableError(
             "JAX can't trace the objective: it uses NumPy, math, an `if` on a value or an "

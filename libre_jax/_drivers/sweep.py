@@ -152,10 +152,16 @@ class Sweep:
         with _as_on_workers(self.stages.devices):
             return self.stages.prepare(self._layout)
 
+    def searched(self, progress: bool | None = False) -> Result:
+        """The engine's own results, in one row for each case, with no review of fits."""
+        bar = progress_bar(progress, "Problems", len(self.stages.cases))
+        with _as_on_workers(self.stages.devices), bar as advance:
+            return self.stages.run(self._layout, advance)
+
     def run(self, progress: bool | None = None) -> Result:
         stages, cases = self.stages, self.stages.cases
-        with _as_on_workers(stages.devices), progress_bar(progress, "Problems", len(cases)) as bar:
-            result = stages.run(self._layout, bar)
+        result = self.searched(progress)
+        with _as_on_workers(stages.devices):
             result = all_reviewed(result, stages.objective, cases, self._covariance)
         if result.covariance is not None:
             for message in doubts(result.covariance):

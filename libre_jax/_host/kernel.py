@@ -55,7 +55,8 @@ def as_one_kernel(function: Callable[..., T], *arrays: Any) -> T:
     """`function(*arrays)`, in one kernel if it fits."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
     results = jax.jit(jaxpr_as_fun(traced))(*jax.tree.leaves(arrays))
-    if HAS_KERNELS and fits_one_kernel(traced.jaxpr):
+    # A compiler that links kernels finds out for itself whether it can.
+    if LINKS_KERNELS or (HAS_KERNELS and fits_one_kernel(traced.jaxpr)):
         # The mark goes to the operation that made the value, which is the call.
         results[0] = set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -12,7 +12,7 @@ from libre_jax.strategies._base import (
     Selection,
 )
 from libre_jax.strategies._bounds import AllVertices, Edges, HighestVertex, LowestVertex
-from libre_jax.strategies._conformance import check
+from libre_jax.strategies._conformance.rules import check
 from libre_jax.strategies._estimates import (
     CappedSlope,
     GlobalSlope,

@@ -66,6 +66,8 @@ class Experiment:
     baseline: str
     budgets: list[int]
     """Trials for each variable, at which to report targets or solved runs."""
+    published: dict[tuple[str, str], float]
+    """Means from elsewhere, by the labels of an algorithm and of its problems."""
 
 
 class _Setting(NamedTuple):
@@ -141,7 +143,7 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
     with at("report"):
         if not isinstance(report, dict):
             raise ValueError("it must be a table that starts with [report].")
-        refuse_unknown(report, ("measure", "baseline", "budgets"))
+        refuse_unknown(report, ("measure", "baseline", "budgets", "published"))
         if stop == "budget" or True in fronts:
             usual = "profile" if own and True not in fronts else measures[-1]
         measure = choice_at(report, "measure", measures, usual)
@@ -183,6 +185,8 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
     ]
     _refuse_clashes(entries, settings)
     entries = list({(e.problems, e.algorithm, e.task.key): e for e in entries}.values())
+    with at("report"), at("published"):
+        published = _published_means(report.get("published", {}), entries)
     return Experiment(
         text,
         base,
@@ -192,7 +196,26 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
         measure,
         baseline,
         budgets,
+        published,
     )
+
+
+def _published_means(table: Any, entries: list[Entry]) -> dict[tuple[str, str], float]:
+    """Under each algorithm's label is a list with a mean for each of its sets of problems."""
+    if not isinstance(table, dict):
+        raise ValueError("it must be a table that starts with [report.published].")
+    sets: dict[str, dict[str, None]] = {}
+    for entry in entries:
+        sets.setdefault(entry.algorithm.lower(), {})[entry.problems] = None
+    means = {}
+    for label, given in table.items():
+        if (own := sets.get(label.lower())) is None:
+            raise ValueError(f"no algorithm has the label {label!r}. {suggestion(label, sets)}")
+        numbers = _listed(given)
+        if len(numbers) != len(own) or not all(type(n) in (int, float) for n in numbers):
+            raise ValueError(f"{label} needs {len(own)} numbers, one for each set of problems.")
+        means |= {(label.lower(), key): float(n) for key, n in zip(own, numbers, strict=True)}
+    return means
 
 
 def _refuse_size(size: int) -> None:

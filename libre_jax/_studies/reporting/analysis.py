@@ -100,6 +100,8 @@ class Analysis:
                 for budget in self.experiment.budgets:
                     solved = (needed <= budget).sum()
                     row[f"solved_at_{budget}_d"] = solved if sample.lasts(budget) else None
+            given = self.experiment.published.get((names["algorithm"].lower(), names["problems"]))
+            row["published_mean"] = row.get("published_mean") if given is None else given
             table.append(row)
         columns = [
             key for key in (table[0] if table else ()) if any(row[key] is not None for row in table)

@@ -11,14 +11,18 @@ import numpy as np
 from libre_jax._core.arrays import choose
 from libre_jax._core.cell import Cell
 from libre_jax._core.outcome import OutcomeShape
+from libre_jax.partitions import Partition
 from libre_jax.strategies._base import (
     Bound,
     Candidates,
     Context,
+    Entry,
     Estimate,
     NeighbourEstimate,
+    RankedSelection,
     Selection,
 )
+from libre_jax.strategies._conformance.partitions import partition_faults
 from libre_jax.strategies._searches.base import (
     LocalSearch,
     Sample,
@@ -48,10 +52,11 @@ def check(strategy: Any) -> list[str]:
         Estimate: _estimate_faults,
         Selection: _selection_faults,
         LocalSearch: _local_faults,
+        Partition: partition_faults,
     }
     faults_of: Any = next((f for kind, f in checks.items() if isinstance(strategy, kind)), None)
     if faults_of is None:
-        kinds = "Bound, Estimate, Selection or LocalSearch"
+        kinds = "Bound, Estimate, Selection, LocalSearch or Partition"
         return [f"{type(strategy).__name__} must be a subclass of {kinds}."]
     faults: list[str] = []
     with jax.enable_x64(True):
@@ -179,6 +184,8 @@ def _selection_faults(selection: Selection) -> Iterator[str]:
             choice, diameter, scale * bound, valid, best, shape=(_GROUPS,), kind="b"
         )
 
+    if isinstance(selection, RankedSelection):
+        yield from _ranking_faults(selection)
     usual = chosen(diameter)
     if not usual.any(axis=1).all():
         yield "It can choose no valid group, which ends the run."
@@ -186,6 +193,15 @@ def _selection_faults(selection: Selection) -> Iterator[str]:
         yield "Its choice depends on the diameters in the gaps. Mask them with candidates.valid."
     if (chosen(diameter, _SCALE) != usual).any():
         yield _UNITS
+
+
+def _ranking_faults(selection: RankedSelection) -> Iterator[str]:
+    def total_score(cell: Cell, number: Any) -> Any:
+        entry = Entry(cell.lowest, number, jnp.full(cell.points.shape[1], 0.5))
+        return 1.0 * sum(jax.tree.leaves(selection.rankings(cell, entry)))
+
+    if np.isnan(_run(total_score, _cells(3), np.arange(_CASES))).any():
+        yield "A score in its rankings is NaN."
 
 
 def _local_faults(local: LocalSearch) -> Iterator[str]:

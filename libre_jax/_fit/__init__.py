@@ -1,0 +1,1 @@
+"""`fit`: many curves at once, as a front over `sweep`."""

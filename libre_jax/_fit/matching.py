@@ -1,0 +1,118 @@
+"""Starting points for each curve, from matching it against a table of the model.
+
+The misfits to all entries are a few matrix products, with the linear parameters solved for exactly
+(variable projection). Each entry that beats its neighbours in the table stands for a basin.
+"""
+
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from libre_jax._core.arrays import materialized
+from libre_jax._fit.design import Table, basis, curves_at
+from libre_jax._fit.model import Data, Model, in_chunks
+from libre_jax._host.programs import Program
+
+_AT_ONCE = 1 << 16
+"""The misfits of this many pairs of a curve and an entry fit in a processor's cache."""
+
+
+class Starts(NamedTuple):
+    """The most promising basins first. Where there are too few, the first is repeated."""
+
+    places: Float[Any, "curves k d"]
+    floors: Float[Any, "curves k"]
+    """An estimate of the least misfit in each basin; inf for a repeat."""
+
+
+def best_starts(
+    model: Model, table: Table, data: Data, linear: tuple[int, ...], count: int
+) -> Starts:
+    width = 1 if table.curves is None else int(np.clip(_AT_ONCE // len(table.places), 8, 128))
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), data)
+    match = _MATCH.compiled(model, table, shapes, linear=linear, count=count)
+    on_device = jax.device_put(model)
+    return in_chunks(partial(match, on_device, table), data, width)
+
+
+def _match(model: Model, table: Table, data: Data, linear: tuple[int, ...], count: int) -> Starts:
+    curves, whole = table.curves, model.completed(data)
+    if curves is None:
+        own = jax.tree.map(lambda a: a[0], data)
+        curves = basis(partial(curves_at, model, data=own), table.places, linear, jnp)
+    assert whole.y is not None
+    weights = jnp.atleast_2d(whole.weights) ** 2  # type: ignore[arg-type]
+    if model.loss == "poisson":
+        weights = weights / jnp.maximum(whole.y, 1)
+    misfits, steps = _projected(curves, whole.y, weights)
+    misfits = materialized(jnp.where(misfits < jnp.inf, misfits, jnp.inf))
+    around = [misfits[each] for each in table.neighbours]
+    is_basin = misfits <= reduce(jnp.minimum, around)
+    # A basin's bottom is seldom farther below its entry than the neighbours are above it.
+    rise = sum(jnp.where(each < jnp.inf, each, misfits) for each in around) / len(around) - misfits
+    floors = materialized(jnp.where(is_basin & (misfits < jnp.inf), misfits - rise, jnp.inf))
+    first, entry = jnp.argmin(misfits, axis=0), jnp.arange(len(misfits))[:, None]
+
+    def next_basin(floors: Array, taken: Array) -> tuple[Array, Array, Array]:
+        floors = jnp.where(entry == taken, jnp.inf, floors)
+        return floors, jnp.argmin(floors, axis=0), floors.min(axis=0)
+
+    def step(
+        carry: tuple[Array, Array], _: None
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        floors, chosen, least = next_basin(*carry)
+        return (floors, chosen), (jnp.where(least < jnp.inf, chosen, first), least)
+
+    _, (chosen, least) = lax.scan(step, (floors, first), length=count - 1)
+    chosen = jnp.vstack([first, chosen])
+    places = table.places[chosen]
+    for parameter, change in zip(linear, steps, strict=True):
+        places = places.at[..., parameter].add(jnp.take_along_axis(change, chosen, axis=0))
+    least = jnp.vstack([jnp.take_along_axis(floors, first[None], axis=0), least])
+    return Starts(jnp.nan_to_num(places, nan=0.5).swapaxes(0, 1), least.T)
+
+
+def _projected(
+    curves: Float[Array, "1+linear size r"], y: Float[Array, "k r"], weights: Float[Array, "#k r"]
+) -> tuple[Float[Array, "size k"], list[Float[Array, "size k"]]]:
+    """Each entry's least misfit to each curve, and the linear parameters' steps that give it."""
+    product = partial(jnp.matmul, precision="highest")
+    with_data = [product(curve, (weights * y).T) for curve in curves]
+    inner = {}
+    for i, j in zip(*np.tril_indices(len(curves)), strict=True):
+        inner[i, j] = inner[j, i] = product(curves[i] * curves[j], weights.T)
+    linear = range(1, len(curves))
+    gram = [[inner[i, j] for j in linear] for i in linear]
+    right = [with_data[i] - inner[i, 0] for i in linear]
+    steps = _solved_within_box(gram, right)
+    misfits = jnp.sum(weights * y**2, axis=1) - 2 * with_data[0] + inner[0, 0]
+    for row, step, pull in zip(gram, steps, right, strict=True):
+        misfits += step * (sum(a * b for a, b in zip(row, steps, strict=True)) - 2 * pull)
+    return misfits, steps
+
+
+def _solved_within_box(gram: list[list[Array]], right: list[Array]) -> list[Array]:
+    """Gaussian elimination on arrays of systems, and then a sweep that mends what was clipped."""
+    count = len(right)
+    rows = [[*row, pull] for row, pull in zip(gram, right, strict=True)]
+    pivots = [1e-12 * gram[i][i] + jnp.finfo(right[i].dtype).tiny for i in range(count)]
+    for i in range(count):
+        pivots[i] = 1 / (pivots[i] + rows[i][i])
+        for row in rows[i + 1 :]:
+            row[:] = [a - row[i] * pivots[i] * b for a, b in zip(row, rows[i], strict=True)]
+    steps: list[Any] = [0] * count
+    for i in reversed(range(count)):
+        known = sum(rows[i][j] * steps[j] for j in range(i + 1, count))
+        steps[i] = jnp.clip((rows[i][-1] - known) * pivots[i], -0.5, 0.5)
+    for i in range(1, count):
+        others = sum(gram[i][j] * steps[j] for j in range(count) if j != i)
+        steps[i] = jnp.clip(jnp.nan_to_num((right[i] - others) / gram[i][i]), -0.5, 0.5)
+    return steps
+
+
+_MATCH = Program(_match)

@@ -1,0 +1,1 @@
+"""Checks of the strategies that users write."""
