@@ -13,8 +13,9 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from libre_jax import _presets
 from libre_jax._blackbox.driver.run import FrontOptions, Run, RunOptions
+from libre_jax._blackbox.driving import drive
 from libre_jax._blackbox.feasible.region import Region
-from libre_jax._blackbox.minimize import as_call, drive, minimize
+from libre_jax._blackbox.minimize import as_call, minimize
 from libre_jax._blackbox.result import result_of
 from libre_jax._blackbox.workers.evaluation import WorkerOptions
 from libre_jax._core.arrays import indices

@@ -30,8 +30,7 @@ def _is_longest(cell: Box) -> Bool[Array, " d"]:
 
 
 class AllSidesTrisected(Partition):
-    """N-DTC, as in DIRECT: a box is sampled at its centre, and trisected along all longest
-    sides."""
+    """N-DTC, as in DIRECT: a box is sampled at its centre, and trisected at all longest sides."""
 
     def cover(self, dimension: int) -> list[Box]:
         return [Box.unit(jnp.full(dimension, 0.5))]
@@ -80,8 +79,7 @@ class OneSideTrisected(Partition):
 
 
 class VerticesTrisected(Partition):
-    """1-DTDV: a box is sampled at two opposite vertices, and trisected at its first longest
-    side."""
+    """1-DTDV: a box is sampled at two opposite vertices, and trisected at a longest side."""
 
     samples_vertices = True
 

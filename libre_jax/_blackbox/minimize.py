@@ -1,31 +1,29 @@
 """Minimize any Python function."""
 
 import inspect
-import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 
 from libre_jax._blackbox.checkpoints.checkpoint import Checkpoint
 from libre_jax._blackbox.checkpoints.journal import FilePath
 from libre_jax._blackbox.covariance import WIDENINGS
+from libre_jax._blackbox.driver.asynchronous import new_run
 from libre_jax._blackbox.driver.run import FrontOptions, Run, RunOptions
+from libre_jax._blackbox.driving import drive
 from libre_jax._blackbox.evaluations.log import EvaluationLog
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._blackbox.result import best_point, fit_review, result_of
 from libre_jax._blackbox.workers.call import Call
 from libre_jax._blackbox.workers.evaluation import WorkerOptions, evaluator
-from libre_jax._drivers.progress import progress_bar
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.status import Status
-from libre_jax._inputs.checks import as_args, as_function, real
+from libre_jax._inputs.checks import as_args, as_function
 from libre_jax._plan.job import (
     Stops,
 )
@@ -33,7 +31,7 @@ from libre_jax._plan.job import (
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-_FEW_WORKERS = 8
+
 _CUT_SHORT = Status.MAX_TIME, Status.CALLBACK, Status.NO_FINITE_VALUE
 Catch = type[BaseException] | tuple[type[BaseException], ...]
 
@@ -73,6 +71,7 @@ def minimize(
     processes: bool = False,
     max_eval_time: float | None = None,
     x64: bool = True,
+    asynchronous: bool = False,
 ) -> "OptimizeResult":
     """Find the global minimum of any Python function over a box.
 
@@ -117,12 +116,16 @@ def minimize(
         max_eval_time: Seconds after which one evaluation is killed, and counts as failed. It
             implies `processes`.
         x64: Whether JAX is in 64-bit mode while `fun` runs.
+        asynchronous: Whether a free worker gets a new point at once, and waits for no round. The
+            trials then depend on the order in which evaluations finish.
     """
     fun, front_options = fun if isinstance(fun, _Several) else (fun, FrontOptions(front=False))
     region, file = Region(bounds, constraints, symmetric, integrality), Checkpoint(checkpoint)
     call = replace(as_call(fun, args, catch), space=region.space, x64=bool(x64))
-    options = RunOptions(algorithm, max_evals, stop, feasibility_tol, x0, batch, minima, covariance)
-    run = Run(region, front_options, file.completed(region, options), fun)
+    options = RunOptions(
+        algorithm, max_evals, stop, feasibility_tol, x0, batch, minima, covariance, asynchronous
+    )
+    run = new_run(region, front_options, file.completed(region, options), fun)
     if known is not None and (not isinstance(known, tuple | list) or len(known) != 2):
         raise TypeError("known must be a pair: the points, and their values or outcomes.")
     worker_options = WorkerOptions(workers, bool(vectorized), bool(processes), max_eval_time)
@@ -176,45 +179,10 @@ def as_call(fun: Callable[..., Any], args: Any, catch: Catch = ()) -> Call:
     return Call(as_function(fun), as_args(args), kinds)
 
 
-def drive(
-    run: Run,
-    call: Call,
-    watch: Callable[[], Any] | None,
-    worker_options: WorkerOptions,
-    max_time: float | None = None,
-    progress: bool = False,
-) -> None:
-    """Evaluate what the run asks for. `watch` is called between iterations, and may end it."""
-    deadline = time.monotonic() + (np.inf if max_time is None else real("max_time", max_time, 0))
-    log = run.log
-    with (
-        evaluator(call, worker_options) as (evaluate, workers),
-        progress_bar(bool(progress), "Trials", run.budget) as advance,
-    ):
-
-        def deliver(keys: list[bytes], index: int, value: Any) -> bool:
-            log.tell_returned(keys[index], value)
-            advance(1)
-            return time.monotonic() < deadline
-
-        _warn_of_idle_workers(run, workers or 1)
-        advance(len(log))
-        run.settle()
-        while run.status == Status.RUNNING:
-            keys, iterations = run.waiting(), run.iterations
-            with jax.enable_x64(call.x64):
-                evaluate(log.points(keys), partial(deliver, keys))
-            if time.monotonic() < deadline or len(log) >= run.budget:
-                run.settle()
-            if watch is not None and run.iterations > iterations and watch():
-                run.status = Status.CALLBACK
-            elif time.monotonic() >= deadline and run.status == Status.RUNNING:
-                run.status = Status.MAX_TIME
-
-
 def _pay_for_covariance(run: Run, call: Call, worker_options: WorkerOptions) -> None:
     """Take differences beside the result, if those of the search can't be trusted."""
     log = run.log
+    log.forget_waiting()
     with ExitStack() as stack:
         opened = cache(lambda: stack.enter_context(evaluator(call, worker_options)))
         for widening in WIDENINGS:
@@ -231,14 +199,6 @@ def _pay_for_covariance(run: Run, call: Call, worker_options: WorkerOptions) -> 
 def _told(log: EvaluationLog, keys: list[bytes], index: int, value: Any) -> bool:
     log.tell_returned(keys[index], value)
     return True
-
-
-def _warn_of_idle_workers(run: Run, workers: int) -> None:
-    if not run.batch and workers > max(2 * run.region.domain.dimension + 1, _FEW_WORKERS):
-        message = (
-            f"Most of the {workers} workers will be idle. To use them all, pass batch={workers}."
-        )
-        warnings.warn(message, stacklevel=4)
 
 
 @contextmanager

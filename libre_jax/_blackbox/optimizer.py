@@ -1,5 +1,6 @@
 """Ask for points and tell their values."""
 
+from itertools import islice
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from libre_jax._blackbox.checkpoints import checkpoint, journal
 from libre_jax._blackbox.checkpoints.description import PluginError, built, built_bounds
 from libre_jax._blackbox.checkpoints.journal import FilePath
-from libre_jax._blackbox.driver.run import FrontOptions, Run, RunOptions
+from libre_jax._blackbox.driver.asynchronous import AsynchronousRun, new_run
+from libre_jax._blackbox.driver.run import FrontOptions, RunOptions
 from libre_jax._blackbox.evaluations.evaluated import Evaluation, as_evaluation, one_for_each
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._blackbox.result import result_of
@@ -16,6 +18,7 @@ from libre_jax._engine.plan import Plan
 from libre_jax._engine.status import Status
 from libre_jax._host.warn import warn
 from libre_jax._inputs.bounds import as_space
+from libre_jax._inputs.checks import whole_number
 from libre_jax._plan.job import (
     Stops,
 )
@@ -23,6 +26,9 @@ from libre_jax._plan.support import NEEDS_RESIDUALS
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
+
+
+_FARTHEST_MOVE = 0.05
 
 
 class Optimizer:
@@ -47,26 +53,46 @@ class Optimizer:
         known: tuple[Any, Any] | None = None,
         batch: int | None = None,
         minima: int | None = None,
+        asynchronous: bool = False,
     ) -> None:
         front_options = FrontOptions(front=None, normalize=bool(normalize))
-        options = RunOptions(algorithm, max_evals, stop, feasibility_tol, x0, batch, minima)
-        self._run = Run(Region(bounds, constraints, symmetric, integrality), front_options, options)
+        options = RunOptions(
+            algorithm,
+            max_evals,
+            stop,
+            feasibility_tol,
+            x0,
+            batch,
+            minima,
+            asynchronous=asynchronous,
+        )
+        self._run = new_run(
+            Region(bounds, constraints, symmetric, integrality), front_options, options
+        )
         self._args: str | None = None
         if known is not None:
             self.add_known(*known)
 
     @property
     def done(self) -> bool:
+        """Whether the run has ended, so that `ask` has no more points."""
         self._run.settle()
         return self._run.status != Status.RUNNING
 
-    def ask(self) -> Any:
-        """The points that wait for a value. New ones come once all are told; none after the end.
+    def ask(self, n: int | None = None) -> Any:
+        """Points to evaluate: the rows of an array or, for named variables, a list.
 
-        They are the rows of an array or, for named variables, a list.
+        Ordinarily these are the points that wait for a value, or the first `n` of them, and new
+        ones come once all are told. An asynchronous run gives `n` new points each time, 1 by
+        default, unless its budget has fewer left. After the end there are none.
         """
-        self._run.settle()
-        return self._run.region.space.points(self._run.log.points(self._run.waiting()))
+        run, count = self._run, None if n is None else whole_number("n", n, 0)
+        if isinstance(run, AsynchronousRun):
+            keys = list(islice(iter(run.take, None), 1 if count is None else count))
+        else:
+            run.settle()
+            keys = run.waiting()[:count]
+        return run.region.space.points(run.log.points(keys))
 
     def add_known(self, xs: Any, values: Any) -> None:
         """Give results that were never asked for, at any time, as `minimize` takes `known`."""
@@ -75,29 +101,51 @@ class Optimizer:
     def tell(self, xs: Any, values: Any) -> None:
         """Give the values of one or more of the asked points, in any order. NaN marks a failure.
 
-        After an error nothing has been taken.
+        If a point had to be rounded, tell the one that was really run. It stands for the nearest
+        asked point, within a twentieth of each range. After an error nothing has been taken.
         """
-        self._run.settle()
+        if not self._run.is_asynchronous:
+            self._run.settle()
         log = self._run.log
         xs, lone = self._run.region.space.vectors(xs, log.variables)
         xs, values = xs + 0.0, [values] if lone else values
         if (each := one_for_each(values, len(xs))) is None:
             count = len(values) if hasattr(values, "__len__") else "another number of"
             raise ValueError(f"There are {len(xs)} points and {count} values. Give one for each.")
-        told: dict[bytes, Evaluation] = {}
-        expected = log.expected
-        for x, value in zip(xs, each, strict=True):
-            if (key := x.tobytes()) in told or log.values.get(key) is not None:
-                raise ValueError(f"The point {x.tolist()} was told already. Tell each point once.")
-            if key not in log.waiting:
-                raise ValueError(
-                    f"The point {x.tolist()} was never asked for. Tell the points of ask(), with "
-                    "all their digits."
-                )
-            told[key] = as_evaluation(value, x)
-            expected = expected.after(told[key], x)
-        for key, numbers in told.items():
-            log.tell(key, numbers)
+        keys, expected = [x.tobytes() for x in xs], log.expected
+        handed_out = getattr(self._run, "handed_out", log.waiting)
+        open_keys = dict.fromkeys(k for k in log.waiting if k in handed_out and k not in keys)
+        told: dict[bytes, tuple[Evaluation, bytes | None]] = {}
+        for x, key, value in zip(xs, keys, each, strict=True):
+            asked, run_at = key, None
+            if key in told or key not in log.waiting:
+                is_known = key in log or key in log.restored or key in {k for _, k in told.values()}
+                del open_keys[asked := self._nearest(x, list(open_keys), is_known)]
+                # A place holds one value, so a repeat of it counts for the point that was asked.
+                run_at = None if is_known else key
+            told[asked] = (evaluation := as_evaluation(value, x)), run_at
+            expected = expected.after(evaluation, x)
+        for asked, (evaluation, run_at) in told.items():
+            self._run.tell(asked, evaluation, run_at)
+
+    def _nearest(self, x: np.ndarray, keys: list[bytes], is_known: bool) -> bytes:
+        """The waiting point that was rounded to `x`."""
+        region, log = self._run.region, self._run.log
+        if keys and region.box.holds(x[None])[0]:
+            points = log.points(keys)
+            apart = np.abs(region.box.to_unit(points, np) - region.box.to_unit(x, np)).max(axis=1)
+            nearest = points[apart.argmin()]
+            # A point that has a value already is taken only if the asked one plainly rounds to it.
+            if apart.min() <= _FARTHEST_MOVE and (
+                not is_known or log.rounding.explains(nearest, x)
+            ):
+                return keys[apart.argmin()]
+        if is_known:
+            raise ValueError(f"The point {x.tolist()} was told already. Tell each point once.")
+        raise ValueError(
+            f"The point {x.tolist()} was never asked for, and lies beside none that waits. Give "
+            "such results to add_known."
+        )
 
     def result(self, history: bool = False, *, covariance: bool = False) -> "OptimizeResult":
         """The outcome so far."""
@@ -162,6 +210,7 @@ class Optimizer:
             x0=x0 and as_space(bounds)[1].points(np.array(x0)),
             batch=settings.get("batch"),
             minima=settings.get("minima"),
+            asynchronous=settings.get("asynchronous", False),
         )
         optimizer._args = settings["args"]
         checkpoint.resume(optimizer._run, None, path, content)

@@ -3,6 +3,7 @@
 import math
 from functools import cache
 from itertools import count, islice
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt
 
 
-def spread_point(number: Int[Array, " *k"], dimension: int) -> Float[Array, "*k d"]:
+def spread_point(number: Int[Any, " *k"], dimension: int) -> Float[Any, "*k d"]:
     """Of Richtmyer's sequence, which fills the unit cube evenly. Whole numbers keep it exact."""
-    turns = number.astype(jnp.uint32)[..., None] * _strides(dimension) + jnp.uint32(1 << 31)
+    turns = number.astype(np.uint32)[..., None] * _strides(dimension) + np.uint32(1 << 31)
     return (turns >> 8).astype(jnp.float32) / (1 << 24)
 
 

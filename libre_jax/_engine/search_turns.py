@@ -50,7 +50,7 @@ class SearchTurns(eqx.Module):
             minima=Minima.none(nowhere, features.minima),
             memories=tuple(start.init(nowhere) for start in plan.starts),
             turns=tuple(explorer.init(nowhere) for explorer in plan.explorers),
-            started=zero,
+            started=jnp.asarray(sum(start.earlier_descents for start in plan.starts), jnp.int32),
             began=zero,
             protected=no,
             converged=no,

@@ -16,7 +16,7 @@ from libre_jax.plot._fits import curve_and_residuals
 _ADVICE = {
     Status.CONVERGED: "The fit has converged.",
     Status.MAX_EVALS: "The best descent didn't converge. Narrow the bounds, or fix a parameter.",
-    Status.NO_FINITE_VALUE: "The misfit was nowhere finite. Check the model, the bounds and the data.",
+    Status.NO_FINITE_VALUE: "No misfit was finite. Check the model, the bounds and the data.",
     Status.TOO_FEW_POINTS: "The curve has fewer points than free parameters.",
 }
 

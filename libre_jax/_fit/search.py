@@ -1,5 +1,4 @@
-"""The search for a block of curves: descents from a table's basins, and a finer table if in
-doubt."""
+"""The search for some curves: descents from a table's basins, and a finer table if in doubt."""
 
 import hashlib
 import threading
@@ -11,13 +10,12 @@ from jaxtyping import Bool, Float, Int
 
 from libre_jax._drivers.hardware import worker_devices
 from libre_jax._drivers.sweep import Sweep
-from libre_jax._engine.plan import Plan
 from libre_jax._engine.stops import Converged
 from libre_jax._fit.design import Design
 from libre_jax._fit.matching import best_starts
 from libre_jax._fit.model import Data, Model, rows_of
 from libre_jax._fit.review import Measures, is_minimum, measured
-from libre_jax._presets import direct
+from libre_jax._plan.resolve import descents_alone
 from libre_jax.problems._set import ProblemSet
 from libre_jax.strategies import Descents, LevenbergMarquardt
 from libre_jax.strategies._starts.guesses import Guesses
@@ -29,6 +27,9 @@ _PASSES = (1, 1), (8, 4)
 """For each pass: the factor on the table's size, and how many runs a curve may get."""
 
 _LANES = 32
+
+_SCHEDULE = Descents(basin=1e-3, head_start=_TRIALS)
+_PLAN = descents_alone(LevenbergMarquardt(), Guesses(spacing=1.0), _SCHEDULE, "fit")
 
 _DESIGNS: dict[Any, Design] = {}
 _DESIGNING, _KEPT = threading.Lock(), 4
@@ -124,22 +125,3 @@ def _design(model: Model, data: Data) -> Design:
         if len(_DESIGNS) > _KEPT:
             del _DESIGNS[next(iter(_DESIGNS))]
     return design
-
-
-def _descents_only() -> Plan:
-    """The head start lasts for the whole budget, so the partition is never used."""
-    idle = direct()
-    return Plan(
-        idle.partition,
-        idle.lipschitz,
-        idle.bound,
-        idle.selection,
-        idle.alpha,
-        name="fit",
-        descent=LevenbergMarquardt(),
-        starts=(Guesses(spacing=1.0),),
-        schedule=Descents(basin=1e-3, head_start=_TRIALS),
-    )
-
-
-_PLAN = _descents_only()

@@ -1,6 +1,7 @@
 """A run that follows a study's trials, whoever made them and in whatever order they end."""
 
 import hashlib
+import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,8 +13,9 @@ from optuna.trial import FrozenTrial, TrialState
 
 from libre_jax import __version__
 from libre_jax._blackbox.checkpoints.description import described
-from libre_jax._blackbox.driver.run import FrontOptions, Run, RunOptions
-from libre_jax._blackbox.evaluations.evaluated import Evaluation, as_evaluation
+from libre_jax._blackbox.driver.asynchronous import AsynchronousRun
+from libre_jax._blackbox.driver.run import FrontOptions, RunOptions
+from libre_jax._blackbox.evaluations.evaluated import Evaluation, as_evaluation, is_finite
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._core.outcome import Outcome
 from libre_jax._optuna import space as spaces
@@ -25,7 +27,10 @@ _BUDGET = 10**8
 _OVERDUE = 8
 """A point is handed out again once this many later trials have ended for each running one, since
 its process may have died."""
-_SPARE_SCALES = 0.25, 0.03, 0.1, 0.01
+_CLAIMS = 4
+"""How often a trial tries for a point that no other process has claimed in the same moment."""
+
+_jax_runs_in: list[int] = []
 
 
 class StudySearch:
@@ -37,50 +42,72 @@ class StudySearch:
         algorithm: Requested | None,
         batch: int | None,
     ) -> None:
+        _refuse_forked_process()
         self._study, self._space = study, space
         self._digest = hashlib.sha256(
             repr((space, described(algorithm), batch, __version__)).encode()
         ).hexdigest()[:12]
         self._signs = [-1 if d == StudyDirection.MAXIMIZE else 1 for d in study.directions]
         region = Region([spaces.variable(each) for each in space.values()], None, False)
-        options = RunOptions(algorithm, _BUDGET, None, batch=batch)
-        self._run = Run(region, FrontOptions(front=len(self._signs) > 1), options)
+        options = RunOptions(algorithm, _BUDGET, None, batch=batch, asynchronous=True)
+        self._run = AsynchronousRun(region, FrontOptions(front=len(self._signs) > 1), options)
         self._taken: set[int] = set()
         self._constraints = sorted(_constraints_of(trials))
 
     def suits(self, study: Study, space: dict[str, Any], trials: Sequence[FrozenTrial]) -> bool:
+        """False too if a point that failed has now succeeded, since the engine can't forget."""
+        _refuse_forked_process()
         same = study._storage is self._study._storage and study._study_id == self._study._study_id
-        new = _constraints_of(trial for trial in trials if trial.number not in self._taken)
-        return same and space == self._space and new.issubset(self._constraints)
+        new = [trial for trial in trials if trial.number not in self._taken]
+        if not (same and space == self._space and _constraints_of(new).issubset(self._constraints)):
+            return False
+        log = self._run.log
+        earlier = (log.told(key) or log.restored.get(key) for key in self._successes(new))
+        return all(values is None or is_finite(values) for values in earlier)
 
-    def next(self, trials: Sequence[FrozenTrial], number: int) -> tuple[list[Any], dict[str, Any]]:
-        """The mark and the parameters of the trial with this number."""
-        self._take([t for t in trials if t.state.is_finished() and t.number not in self._taken])
-        self._run.settle()
-        running = [trial for trial in trials if trial.state == TrialState.RUNNING]
-        patience = _OVERDUE * len(running)
-        busy = {
+    def claim(self, trial: FrozenTrial) -> dict[str, Any]:
+        """The parameters of a new trial, whose point is noted in the storage for all to see."""
+        contested: set[bytes] = set()
+        for attempt in range(_CLAIMS + 1):
+            trials = trials_of(self._study)
+            self._take([t for t in trials if t.state.is_finished() and t.number not in self._taken])
+            key = None
+            if attempt < _CLAIMS:
+                key = self._run.take(self._busy(trials, trial.number) | contested)
+            point = self._anywhere(trial.number) if key is None else np.frombuffer(key)
+            mark = [self._digest, point.tolist()]
+            self._study._storage.set_trial_system_attr(trial._trial_id, MARK, mark)
+            # Of two processes that claim a point at once, at least one sees the other's claim.
+            others = [t for t in trials_of(self._study) if t.number not in self._taken]
+            if key is None or key not in self._busy(others, trial.number):
+                break
+            contested.add(key)
+        pairs = zip(self._space.items(), point.tolist(), strict=True)
+        return {name: spaces.param(each, x) for (name, each), x in pairs}
+
+    def _busy(self, trials: Sequence[FrozenTrial], own: int) -> set[bytes]:
+        """The points of other trials whose values have not been taken in."""
+        under_way = [t for t in trials if t.number not in self._taken and t.number != own]
+        patience = _OVERDUE * (len(under_way) + 1)
+        return {
             x.tobytes()
-            for trial in running
+            for trial in under_way
             if (x := self._handed_out(trial)) is not None
             and sum(later > trial.number for later in self._taken) < patience
         }
-        key = next((key for key in self._run.waiting() if key not in busy), None)
-        point = (self._spare(number) if key is None else np.frombuffer(key)).tolist()
-        pairs = zip(self._space.items(), point, strict=True)
-        return [self._digest, point], {name: spaces.param(each, x) for (name, each), x in pairs}
 
     def _take(self, trials: Sequence[FrozenTrial]) -> None:
         """The sampler's own trials are replayed. All others guide the search, as `known` does."""
-        log, known = self._run.log, {}
+        log, known, successes = self._run.log, {}, self._successes(trials)
         for trial in trials:
             own = self._handed_out(trial)
             if (x := self._point(trial) if own is None else own) is not None:
-                key, evaluation = x.tobytes(), self._evaluation(trial, x)
+                key = x.tobytes()
+                evaluation = successes.get(key) or self._evaluation(trial, x)
                 is_first = trial.system_attrs.get(MARK, True) is None
                 is_own = own is not None or (is_first and "fixed_params" not in trial.system_attrs)
                 if key in log.waiting:
-                    log.tell(key, evaluation)
+                    self._run.tell(key, evaluation)
                 elif key in log or key in log.restored:
                     pass
                 elif is_own:
@@ -91,31 +118,36 @@ class StudySearch:
         if known:
             log.add_prior(known)
 
+    def _successes(self, trials: Sequence[FrozenTrial]) -> dict[bytes, Evaluation]:
+        """Each point's first finite result."""
+        found: dict[bytes, Evaluation] = {}
+        for trial in (trial for trial in trials if trial.state == TrialState.COMPLETE):
+            own = self._handed_out(trial)
+            x = self._point(trial) if own is None else own
+            if x is not None and is_finite((evaluation := self._evaluation(trial, x)).values):
+                found.setdefault(x.tobytes(), evaluation)
+        return found
+
     def _handed_out(self, trial: FrozenTrial) -> Float[np.ndarray, " n"] | None:
         """None if the trial took other values, as an enqueued one does."""
         digest, point = trial.system_attrs.get(MARK) or (None, ())
         if digest != self._digest:
             return None
         for (name, each), x in zip(self._space.items(), point, strict=True):
-            if name in trial.params and (
-                trial.distributions[name] != each
-                or not np.isclose(
-                    spaces.number(each, trial.params[name]),
-                    spaces.number(each, spaces.param(each, x)),
-                    1e-12,
-                    0,
-                )
+            given = spaces.number(each, spaces.param(each, x))
+            if name in trial.params and not np.isclose(
+                spaces.number(each, trial.params[name]), given, 1e-12, 0
             ):
                 return None
         return np.array(point, float)
 
     def _point(self, trial: FrozenTrial) -> Float[np.ndarray, " n"] | None:
-        if any(trial.distributions.get(name) != each for name, each in self._space.items()):
-            return None
-        x = np.array(
-            [spaces.number(each, trial.params[name]) for name, each in self._space.items()]
-        )
-        return x if self._run.region.allows(x) else None
+        """A parameter that the trial lacks had no effect on it, and is put in mid-range."""
+        region = self._run.region
+        x = region.at(np.full(region.domain.dimension, 0.5)).copy()
+        for i, (name, each) in enumerate(self._space.items()):
+            x[i] = spaces.number(each, trial.params[name]) if name in trial.params else x[i]
+        return x if trial.params.keys() & self._space.keys() and region.allows(x) else None
 
     def _evaluation(self, trial: FrozenTrial, x: Float[np.ndarray, " n"]) -> Evaluation:
         """A pruned trial counts as failed, and so does one that lacks a constraint."""
@@ -124,18 +156,25 @@ class StudySearch:
         le = [trial.constraints.get(name, np.nan) for name in self._constraints]
         return as_evaluation(Outcome(np.multiply(self._signs, trial.values), le=le), x)
 
-    def _spare(self, number: int) -> Float[np.ndarray, " n"]:
-        """While all of the search's points are running, one beside the best or anywhere."""
-        region, log = self._run.region, self._run.log
-        random, dimension = np.random.default_rng(number), region.domain.dimension
-        for scale in np.roll(_SPARE_SCALES, number).tolist() + [np.inf] * len(_SPARE_SCALES):
-            unit = random.random(dimension)
-            if log.best is not None and scale < np.inf and len(self._signs) == 1:
-                best = region.units_of(log.points([log.best.key]))[0]
-                unit = np.clip(best + scale * random.normal(size=dimension), 0, 1)
-            if (key := (x := region.at(unit)).tobytes()) not in log and key not in log.restored:
-                break
-        return x
+    def _anywhere(self, number: int) -> Float[np.ndarray, " n"]:
+        """For when the search has nothing to offer, as in a finite space that is used up."""
+        region = self._run.region
+        return region.at(np.random.default_rng(number).random(region.domain.dimension))
+
+
+def trials_of(study: Study) -> list[FrozenTrial]:
+    """Under a `HyperbandPruner`, the study that a sampler gets shows only one bracket's."""
+    return study._storage.get_all_trials(study._study_id, deepcopy=False)
+
+
+def _refuse_forked_process() -> None:
+    if not _jax_runs_in:
+        _jax_runs_in.append(os.getpid())
+    if _jax_runs_in != [os.getpid()]:
+        raise RuntimeError(
+            "This process was forked after the sampler had used JAX, which would hang here. Start "
+            'your processes before the first trial, or with multiprocessing.get_context("spawn").'
+        )
 
 
 def _constraints_of(trials: Iterable[FrozenTrial]) -> set[str]:

@@ -1,13 +1,35 @@
 """Optuna's distributions as variables. Steps and categories are numbered from 0."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from optuna.distributions import CategoricalDistribution
+from optuna.trial import FrozenTrial, TrialState
 
 from libre_jax._inputs.variables import Choice, Integer, Real
 
 _MOST_LEVELS = 1 << 30
 """With more, a whole number is searched as a real one, and rounded."""
+
+
+_RECENT, _MOST_RANGES = 12, 3
+"""A parameter with more than 3 ranges in its last 12 trials has a range that depends on the other
+parameters. No box can hold it."""
+
+
+def search_space(trials: Sequence[FrozenTrial]) -> dict[str, Any]:
+    """Every parameter that a trial with a result had, with the range that it had last."""
+    ranges: dict[str, list[Any]] = {}
+    for trial in reversed(trials):
+        if trial.state in (TrialState.COMPLETE, TrialState.PRUNED):
+            for name, each in trial.distributions.items():
+                if len(own := ranges.setdefault(name, [])) < _RECENT:
+                    own.append(each)
+    return {
+        name: own[0]
+        for name, own in sorted(ranges.items())
+        if not own[0].single() and len(set(own)) <= _MOST_RANGES
+    }
 
 
 def variable(distribution: Any) -> Real | Integer | Choice:
@@ -21,7 +43,11 @@ def variable(distribution: Any) -> Real | Integer | Choice:
 
 
 def number(distribution: Any, param: Any) -> float:
-    found = distribution.to_internal_repr(param)
+    """NaN for a value from another distribution that this one has no place for."""
+    try:
+        found = distribution.to_internal_repr(param)
+    except ValueError:
+        return float("nan")
     if _is_numbered(distribution):
         found = round((found - distribution.low) / distribution.step, 6)
     return float(found) + 0.0

@@ -9,7 +9,7 @@ from libre_jax._engine.algorithm import Algorithm, DividingRules
 from libre_jax._engine.features import RunFeatures
 from libre_jax._engine.plan import Plan
 from libre_jax._plan.job import Job
-from libre_jax._presets import default_algorithm, libre
+from libre_jax._presets import default_algorithm, direct, libre
 from libre_jax.partitions._lattice import LatticeBoxes
 from libre_jax.strategies import CMAES, AxisLines, Descents, Explorer, LocalSearch
 from libre_jax.strategies._searches.front_steps import FrontSteps
@@ -208,3 +208,10 @@ def _as_explorer(given: Any, built_in: Any, **turns: Any) -> Explorer:
 
 def _with_basin(schedule: Descents, factor: float) -> Descents:
     return schedule if schedule.basin is None else replace(schedule, basin=schedule.basin * factor)
+
+
+def descents_alone(descent: LocalSearch, start: Start, schedule: Descents, name: str) -> Plan:
+    """A plan for runs that end within their head start, and so never use their partition."""
+    idle = direct()
+    rules = {field.name: getattr(idle, field.name) for field in fields(DividingRules)}
+    return Plan(**rules, name=name, descent=descent, starts=(start,), schedule=schedule)

@@ -1,5 +1,4 @@
-"""BIRECT's partition, after R. Paulavičius, L. Chiter and J. Žilinskas (J. Global Optim. 71,
-2018)."""
+"""BIRECT's partition, after Paulavičius, Chiter and Žilinskas (J. Global Optim. 71, 2018)."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float

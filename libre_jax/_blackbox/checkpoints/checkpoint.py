@@ -112,6 +112,7 @@ def settings_of(run: Run, args: str | None) -> dict[str, Any]:
         "x0": run.x0,
         "batch": run.batch or None,
         "minima": run.minima or None,
+        "asynchronous": run.is_asynchronous,
     }
     settings = {name: described(value) for name, value in settings.items()}
     return json.loads(json.dumps(settings | {"variables": _variables(region)}))
@@ -168,4 +169,4 @@ def resume(run: Run, args: str | None, path: FilePath, content: Content) -> None
             f"The checkpoint {path} is from another problem: it has {' and '.join(faults)}. It was "
             "left as it is. Repeat the first call's arguments, or give another path."
         )
-    run.log.restore(records)
+    run.restore(records)

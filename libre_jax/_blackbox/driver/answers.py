@@ -49,16 +49,24 @@ class Answers:
         self.moves_points = False
         self.guesses = np.empty((0, log.variables))
         """The way to the unit cube and back changes their last bits, which are put back."""
+        self._latest = self.guesses
 
-    def expect(self, paid: OutcomeShape, descends: bool, pads: bool) -> None:
-        """Set the form in which the engine gets outcomes. A local search sees all constraints."""
-        self.paid = paid if descends else paid.without_details()
-        self.form = self.with_cheap_constraints(paid) if descends else self.paid
-        self.moves_points = self.form != self.paid
-        if pads and 0 < self.form.residuals <= _PADDED_LENGTHS[-1]:
+    def keep_exact(self, x: Float[np.ndarray, " n"]) -> None:
+        """Have the next search's guess at this point recognized, besides the run's own guesses."""
+        self._latest = x[None]
+
+    def forms(
+        self, paid: OutcomeShape, descends: bool, pads: bool
+    ) -> tuple[OutcomeShape, OutcomeShape, bool]:
+        """The part of a trial's outcome that is used, the form in which the engine gets it, and
+        whether the engine's points may be moved. A local search sees the cheap constraints too.
+        """
+        form = self.with_cheap_constraints(paid) if descends else (paid := paid.without_details())
+        moves_points = form != paid
+        if pads and 0 < form.residuals <= _PADDED_LENGTHS[-1]:
             # Further residuals of 0 change no step, and let many fits share their compiled code.
-            length = next(each for each in _PADDED_LENGTHS if each >= self.form.residuals)
-            self.form = self.form._replace(residuals=length)
+            form = form._replace(residuals=next(n for n in _PADDED_LENGTHS if n >= form.residuals))
+        return paid, form, moves_points
 
     def with_cheap_constraints(self, paid: OutcomeShape) -> OutcomeShape:
         if self._projector is None or not self._region.domain.free:
@@ -82,14 +90,36 @@ class Answers:
 
     def is_paid(self, asked: Asked) -> bool:
         """False if the budget ended first."""
+        unknown = filterfalse(self._log.values.__contains__, self.keys_of(asked))
+        return all(key in self._log or key in self._refused for key in unknown)
+
+    def keys_of(self, asked: Asked) -> list[bytes]:
+        """Of all points whose outcomes a turn needs."""
         keys = asked.keys + [visit.key for visit in asked.visits]
         keys += [site.x.tobytes() for visit in asked.visits for site in visit.neighbours]
-        unknown = filterfalse(self._log.values.__contains__, keys)
-        return all(key in self._log or key in self._refused for key in unknown)
+        return self.real(keys)
+
+    def real(self, keys: list[bytes]) -> list[bytes]:
+        """With the points that were run in place of those that were moved."""
+        rounding = self._log.rounding
+        return list(map(rounding.real, keys)) if rounding.moved else keys
+
+    def moves_of(self, units: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k d"]:
+        """From points of the unit cube to where their trials were run."""
+        region, (asked, run) = self._region, self._log.rounding.pairs()
+        if self._projector is not None or region.symmetric:
+            return np.zeros_like(units)
+        # The engine's own map from the cube may differ from NumPy's in the last bit.
+        apart = np.abs(units[:, None] - region.units_of(asked)).max(axis=2)
+        expected = np.array([self._on_grid(region.at(unit)) for unit in units])
+        real = np.where(
+            apart.min(axis=1, keepdims=True) < _HAIR, run[apart.argmin(axis=1)], expected
+        )
+        return region.units_of(real) - units
 
     def rows(self, keys: list[bytes]) -> Float[np.ndarray, "k kept"]:
         """A point past the budget counts as failed, so that the others can still meet a stop."""
-        log, form = self._log, self.form
+        log, form, keys = self._log, self.form, self.real(keys)
         values = log.table(log.told(key) or self._refused.get(key, (np.nan,)) for key in keys)
         if not form.ranks_constraints:
             return values
@@ -149,7 +179,7 @@ class Answers:
     ) -> tuple[Float[np.ndarray, " size"], Float[np.ndarray, "derived n"]]:
         """A trial's row, and the derivatives that came with it."""
         row, variables = np.full(self.paid.size, np.nan), self._log.variables
-        if self._log.told(key) is None:
+        if self._log.told(key := self._log.rounding.real(key)) is None:
             return row, np.empty((0, variables))
         evaluation = self._log.evaluation(key)
         numbers = evaluation.numbers
@@ -190,7 +220,11 @@ class Answers:
         return self._refuse(x) if site is None else self._wanted(site.x, True)
 
     def _all_wanted(self, xs: Float[np.ndarray, "k n"]) -> list[bytes]:
-        if self._projector is None and not len(self.guesses):
+        if (
+            self._projector is None
+            and not len(self.guesses) + len(self._latest)
+            and not self._log.rounding.moved
+        ):
             text, size = xs.tobytes(), xs.itemsize * xs.shape[1]
             keys = [text[start : start + size] for start in range(0, len(text), size)]
             if self._log.ask_new(keys, self._budget):
@@ -198,10 +232,11 @@ class Answers:
         return [self._wanted(x) for x in xs]
 
     def _wanted(self, x: Float[np.ndarray, " n"], feasible: bool = False) -> bytes:
-        if len(self.guesses):
+        if len(self.guesses) + len(self._latest):
+            guesses = np.vstack([self.guesses, self._latest])
             rounding = _ROUNDING * (np.abs(x) + self._region.box.stretch(x, np))
-            x = next(iter(self.guesses[(np.abs(self.guesses - x) <= rounding).all(axis=1)]), x)
-        log, key = self._log, x.tobytes()
+            x = next(iter(guesses[(np.abs(guesses - x) <= rounding).all(axis=1)]), x)
+        log, key = self._log, (x := self._on_grid(x)).tobytes()
         if key in log or key in self._refused:
             return key
         if key in log.restored:
@@ -215,6 +250,18 @@ class Answers:
                 return self._refuse(x, violation)
             log.ask(key)
         return key
+
+    def _on_grid(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """A point that rounding would take out of the region is asked for as it is."""
+        if not self._log.rounding.moved:
+            return x
+        snapped = self._log.rounding.snapped(x)
+        was_run = snapped.tobytes() in self._log or snapped.tobytes() in self._log.restored
+        return snapped if was_run or self._region.allows(snapped) else x
+
+    def spare(self, unit: Float[np.ndarray, " d"]) -> bytes:
+        """Ask for a point that no turn needs."""
+        return self._sample(self._region.from_unit(unit))
 
     def _refuse(self, x: Float[np.ndarray, " n"], violation: float | None = None) -> bytes:
         key = x.tobytes()

@@ -1,19 +1,25 @@
 """A run whose evaluations happen outside: it joins the engine, the region and the log."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from libre_jax._blackbox.driver.answers import Answers, Asked
+from libre_jax._blackbox.checkpoints.journal import Record
+from libre_jax._blackbox.driver.answers import Answers
+from libre_jax._blackbox.driver.lane import Lane
 from libre_jax._blackbox.driver.stepper import Stepper
+from libre_jax._blackbox.evaluations.evaluated import Evaluation, Expected
 from libre_jax._blackbox.evaluations.guesses import as_known, best_known
 from libre_jax._blackbox.evaluations.log import EvaluationLog
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.plan import Plan
+from libre_jax._engine.state import Setup
 from libre_jax._engine.status import Status
 from libre_jax._inputs.checks import whole_number
 from libre_jax._plan.job import (
@@ -25,7 +31,7 @@ from libre_jax._plan.job import (
     as_tolerance,
     checked_stops,
 )
-from libre_jax._plan.resolve import requested
+from libre_jax._plan.resolve import Requested, requested, resolve
 from libre_jax._plan.setup import plan_for, setup_for
 from libre_jax.strategies import ByOutcome
 
@@ -54,6 +60,7 @@ class RunOptions(NamedTuple):
     batch: int | None = None
     minima: int | None = None
     covariance: bool = False
+    asynchronous: bool = False
 
 
 class Run:
@@ -61,6 +68,7 @@ class Run:
         self, region: Region, front_options: FrontOptions, options: RunOptions, source: Any = None
     ) -> None:
         self.region, self.front_options, self.given = region, front_options, options.algorithm
+        self.is_asynchronous = bool(options.asynchronous)
 
         self.budget = as_budget(options.max_evals, region.domain)
         self.stops = checked_stops(options.stop, region.box, source)
@@ -78,7 +86,6 @@ class Run:
         self.log = EvaluationLog(len(region.lower), 1 if front_options.front is False else None)
         self.answers = Answers(region, self.log, self.budget, self.tolerance)
         self.status = Status.RUNNING
-        self._asked: Asked | None = None
         self._start()
 
     def settle(self) -> None:
@@ -87,13 +94,16 @@ class Run:
         while self.status == Status.RUNNING and not log.waiting:
             if (log.expected, log.priors_added) != self._basis:
                 self._start()
-            stepper = self.stepper
-            if stepper.status != Status.RUNNING:
-                self.status = stepper.status
-            elif self._asked is None:
-                self._asked = self.answers.ask(stepper.points, stepper.query)
-            else:
-                self._absorb(self._asked)
+            self.lane.step(can_pay=bool(self.region.domain.free))
+            self.status = self.lane.status
+
+    def tell(self, key: bytes, evaluation: Evaluation, run_at: bytes | None = None) -> None:
+        """`run_at` is the point that was evaluated, if that is not the one that was asked for."""
+        notes = {} if run_at is None else self.log.move(key, run_at)
+        self.log.tell(run_at or key, evaluation, notes | self._notes())
+
+    def restore(self, records: Iterable[Record]) -> None:
+        self.log.restore(records)
 
     def add_known(self, xs: Any, values: Any) -> None:
         """The engine then starts over from the best of them, and looks up what it has tried."""
@@ -104,22 +114,54 @@ class Run:
         return list(islice(self.log.waiting, self.batch or None))
 
     @property
+    def stepper(self) -> Stepper:
+        return self.lane.stepper
+
+    @property
+    def iterations(self) -> int:
+        return self.lane.iterations
+
+    @property
     def first_hit(self) -> int:
         """The number of the trial that met a stop, or 0."""
-        hit = self.stepper.first_hit
-        if not hit or self._trail[hit - 1] not in self.log.values:
-            return 0
-        return list(self.log.values).index(self._trail[hit - 1]) + 1
+        hits = {lane.hit for lane in self.lanes} - {None}
+        told = self.log.known() if hits else ()
+        return next((number for number, key in enumerate(told, 1) if key in hits), 0)
+
+    @property
+    def lanes(self) -> list[Lane]:
+        return [self.lane]
+
+    def prepare(self, expected: Expected) -> None:
+        """Compile for outcomes like these. It changes nothing, so another thread may call it."""
+        self._stepper(self._engine_for(expected, self.answers.guesses, None)).prepare()
+
+    def _notes(self) -> dict[str, Any]:
+        return {}
 
     def _start(self) -> None:
         """The engine's arrays depend on the outcomes' form, so it starts over with a new one."""
-        region, log = self.region, self.log
+        log, answers = self.log, self.answers
         self.objectives, self._basis = log.objectives or 1, (log.expected, log.priors_added)
-        self.answers.guesses = guesses = np.vstack([self.x0, best_known(log, region)])
-        paid = log.expected.form or OutcomeShape(self.objectives)
+        answers.guesses = np.vstack([self.x0, best_known(log, self.region)])
+        self.engine = engine = self._engine_for(log.expected, answers.guesses, self._warned)
+        self.algorithm, self.plan = engine.algorithm, engine.plan
+        answers.paid, answers.form, answers.moves_points = engine.forms
+        self.lane = Lane(self._stepper(engine), answers, log, bool(self.stops))
+
+    def _stepper(self, engine: "Engine") -> Stepper:
+        _, form, moves_points = engine.forms
+        return Stepper(engine.setup, form, self.budget, moves_points)
+
+    def _engine_for(
+        self, expected: Expected, guesses: Float[np.ndarray, "k n"], warned: set[str] | None
+    ) -> "Engine":
+        """With `warned` None it gives no warning."""
+        region, objectives = self.region, expected.objectives or 1
+        paid = expected.form or OutcomeShape(objectives)
         job = Job(
             region.domain,
-            paid._replace(objectives=max(self.objectives, 1 + bool(self.front_options.front))),
+            paid._replace(objectives=max(objectives, 1 + bool(self.front_options.front))),
             self.budget,
             tuple(map(region.reduced, self.stops)),
             region.units_of(guesses) if len(guesses) else None,
@@ -128,41 +170,36 @@ class Run:
             self.tolerance,
             covariance=self._covariance,
             normalize=self.front_options.normalize,
-            knows_form=log.expected.settled,
+            knows_form=expected.settled,
         )
-        self.algorithm = requested(self.given, job)
-        if job.form.objectives == 1 and self.algorithm.has_descents:
+        algorithm = requested(self.given, job)
+        if job.form.objectives == 1 and algorithm.has_descents:
             job = job._replace(form=self.answers.with_cheap_constraints(paid))
-        self.plan = plan = plan_for(self.algorithm, job, self._warned)
+        plan = resolve(algorithm, job)[0] if warned is None else plan_for(algorithm, job, warned)
+        running = plan
         if not job.knows_form:
             # A failed trial doesn't show what the plan's searches may need, such as residuals.
-            plan = replace(
-                plan, descent=plan.descent and ByOutcome(), explorers=(), front_steps=None
-            )
-        is_built_in = all(type(s).__module__.startswith("libre_jax.") for s in plan.searches)
-        self.answers.expect(paid, plan.has_descents, pads=is_built_in and not job.has_integers)
+            descent = plan.descent and ByOutcome()
+            running = replace(plan, descent=descent, explorers=(), front_steps=None)
+        is_built_in = all(type(s).__module__.startswith("libre_jax.") for s in running.searches)
+        forms = self.answers.forms(paid, plan.has_descents, is_built_in and not job.has_integers)
         # Points that cost nothing are trials to the engine, so it may get further than the budget.
         limit = min(_FREE_PER_TRIAL * self.budget + _FREE_AT_LEAST, np.iinfo(np.int32).max)
         setup = setup_for(
-            region.fitted(plan),
+            region.fitted(running),
             job._replace(budget=limit),
             np.float64,
             trusted=min(len(self.x0) + 1, len(guesses)),
             minima=self.minima or _LISTED,
         )
-        self.stepper = Stepper(setup, self.answers.form, self.budget, self.answers.moves_points)
-        self.iterations, self._asked = 0, None
-        self._trail: list[bytes] = []
+        return Engine(algorithm, plan, job, setup, forms)
 
-    def _absorb(self, asked: Asked) -> None:
-        stepper, answers = self.stepper, self.answers
-        unpaid = not answers.is_paid(asked) or not self.region.domain.free
-        if not unpaid or self.stops:
-            self._trail[stepper.trials :] = asked.keys
-            details = None if stepper.query is None else answers.details(asked, stepper.query)
-            stepper.advance(answers.rows(asked.keys), details)
-        self._asked = None
-        if not unpaid:
-            self.iterations = max(self.iterations, stepper.iterations)
-        elif stepper.trials or not self.stops:
-            self.status = stepper.hit_status if stepper.first_hit else Status.MAX_EVALS
+
+class Engine(NamedTuple):
+    """All that follows from a run's options and the form of its outcomes."""
+
+    algorithm: Requested
+    plan: Plan
+    job: Job
+    setup: Setup
+    forms: tuple[OutcomeShape, OutcomeShape, bool]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from libre_jax._blackbox.driver.buffers import Packed
 from libre_jax._blackbox.driver.turns import UNOPTIMIZED, Order
@@ -36,16 +36,21 @@ _Step = tuple[Packed[_Running], Packed[Hosted]]
 class HostedSearches:
     """A search's two programs are compiled when they are prepared, or else when first needed."""
 
-    def __init__(self, plan: Plan, form: OutcomeShape, dimension: int) -> None:
+    def __init__(self, plan: Plan, form: OutcomeShape, dimension: int, width: int = 0) -> None:
         self._searches, self._form = list(map(Traceable.of, plan.searches)), form
-        self.width = remembered(_widest_round, self._searches, form=form, dimension=dimension)
+        self.width = width or remembered(
+            _widest_round, self._searches, form=form, dimension=dimension
+        )
+        self._unmoved = np.zeros((self.width, dimension))
         self._programs: dict[int, tuple[Compiled, Compiled]] = {}
 
     def prepare(self, number: int, order: Packed[Order], details: Details | None) -> None:
         """Only the shapes of the arguments matter."""
         if number not in self._programs:
             begin = _BEGIN.compiled(self._searches[number], order, form=self._form)
-            absorb = _ABSORB.compiled(begin.shapes[0], order, details, form=self._form)
+            absorb = _ABSORB.compiled(
+                begin.shapes[0], order, details, self._unmoved, form=self._form
+            )
             self._programs[number] = begin, absorb
 
     def begin(self, number: int, order: Packed[Order], details: Details | None) -> _Step:
@@ -53,9 +58,16 @@ class HostedSearches:
         return self._programs[number][0](self._searches[number], order)
 
     def absorb(
-        self, number: int, running: Packed[_Running], order: Packed[Order], details: Details | None
+        self,
+        number: int,
+        running: Packed[_Running],
+        order: Packed[Order],
+        details: Details | None,
+        moves: Float[np.ndarray, "k d"] | None,
     ) -> _Step:
-        return self._programs[number][1](running, order, details)
+        """`moves` lead from the round's points to where they were really evaluated."""
+        moves = self._unmoved if moves is None else moves
+        return self._programs[number][1](running, order, details, moves)
 
 
 def without_searches(plan: Plan) -> Plan:
@@ -82,10 +94,15 @@ def _begin(search: Traceable[LocalSearch], packed: Packed[Order], form: OutcomeS
 
 
 def _absorb(
-    state: Packed[_Running], packed: Packed[Order], details: Details | None, form: OutcomeShape
+    state: Packed[_Running],
+    packed: Packed[Order],
+    details: Details | None,
+    moves: Float[Array, "k d"],
+    form: OutcomeShape,
 ) -> _Step:
     running, order = state.tree(), packed.tree()
     samples = portfolio.samples_of(order.round, order.values, details, form)
+    samples = replace(samples, x=samples.x + moves)
     iterate = portfolio.absorbed(
         running.search.tree(), running.iterate, running.notes, order.round, samples
     )

@@ -13,7 +13,7 @@ from libre_jax._blackbox.driver.searches import HostedSearches, without_searches
 from libre_jax._blackbox.driver.turns import Header, Wait
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._drivers.hardware import suits_one_kernel
-from libre_jax._engine.capacity import host_layout, serial
+from libre_jax._engine.capacity import host_layout, serial, without_idle_parts
 from libre_jax._engine.growth import next_capacity
 from libre_jax._engine.local import Details, Query
 from libre_jax._engine.state import Room, Search, Setup
@@ -34,12 +34,16 @@ class Stepper:
     query: Query | None
     """The local search's, with points in the same coordinates."""
 
-    def __init__(self, setup: Setup, form: OutcomeShape, budget: int, moves_points: bool) -> None:
+    def __init__(
+        self, setup: Setup, form: OutcomeShape, budget: int, moves_points: bool, width: int = 0
+    ) -> None:
+        """With the `width` of another stepper's rounds, the two share their searches' programs."""
         self._plan, self._form, self._budget = setup.plan, form, budget
-        self._moves_points = moves_points
+        self._moves_points, self.width = moves_points, width
         self._setup = setup = replace(setup, plan=without_searches(setup.plan))
         # Only searches read the residuals, so the engine's code serves any number of them.
         layout = host_layout(setup, form._replace(residuals=min(form.residuals, 1)), budget)
+        layout = without_idle_parts(setup, layout) if width else layout
         with engine_settings(x64=True):
             points, count = turns.opening_points(Traceable.of(setup))
         is_serial = suits_one_kernel(points.devices(), setup, layout)
@@ -50,7 +54,7 @@ class Stepper:
     def _start_over(self) -> None:
         self.points, self.status, self.hit_status = self._opening, Status.RUNNING, Status.RUNNING
         self.trials = self.iterations = self.first_hit = 0
-        self.query = None
+        self.query, self.is_searching = None, True
         self._engine: Any = None
         self._running: Any = None
         self._readers: dict[Any, Compiled] = {}
@@ -59,8 +63,9 @@ class Stepper:
         """Trace or load the programs that the budget can reach. They compile side by side."""
         dimension = self._setup.domain.dimension
         with engine_settings(x64=True), one_digest():
-            self._searches = HostedSearches(self._plan, self._form, dimension)
-            layout = self._layout._replace(hosted_round=self._searches.width)
+            self._searches = HostedSearches(self._plan, self._form, dimension, self.width)
+            self.width = self._searches.width
+            layout = self._layout._replace(hosted_round=self.width)
             opening = np.zeros((self._opening_width, layout.form.kept))
             self._begin = turns.begin.compiled(Traceable.of(self._setup), opening, layout=layout)
             begun, values = self._begin.shapes, np.zeros((layout.points_per_turn, opening.shape[1]))
@@ -72,20 +77,27 @@ class Stepper:
                 if wait < self._budget:
                     self._searches.prepare(number, self._turns.shapes[2], self._details)
 
-    def advance(self, values: Float[np.ndarray, "k kept"], details: Details | None) -> None:
+    def advance(
+        self,
+        values: Float[np.ndarray, "k kept"],
+        details: Details | None,
+        moves_of: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        """`moves_of` says how far some points of the unit cube were moved before their trials."""
         padded = np.zeros((self._layout.points_per_turn, values.shape[1]))
         with engine_settings(x64=True):
             if self._engine is None:
                 self._open(np.resize(values, (self._opening_width, values.shape[1])))
             else:
                 padded[: len(values)], self._details = values, details
-            told, report = self._until_points_are_needed(padded)
+            told, report = self._until_points_are_needed(padded, moves_of)
         self.status, self.hit_status = Status(told.status), Status(told.hit_status)
         self.iterations, self.first_hit = told.iterations, told.first_hit
+        self.is_searching = bool(told.is_searching)
         end = len(padded) * self._opening.shape[1]
         self.points = report[:end].reshape(len(padded), -1)[: told.points]
         if self._details is not None:
-            table = report[end:].reshape(self._searches.width, -1)
+            table = report[end:].reshape(self.width, -1)
             self.query = Query(table[:, :-2], table[:, -2] > 0, table[:, -1] > 0)  # type: ignore[arg-type]
         self.trials += len(values)
         if self.status == Status.FULL:
@@ -116,7 +128,7 @@ class Stepper:
         self._engine, self._news = begun.engine, begun.news
 
     def _until_points_are_needed(
-        self, values: Float[np.ndarray, "width kept"]
+        self, values: Float[np.ndarray, "width kept"], moves_of: Any
     ) -> tuple[Header, Float[np.ndarray, " rest"]]:
         """Run the engine, and between its stages the steps of the local searches."""
         while True:
@@ -125,14 +137,17 @@ class Stepper:
             told = Header(*report[:start].astype(int).tolist())
             if told.wait == Wait.VALUES:
                 return told, report[start:]
-            self._running, self._news = (
-                self._searches.begin(told.search, order, self._details)
-                if told.wait == Wait.BEGINNING
-                else self._searches.absorb(told.search, self._running, order, self._details)
-            )
+            if told.wait == Wait.BEGINNING:
+                step = self._searches.begin(told.search, order, self._details)
+            else:
+                moves = moves_of and moves_of(order.tree(np).round.points)
+                step = self._searches.absorb(
+                    told.search, self._running, order, self._details, moves
+                )
+            self._running, self._news = step
 
     def _blank_details(self) -> Any:
-        count, dimension, form = self._searches.width, self._setup.domain.dimension, self._form
+        count, dimension, form = self.width, self._setup.domain.dimension, self._form
         if not (count and form.has_details):
             return None
         return Details(

@@ -48,6 +48,8 @@ class Header(NamedTuple):
     wait: Any
     search: Any
     """The number of the local search that the engine waits for."""
+    is_searching: Any
+    """Whether a local search is under way."""
 
 
 class Order(NamedTuple):
@@ -153,7 +155,10 @@ def _report(
     """The header, the request's points and the query's, in one array that is read at once."""
     request, progress = search.request, search.progress
     counts = progress.status, progress.hit_status, progress.completed, progress.first_hit
-    header = jnp.stack(Header(request.count, *counts, wait, number))
+    is_searching = (
+        isinstance(progress.local, SearchPhase) and ~_phase(search).portfolio.iterate.ended
+    )
+    header = jnp.stack(Header(request.count, *counts, wait, number, jnp.int32(is_searching)))
     report = jnp.append(header, setup.domain.from_unit(request.points))
     if (query := progress.local.query) is None:
         return report

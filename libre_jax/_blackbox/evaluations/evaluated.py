@@ -46,9 +46,9 @@ class Evaluation(NamedTuple):
         form = OutcomeShape(len(self.values), len(self.le), len(self.eq), len(self.residuals))
         return form.given(len(self.derivatives) // variables)
 
-    def record(self, known: bool = False) -> list[Any]:
+    def record(self, notes: dict[str, Any] | None = None) -> list[Any]:
         """As JSON data. Long arrays are text that holds their bytes."""
-        rest: dict[str, Any] = {"le": list(self.le), "eq": list(self.eq), "known": known}
+        rest: dict[str, Any] = {"le": list(self.le), "eq": list(self.eq), **(notes or {})}
         for name in ("residuals", "derivatives"):
             rest[name] = base64.b64encode(getattr(self, name).astype("<f8").tobytes()).decode()
         rest = {name: content for name, content in rest.items() if content}
@@ -56,7 +56,7 @@ class Evaluation(NamedTuple):
 
     @classmethod
     def from_record(cls, values: list[float], rest: dict[str, Any] | None = None) -> Self:
-        if not rest:
+        if not rest or rest.keys().isdisjoint(("le", "eq", "residuals", "derivatives")):
             return cls(tuple(values))
         long = (rest.get(name, "") for name in ("residuals", "derivatives"))
         residuals, derivatives = (np.frombuffer(base64.b64decode(text), "<f8") for text in long)

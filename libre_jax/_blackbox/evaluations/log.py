@@ -19,6 +19,7 @@ from libre_jax._blackbox.evaluations.evaluated import (
     as_evaluation,
     is_finite,
 )
+from libre_jax._blackbox.evaluations.rounding import Rounding
 
 _IN_MEMORY = 1 << 24
 """Residuals and derivatives move to a temporary file once they take this many bytes."""
@@ -72,6 +73,9 @@ class EvaluationLog:
         """By value alone."""
         self.failures = self.derivatives = 0
         self.appender: Appender | None = None
+        self.rounding = Rounding(variables)
+        self._notes: dict[bytes, dict[str, Any]] = {}
+        """What a checkpoint keeps besides a trial's outcome, in the order of telling."""
         self._spool = _Spool()
 
     def __len__(self) -> int:
@@ -123,10 +127,26 @@ class EvaluationLog:
         self.waiting |= numbered
         return True
 
-    def tell(self, key: bytes, evaluation: Evaluation) -> None:
+    def forget_waiting(self) -> None:
+        """At a run's end: the points that were asked for and never evaluated."""
+        for key in self.waiting:
+            del self.values[key]
+        self.waiting.clear()
+
+    def move(self, asked: bytes, run: bytes) -> dict[str, Any]:
+        """A waiting point gives way to the one that was run. Returns the notes to tell it with."""
+        number = self.waiting.pop(asked)
+        del self.values[asked]
+        self.values[run], self.waiting[run] = None, number
+        self.rounding.add(asked, run)
+        return {"asked": np.frombuffer(asked).tolist()}
+
+    def tell(self, key: bytes, evaluation: Evaluation, notes: dict[str, Any] | None = None) -> None:
         expected = self.expected.after(evaluation, x := np.frombuffer(key))
         if self.appender is not None:
-            self.appender.add([x.tolist(), *evaluation.record()])
+            self.appender.add([x.tolist(), *evaluation.record(notes)])
+        if notes:
+            self._notes[key] = notes
         self._keep(key, evaluation, expected)
         self._count(evaluation)
         self.values[key] = evaluation.values
@@ -150,6 +170,9 @@ class EvaluationLog:
             if content[1:] and content[1].get("known"):
                 self.add_prior({x.tobytes(): evaluation})
                 continue
+            if content[1:] and "asked" in content[1]:
+                self._notes[x.tobytes()] = {"asked": (asked := content[1]["asked"])}
+                self.rounding.add(np.array(asked, float).tobytes(), x.tobytes())
             self._keep(x.tobytes(), evaluation, self.expected.after(evaluation, x))
             self._count(evaluation)
             self.restored[x.tobytes()] = evaluation.values
@@ -159,8 +182,11 @@ class EvaluationLog:
         return Evaluation(values, *self.constraints.get(key, ((), ())), *self._spool.get(key))  # type: ignore[arg-type]
 
     def records(self) -> Iterator[Record]:
-        for key in self.prior | self.known():
-            yield [np.frombuffer(key).tolist(), *self.evaluation(key).record(key in self.prior)]
+        """An asynchronous run's trials come last, in the order in which they were told."""
+        timed = dict.fromkeys(key for key, notes in self._notes.items() if "clock" in notes)
+        for key in [*(key for key in self.prior | self.known() if key not in timed), *timed]:
+            notes = {"known": True} if key in self.prior else self._notes.get(key)
+            yield [np.frombuffer(key).tolist(), *self.evaluation(key).record(notes)]
 
     def known(self) -> dict[bytes, Values]:
         told = {key: values for key, values in self.values.items() if values is not None}

@@ -1,8 +1,7 @@
 """Calling the objective on a batch of points: in turn, at once, or on workers."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from functools import partial
 from itertools import islice
@@ -14,6 +13,7 @@ from jaxtyping import Float
 from libre_jax._blackbox.evaluations.evaluated import one_for_each
 from libre_jax._blackbox.workers import pools
 from libre_jax._blackbox.workers.call import Call
+from libre_jax._blackbox.workers.feeding import feed
 from libre_jax._host import limits
 from libre_jax._inputs.checks import real, whole_number
 
@@ -33,12 +33,14 @@ class WorkerOptions(NamedTuple):
 
 class Evaluator(NamedTuple):
     evaluate: Callable[[Points, Deliver], None]
-    size: int | None = None
-    """How many evaluations can run at once, if that is known."""
+    pool: pools.Pool | None = None
+    """Of the workers, if they take points one at a time."""
 
 
 @contextmanager
-def evaluator(call: Call, worker_options: WorkerOptions) -> Iterator[Evaluator]:
+def evaluator(
+    call: Call, worker_options: WorkerOptions, asynchronous: bool = False
+) -> Iterator[Evaluator]:
     workers, seconds = worker_options.workers, worker_options.max_eval_time
     if hasattr(workers, "get_executor"):
         workers = workers.get_executor(pure=False)
@@ -52,6 +54,13 @@ def evaluator(call: Call, worker_options: WorkerOptions) -> Iterator[Evaluator]:
         raise ValueError(
             "processes=True and max_eval_time start processes of their own, each for one point at "
             "a time. Give workers as a number, and leave out vectorized."
+        )
+    if asynchronous and (
+        worker_options.vectorized or (foreign and not isinstance(workers, Executor))
+    ):
+        raise ValueError(
+            "asynchronous=True hands out one point at a time, and vectorized=True or a map waits "
+            "for a whole batch. Give workers as a number, an executor or a Dask client."
         )
     if worker_options.vectorized:
         yield Evaluator(partial(_at_once, call))
@@ -69,10 +78,10 @@ def evaluator(call: Call, worker_options: WorkerOptions) -> Iterator[Evaluator]:
     elif count > 1:
         opened = pools.threads(call, count)
     else:
-        yield Evaluator(partial(_in_turn, call), 1)
+        yield Evaluator(partial(_in_turn, call))
         return
     with opened as pool:
-        yield Evaluator(partial(_on_pool, pool), pool.size)
+        yield Evaluator(partial(_on_pool, pool), pool)
 
 
 def _in_turn(call: Call, xs: Points, deliver: Deliver) -> None:
@@ -110,30 +119,11 @@ def _at_once(call: Call, xs: Points, deliver: Deliver) -> None:
 
 
 def _on_pool(pool: pools.Pool, xs: Points, deliver: Deliver) -> None:
-    """After an error or at the time limit, evaluations under way are waited for and delivered."""
+    tasks = enumerate(xs)
     # What can't be taken back is handed out only when there is a worker for it.
-    at_once = len(xs) if pool.cancels else pool.size or len(xs)
-    queued, errors = deque(enumerate(xs)), dict[int, BaseException]()
-    pending: dict[Future[Any], int] = {}
-    try:
-        while queued or pending:
-            while queued and len(pending) < at_once:
-                index, x = queued.popleft()
-                pending[pool.submit(x)] = index
-            for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                index = pending.pop(future)
-                try:
-                    going = deliver(index, future.result())
-                except Exception as error:
-                    errors[index], going = error, False
-                if not going:
-                    queued.clear()
-                    pending = {
-                        f: i for f, i in pending.items() if not (pool.cancels and f.cancel())
-                    }
-    finally:
-        for future, index in pending.items():
-            if not future.cancel() and future.done() and future.exception() is None:
-                deliver(index, future.result())
-    if errors:
-        raise errors[min(errors)]
+    feed(
+        pool,
+        lambda: next(tasks, None),
+        deliver,
+        lambda: (not pool.cancels and pool.size()) or len(xs),
+    )

@@ -6,7 +6,6 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,6 +15,7 @@ import jax
 import numpy as np
 
 from libre_jax._blackbox.workers.call import Call
+from libre_jax._blackbox.workers.cluster import Cluster
 from libre_jax._host.threads import submitted
 
 _LARGE = 1 << 16
@@ -25,8 +25,8 @@ _installed: list[Call] = []
 
 class Pool(NamedTuple):
     submit: Callable[[np.ndarray], Future[Any]]
-    size: int | None
-    """How many evaluations can run at once, if that is known."""
+    size: Callable[[], int | None]
+    """How many evaluations can run at once, if that is known. A cluster's size may change."""
     cancels: bool
     """Whether cancelling spares what has started. Dask's gives that up too."""
 
@@ -39,7 +39,7 @@ def _submitter(executor: Executor, *task: Any) -> Callable[[np.ndarray], Future[
 def threads(call: Callable[[np.ndarray], Any], count: int) -> Iterator[Pool]:
     executor = ThreadPoolExecutor(count)
     try:
-        yield Pool(partial(submitted, executor, call), count, cancels=True)
+        yield Pool(partial(submitted, executor, call), lambda: count, cancels=True)
     finally:
         executor.shutdown(wait=False, cancel_futures=True)
 
@@ -87,9 +87,10 @@ def _call_installed(x: np.ndarray) -> Any:
 
 @contextmanager
 def given_executor(executor: Executor, call: Call) -> Iterator[Pool]:
-    size = getattr(executor, "_max_workers", None)
-    if (client := getattr(executor, "_client", None)) is not None:
-        yield _on_dask(executor, client, call)
+    size = partial(getattr, executor, "_max_workers", None)
+    if any(kind.__module__.startswith("distributed.") for kind in type(executor).__mro__):
+        cluster = Cluster(executor, call)
+        yield Pool(cluster.submit, cluster.size, cancels=False)
     elif not isinstance(executor, ProcessPoolExecutor):
         yield Pool(_submitter(executor, call), size, isinstance(executor, ThreadPoolExecutor))
     elif len(pickled := pickle.dumps(call)) < _LARGE:
@@ -139,26 +140,3 @@ def _unless_forked(forked: bool, call: Callable[[np.ndarray], Any], x: np.ndarra
         ) from None
     finally:
         jax.monitoring.unregister_scalar_listener(refuse)
-
-
-class _Opaque:
-    """Keeps Dask from searching through a value, and from taking a tuple for a task."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-def _on_dask(executor: Executor, client: Any, call: Call) -> Pool:
-    from distributed.client import futures_of
-
-    futures = {i: arg for i, arg in enumerate(call.args) if futures_of(arg)}
-    rest = tuple(None if i in futures else arg for i, arg in enumerate(call.args))
-    # Unlike scattered data, a task's result is made again if its worker dies.
-    shipped = client.submit(_completed, _Opaque(replace(call, args=rest)), futures, pure=False)
-    size = sum(client.nthreads().values()) or None
-    return Pool(_submitter(executor, Call.__call__, shipped), size, cancels=False)
-
-
-def _completed(partial_call: _Opaque, resolved: dict[int, Any]) -> Call:
-    call = partial_call.value
-    return replace(call, args=tuple(resolved.get(i, arg) for i, arg in enumerate(call.args)))

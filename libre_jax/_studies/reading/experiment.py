@@ -14,6 +14,7 @@ from libre_jax._studies.reading.git import Checkout
 from libre_jax._studies.reading.text import (
     MOST_BYTES,
     ExperimentError,
+    as_key,
     at,
     choice_at,
     decoded,
@@ -206,15 +207,15 @@ def _published_means(table: Any, entries: list[Entry]) -> dict[tuple[str, str], 
         raise ValueError("it must be a table that starts with [report.published].")
     sets: dict[str, dict[str, None]] = {}
     for entry in entries:
-        sets.setdefault(entry.algorithm.lower(), {})[entry.problems] = None
+        sets.setdefault(as_key(entry.algorithm), {})[entry.problems] = None
     means = {}
     for label, given in table.items():
-        if (own := sets.get(label.lower())) is None:
+        if (own := sets.get(label)) is None:
             raise ValueError(f"no algorithm has the label {label!r}. {suggestion(label, sets)}")
         numbers = _listed(given)
         if len(numbers) != len(own) or not all(type(n) in (int, float) for n in numbers):
             raise ValueError(f"{label} needs {len(own)} numbers, one for each set of problems.")
-        means |= {(label.lower(), key): float(n) for key, n in zip(own, numbers, strict=True)}
+        means |= {(label, key): float(n) for key, n in zip(own, numbers, strict=True)}
     return means
 
 

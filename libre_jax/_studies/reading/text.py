@@ -85,12 +85,17 @@ def _lowered(value: Any, depth: int = 0) -> Any:
         return value
     lowered: dict[str, Any] = {}
     for key, entry in value.items():
-        if (name := key.strip().lower().replace("-", "_")) in lowered:
+        if (name := as_key(key)) in lowered:
             raise ExperimentError(f"{key}: this key is given twice, in different spellings.")
         lowered[name] = (
             entry if name == "bounds" and _is_shallow(entry) else _lowered(entry, depth + 1)
         )
     return lowered
+
+
+def as_key(text: str) -> str:
+    """The one spelling in which a file's keys are read."""
+    return text.strip().lower().replace("-", "_")
 
 
 def _is_shallow(bounds: Any) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from libre_jax._studies.reading.experiment import Experiment
+from libre_jax._studies.reading.text import as_key
 from libre_jax._studies.reporting.comparison import differences
 from libre_jax._studies.reporting.profiles import TOLERANCES, gradients_to_solve
 from libre_jax._studies.reporting.published import published, published_front
@@ -100,7 +101,7 @@ class Analysis:
                 for budget in self.experiment.budgets:
                     solved = (needed <= budget).sum()
                     row[f"solved_at_{budget}_d"] = solved if sample.lasts(budget) else None
-            given = self.experiment.published.get((names["algorithm"].lower(), names["problems"]))
+            given = self.experiment.published.get((as_key(names["algorithm"]), names["problems"]))
             row["published_mean"] = row.get("published_mean") if given is None else given
             table.append(row)
         columns = [

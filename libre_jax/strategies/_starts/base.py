@@ -74,6 +74,11 @@ class Start(Tunable):
         """How many evenly spread points it adds to the run's first batch."""
         return 0
 
+    @property
+    def earlier_descents(self) -> Any:
+        """How many descents count as begun before the run, which changes a search's samples."""
+        return 0
+
     def init(self, nowhere: Sites) -> PyTree:
         """The memory to begin with. `nowhere` shows the dimension and the precision."""
         return None

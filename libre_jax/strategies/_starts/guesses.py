@@ -36,3 +36,21 @@ class Guesses(Start):
 
     def taken(self, used: Int[Array, ""], offer: Offer) -> Int[Array, ""]:
         return used + 1
+
+
+class FirstGuess(Guesses):
+    """One descent, from the first guess. The other guesses only set the record that it must beat.
+
+    Attributes:
+        restarts: How many searches the descent is told came before it.
+    """
+
+    restarts: Number = setting(0.0)
+
+    @property
+    def earlier_descents(self) -> Number:
+        return self.restarts
+
+    def offer(self, used: Int[Array, ""], now: Situation) -> tuple[Int[Array, ""], Offer]:
+        site = Sites.at(now.guesses[0], self.spacing)
+        return used, Offer(site, Urgency.GUESS.where(used == 0), False, True)

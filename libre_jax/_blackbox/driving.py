@@ -1,0 +1,139 @@
+"""The loop that has a run's points evaluated: round by round, or as workers become free."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from libre_jax._blackbox.driver.asynchronous import AsynchronousRun
+from libre_jax._blackbox.driver.run import Run
+from libre_jax._blackbox.evaluations.evaluated import NUMBERS, as_evaluation
+from libre_jax._blackbox.workers.call import Call
+from libre_jax._blackbox.workers.evaluation import Evaluator, WorkerOptions, evaluator
+from libre_jax._blackbox.workers.feeding import feed
+from libre_jax._drivers.progress import progress_bar
+from libre_jax._engine.status import Status
+from libre_jax._host.warn import warn
+from libre_jax._inputs.checks import real
+
+_FEW_WORKERS = 8
+
+_SLOW_SECONDS = 1.0
+"""First trials that take this long are worth a guess at the form of their outcomes."""
+
+
+def drive(
+    run: Run,
+    call: Call,
+    watch: Callable[[], Any] | None,
+    worker_options: WorkerOptions,
+    max_time: float | None = None,
+    progress: bool = False,
+) -> None:
+    """Evaluate what the run asks for. `watch` is called between iterations, and may end it."""
+    deadline = time.monotonic() + (np.inf if max_time is None else real("max_time", max_time, 0))
+    with (
+        evaluator(call, worker_options, run.is_asynchronous) as workers,
+        progress_bar(bool(progress), "Trials", run.budget) as advance,
+        _compiling_behind(run),
+    ):
+        advance(len(run.log))
+        loop = _Loop(run, call, workers, watch, deadline, advance)
+        loop.as_they_come(run) if isinstance(run, AsynchronousRun) else loop.in_rounds()
+
+
+@dataclass
+class _Loop:
+    run: Run
+    call: Call
+    workers: Evaluator
+    watch: Callable[[], Any] | None
+    deadline: float
+    advance_bar: Callable[[int], None]
+    iterations: int = 0
+
+    def in_rounds(self) -> None:
+        run, log = self.run, self.run.log
+
+        def deliver(keys: list[bytes], index: int, value: Any) -> bool:
+            log.tell_returned(keys[index], value)
+            self.advance_bar(1)
+            return time.monotonic() < self.deadline
+
+        size = (self.workers.pool and self.workers.pool.size()) or 1
+        if not run.batch and size > max(2 * run.region.domain.dimension + 1, _FEW_WORKERS):
+            advice = f"pass asynchronous=True, or batch={size}"
+            warn(
+                f"Most of the {size} workers will be idle. To use them all, {advice}.", UserWarning
+            )
+        run.settle()
+        while run.status == Status.RUNNING:
+            keys, self.iterations = run.waiting(), run.iterations
+            with jax.enable_x64(self.call.x64):
+                self.workers.evaluate(log.points(keys), partial(deliver, keys))
+            self._review()
+
+    def as_they_come(self, run: AsynchronousRun) -> None:
+        pool = self.workers.pool
+        if pool is not None and pool.size() is None:
+            raise ValueError(
+                "asynchronous=True must know how many workers this executor has. Give it the "
+                "attribute _max_workers, as Python's own have, or use an Optimizer's ask and tell."
+            )
+
+        def source() -> tuple[bytes, np.ndarray] | None:
+            if len(run.log):
+                self._review()
+            key, self.iterations = run.take(), run.iterations
+            return None if key is None else (key, run.log.points([key])[0])
+
+        def deliver(key: bytes, value: Any) -> bool:
+            run.tell(key, as_evaluation(value, np.frombuffer(key)))
+            self.advance_bar(1)
+            return True
+
+        if pool is not None:
+            feed(pool, source, deliver, lambda: pool.size() or 1)
+        while task := source():
+            deliver(task[0], self.call(task[1]))
+
+    def _review(self) -> None:
+        run = self.run
+        if run.status != Status.RUNNING:
+            return
+        if time.monotonic() < self.deadline or len(run.log) >= run.budget:
+            run.settle()
+        if self.watch is not None and run.iterations > self.iterations and self.watch():
+            run.status = Status.CALLBACK
+        elif time.monotonic() >= self.deadline and run.status == Status.RUNNING:
+            run.status = Status.MAX_TIME
+
+
+@contextmanager
+def _compiling_behind(run: Run) -> Iterator[None]:
+    """While slow first trials run, another thread compiles what their values will need."""
+    has_ended = threading.Event()
+
+    def compile_ahead() -> None:
+        prepared = None
+        while not has_ended.wait(_SLOW_SECONDS) and not run.stepper.trials:
+            expected = run.log.expected if run.log.expected.settled else NUMBERS
+            if expected != prepared and (run.log.expected.settled or not run.front_options.front):
+                # Any fault shows again, and reaches the user, when the run itself compiles.
+                with suppress(Exception):
+                    run.prepare(prepared := expected)
+
+    # Preparing calls the user's cheap constraints, which may not be safe on a second thread.
+    thread = threading.Thread(target=compile_ahead if not run.region.nonlinear else None)
+    with suppress(RuntimeError):  # No thread can start once the interpreter is shutting down.
+        thread.start()
+    try:
+        yield
+    finally:
+        has_ended.set()

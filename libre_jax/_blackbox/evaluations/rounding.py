@@ -1,0 +1,50 @@
+"""Trials that were run a little beside the points that were asked for, as a lab rounds them."""
+
+import numpy as np
+from jaxtyping import Float
+
+_STEPS = np.outer(10.0 ** np.arange(-12, 13), [1, 2, 2.5, 5]).ravel()
+_CONVINCING = 3
+"""A variable is taken to be rounded once it has been moved this many times."""
+
+
+class Rounding:
+    """It learns the grid of each variable, so that no later point rounds to an earlier trial."""
+
+    def __init__(self, variables: int) -> None:
+        self.moved: dict[bytes, bytes] = {}
+        """From a point that was asked for to the one that was run."""
+        self._steps = np.zeros(variables)
+
+    def real(self, key: bytes) -> bytes:
+        return self.moved.get(key, key)
+
+    def pairs(self) -> tuple[Float[np.ndarray, "k n"], Float[np.ndarray, "k n"]]:
+        asked, run = (
+            np.frombuffer(b"".join(keys)).reshape(-1, len(self._steps))
+            for keys in (self.moved, self.moved.values())
+        )
+        return asked, run
+
+    def add(self, asked: bytes, run: bytes) -> None:
+        """The step is the finest that explains all moves, so it is never coarser than the lab's."""
+        self.moved[asked] = run
+        for variable, (before, after) in enumerate(zip(*(a.T for a in self.pairs()), strict=True)):
+            moves, counts = np.abs(after - before), after[:, None] / _STEPS
+            fits = (np.abs(counts - counts.round()) < 1e-6).all(axis=0)
+            fits &= (2 * moves.max() * (1 - 1e-9) <= _STEPS) & (200 * moves.max() >= _STEPS)
+            is_known = fits.any() and np.count_nonzero(moves) >= _CONVINCING
+            self._steps[variable] = _STEPS[fits.argmax()] if is_known else 0
+
+    def explains(self, asked: Float[np.ndarray, " n"], run: Float[np.ndarray, " n"]) -> bool:
+        """Whether a move is about as long as earlier ones, so that a repeat is no user's slip."""
+        before, after = self.pairs()
+        return bool(np.abs(run - asked).max() <= 4 * np.abs(after - before).max(initial=0))
+
+    def snapped(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """Where the trial was run, or would be."""
+        if x.tobytes() not in self.moved:
+            # Going through the decimal digits gives the very number that a user would type.
+            pairs = zip(x.tolist(), self._steps.tolist(), strict=True)
+            x = np.array([float(f"{round(v / s) * s:.14g}") if s else v for v, s in pairs]) + 0.0
+        return np.frombuffer(self.real(x.tobytes()))

@@ -1,0 +1,58 @@
+"""Workers on a Dask cluster, which may come and go."""
+
+import time
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from libre_jax._blackbox.workers.call import Call
+
+_SECONDS_BETWEEN_COUNTS = 0.2
+
+
+class Cluster:
+    """The objective is shipped once. Dask would keep all trials beside it, so each is placed."""
+
+    def __init__(self, executor: Any, call: Call) -> None:
+        from distributed.client import futures_of
+
+        self._client, self._options = executor._client, executor._kwargs | {"pure": False}
+        futures = {i: arg for i, arg in enumerate(call.args) if futures_of(arg)}
+        rest = tuple(None if i in futures else arg for i, arg in enumerate(call.args))
+        # Unlike scattered data, a task's result is made again if its worker dies.
+        shipped = _Opaque(replace(call, args=rest))
+        self._call = self._client.submit(_completed, shipped, futures, pure=False)
+        self._threads: dict[str, int] = {}
+        self._placed: dict[Future[Any], str | None] = {}
+        self._counted = -np.inf
+
+    def size(self) -> int:
+        """At least 1, so that a cluster that starts workers on demand sees some."""
+        if time.monotonic() > self._counted + _SECONDS_BETWEEN_COUNTS:
+            self._threads, self._counted = self._client.nthreads(), time.monotonic()
+        return max(sum(self._threads.values()), 1)
+
+    def submit(self, x: np.ndarray) -> Future[Any]:
+        self._placed = {future: at for future, at in self._placed.items() if not future.done()}
+        busy, options, worker = list(self._placed.values()), self._options, None
+        # Where the user's executor names workers or resources, that choice stands.
+        if self._threads and not {"workers", "resources"} & options.keys():
+            worker = min(self._threads, key=lambda name: busy.count(name) / self._threads[name])
+            options = options | {"workers": [worker], "allow_other_workers": True}
+        future = self._client.get_executor(**options).submit(Call.__call__, self._call, x)
+        self._placed[future] = worker
+        return future
+
+
+class _Opaque:
+    """Keeps Dask from searching through a value, and from taking a tuple for a task."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _completed(partial_call: _Opaque, resolved: dict[int, Any]) -> Call:
+    call = partial_call.value
+    return replace(call, args=tuple(resolved.get(i, arg) for i, arg in enumerate(call.args)))
