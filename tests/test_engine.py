@@ -12,10 +12,10 @@ from functions import bowl_args, bumpy, random_args
 
 import libre_jax as lj
 from libre_jax._core.groups import Groups
-from libre_jax._core.queue import Agenda, Queue
+from libre_jax._core.queue import Agenda, Queue, Ties
 from libre_jax._drivers import hardware
 from libre_jax._drivers import solve as driver
-from libre_jax._host.kernel import HAS_KERNELS
+from libre_jax._host.kernel import HAS_KERNELS, LINKS_KERNELS
 from libre_jax._host.programs import Program
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -101,7 +101,7 @@ def test_strategies_make_the_trials_of_the_reference_and_copy_nothing(rule):
         reference.assert_same_trials(result.history, plain(reference.lookup(result.history)), 120)
         assert result.nfev == 300
     assert not large_copies_in_loops(
-        driver._solve.lower(
+        driver._jitted.lower(
             *driver._prepare(*problem, driver._Options(algorithm, 300, None, capacity))[:3], True
         ).compile()
     )
@@ -129,16 +129,17 @@ def test_no_step_of_a_sweep_copies_the_partition(monkeypatch, in_one_kernel):
 
     monkeypatch.setattr(Program, "compiled", noted)
     monkeypatch.setattr(hardware, "HAS_KERNELS", in_one_kernel)
+    monkeypatch.setattr(hardware, "LINKS_KERNELS", in_one_kernel and LINKS_KERNELS)
     result = lj.sweep(lj.problems.gkls(3), stop=lj.NearMinimizer())
     assert round(result.nfev.mean(), 2) == 1009.82
     assert not any(map(large_copies_in_loops, found))
     assert (
-        bool(re.search(r"_advance_in_one_kernel[^@]*small_call", found[0].as_text()))
+        bool(re.search(r'inlineable="false",xla_cpu_small_call="true"', found[0].as_text()))
         == in_one_kernel
     )
 
 
-@pytest.mark.parametrize("ties", [True, False])
+@pytest.mark.parametrize("ties", Ties)
 def test_a_queue_with_long_pages_finds_the_least_cells_of_each_group(ties):
     random, rows, groups = np.random.default_rng(0), np.arange(5000, dtype=np.int32), 1024
     keys, group = random.integers(0, 99, 5000).astype(float), random.integers(0, 5, 5000, np.int32)
@@ -156,7 +157,8 @@ def test_a_queue_with_long_pages_finds_the_least_cells_of_each_group(ties):
     for _ in range(30):
         queue, found = popped(queue)
         members = [rows[left & (group == number)] for number in range(5)]
-        least = [each[keys[each] == keys[each].min()][: None if ties else 1] for each in members]
+        kept = {Ties.ALL: slice(None), Ties.OLDEST: slice(1), Ties.NEWEST: slice(-1, None)}[ties]
+        least = [each[keys[each] == keys[each].min()][kept] for each in members]
         np.testing.assert_array_equal(found.rows[found.valid], np.concatenate(least))
         left[np.concatenate(least)] = False
 

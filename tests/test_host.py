@@ -224,6 +224,15 @@ class LoweredError(Exception):
     pass
 
 
+def lowered_for_accelerators(program, *arguments, **static):
+
+    leaves, tree = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *a: jax.tree.leaves(program.function(*tree.unflatten(a), **static)))
+    text = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
+    assert "callback" not in text
+    return text
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PRESETS)
 def test_each_presets_sweep_lowers_for_accelerators(name, monkeypatch):
@@ -231,20 +240,46 @@ def test_each_presets_sweep_lowers_for_accelerators(name, monkeypatch):
         if program is lanes.new_pool:
             shapes = jax.eval_shape(lambda: program.function(*arguments, **static))
             return programs.Compiled(shapes, None, None)
-        leaves, tree = jax.tree.flatten(arguments)
-        flat = jax.jit(lambda *a: jax.tree.leaves(program.function(*tree.unflatten(a), **static)))
-        raise LoweredError(
-            jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
-        )
+        raise LoweredError(lowered_for_accelerators(program, *arguments, **static))
 
     monkeypatch.setattr(programs.Program, "compiled", lowered)
     monkeypatch.setattr(hardware, "HAS_KERNELS", False)
+    monkeypatch.setattr(hardware, "LINKS_KERNELS", False)
     given = {"pijavskij_shubert": (9.0,), "nuc": (9.0, 0.1), "worst_case": (9.0,)}.get(name, ())
     problems = lj.problems.pe2() if name == "worst_case" else lj.problems.gkls(1, numbers=1)
     problems = lj.problems.classic("rastrigin", 1) if name == "pijavskij_shubert" else problems
-    with pytest.raises(LoweredError, match=r"stablehlo\.while") as caught:
+    with pytest.raises(LoweredError, match=r"stablehlo\.while"):
         lj.sweep(problems, PRESETS[name](*given))
-    assert "callback" not in str(caught.value)
+
+
+@pytest.mark.slow
+def test_every_program_of_a_fit_lowers_for_accelerators(monkeypatch):
+    compiled, names = programs.Program.compiled, set()
+
+    def lowered(program, *arguments, **static):
+        if program.function.__name__ not in names:
+            names.add(program.function.__name__)
+            lowered_for_accelerators(program, *arguments, **static)
+        return compiled(program, *arguments, **static)
+
+    monkeypatch.setattr(programs.Program, "compiled", lowered)
+    lj.fit(lambda t, a, k: a * jnp.exp(-k * t), np.arange(9), np.ones((2, 9)), [(0, 2), (0, 1)])
+    assert names == {"curves_at", "_match", "_new_pool", "_advance", "_measure"}
+
+
+def test_an_option_that_the_compiler_lacks_is_left_out(entries):
+    assert programs.Program(total, options={"xla_no_such_option": 1})(np.ones(3)).item() == 3
+
+
+@pytest.mark.slow
+def test_solve_outside_jit_loads_its_code_from_the_disk(entries, compilations):
+    def lowest():
+        return lj.solve(lambda x: x[0] ** 2, [(-1, 2)], (), lj.direct(), 30).fun.item()
+
+    first = lowest()
+    assert entries()
+    compilations.clear()
+    assert (lowest(), compilations.count("jit(_solve)")) == (first, 0)
 
 
 @pytest.mark.slow

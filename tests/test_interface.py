@@ -38,10 +38,13 @@ HANDED_OUT = {
     "Context",
     "Candidates",
     "Sample",
+    "Entry",
+    "Fit",
 }
 """Users read these and never build them."""
 WITH_MEMBERS = HANDED_OUT | {"Optimizer", "Bound", "Estimate", "NeighbourEstimate", "Selection"}
 WITH_MEMBERS |= {"LocalSearch", "Iterate", "Round", "Outcome"}
+WITH_MEMBERS |= {"Partition", "Box", "Simplex", "RankedSelection"}
 SEQUENCE = {"__len__", "__getitem__", "__iter__"}
 
 

@@ -1,5 +1,8 @@
 """The sampler for Optuna. Most studies share two shapes, and so their compiled code."""
 
+import logging
+import multiprocessing
+import os
 import pickle
 import time
 
@@ -7,6 +10,7 @@ import numpy as np
 import optuna
 import pytest
 from functions import BRANIN_BOUNDS, BRANIN_MINIMUM, branin
+from optuna.testing import pytest_samplers
 
 import libre_jax as lj
 from libre_jax.optuna import Sampler
@@ -88,8 +92,8 @@ def test_parallel_jobs_get_different_points():
         time.sleep(0.01)
         return value
 
-    study = optimized(slow, 250, Sampler(batch=4), n_jobs=4)
-    assert len(np.unique(points(study), axis=0)) >= 245
+    study = optimized(slow, 250, n_jobs=4)
+    assert len(np.unique(points(study), axis=0)) == 250
     assert study.best_value == pytest.approx(BRANIN_MINIMUM, abs=1e-4)
 
 
@@ -136,3 +140,100 @@ def test_several_objectives_get_the_front_of_minimize_pareto():
     study = optimized(lambda trial: both(point(trial)), 101, directions=["minimize"] * 2)
     alone = lj.minimize_pareto(both, BRANIN_BOUNDS, max_evals=3000, history=True)
     np.testing.assert_array_equal(points(study)[1:], alone.history.x[:100])
+
+
+def test_parallel_trials_need_no_batch_and_a_batch_still_works():
+    for sampler in (Sampler(), Sampler(batch=4)):
+        study = optimized(objective, 1, sampler)
+        assert len({tuple(point(study.ask())) for _ in range(12)}) == 12
+
+
+def bowl(trial, high):
+    z = np.array([trial.suggest_float(f"x{i}", -1, high) for i in range(2)]) - [0.3, 0.4]
+    return z @ z + 3 * z.sum() ** 2
+
+
+@pytest.mark.slow
+def test_a_widened_range_is_searched_from_all_that_is_known():
+    study = optimized(lambda trial: bowl(trial, 0.2), 40)
+    study.optimize(lambda trial: bowl(trial, 2), 40)
+    assert study.best_value < 1e-8
+
+
+@pytest.mark.slow
+def test_a_parameter_that_some_trials_lack_is_still_searched_and_a_random_one_is_warned_of(caplog):
+    def early(trial):
+        if (x := trial.suggest_float("x", -5, 5)) < -4.9:
+            return 100
+        return (x - 1) ** 2 + (trial.suggest_float("y", -5, 5) - 2) ** 2
+
+    logger = logging.getLogger("optuna.libre_jax")
+    logger.addHandler(caplog.handler)
+    with caplog.at_level(logging.WARNING, logger.name):
+        study = optimized(early, 60)
+        assert (study.best_value < 1e-8, caplog.text) == (True, "")
+        assert any("y" not in trial.params for trial in study.trials)
+        point(study.ask())
+    logger.removeHandler(caplog.handler)
+    assert "'x0' of trial 60 is drawn at random" in caplog.text
+
+
+def test_a_point_that_succeeds_at_its_second_try_counts():
+    def well(trial):
+        x = point(trial)
+        return (
+            1 / 0
+            if trial.number == 1
+            else branin(x) - 900 * np.exp(-np.sum((x - [-4.9, 0.1]) ** 2) * 9)
+        )
+
+    study = optimized(well, 12)
+    study.enqueue_trial(study.trials[1].params)
+    study.optimize(well, 40)
+    assert list(study.trials[1].params.values()) == [-5, 0]
+    assert study.best_value < study.trials[12].value - 50
+
+
+def add_trials(path):
+    study = optuna.load_study(study_name="a", storage=path, sampler=Sampler())
+    study.optimize(lambda trial: (objective(trial), time.sleep(0.02))[0], 15)
+
+
+@pytest.mark.slow
+def test_processes_on_one_storage_repeat_no_point(tmp_path):
+    simulated = optimized(objective, 30, n_jobs=3)
+    study = optuna.create_study(study_name="a", storage=(path := f"sqlite:///{tmp_path}/a.db"))
+    with multiprocessing.get_context("spawn").Pool(3) as pool:
+        pool.map(add_trials, [path] * 3)
+    assert [len(np.unique(points(each), axis=0)) for each in (simulated, study)] == [30, 45]
+
+
+def test_a_forked_process_gets_an_error_with_the_way_out(monkeypatch):
+    study, parent = optimized(objective, 3), os.getpid()
+    monkeypatch.setattr(os, "getpid", lambda: parent + 1)
+    with pytest.raises(RuntimeError, match="spawn"):
+        study.optimize(objective, 1)
+
+
+class _WithOurSampler:
+    @pytest.fixture
+    def sampler(self):
+        return Sampler
+
+
+# Optuna's SingleOnlySamplerTestCase doesn't apply, since this sampler takes several objectives.
+@pytest.mark.exhaustive
+@pytest.mark.slow
+class TestOptunasBasicCases(_WithOurSampler, pytest_samplers.BasicSamplerTestCase):
+    pass
+
+
+@pytest.mark.slow
+class TestOptunasRelativeCases(_WithOurSampler, pytest_samplers.RelativeSamplerTestCase):
+    pass
+
+
+class TestOptunasMultiObjectiveCases(
+    _WithOurSampler, pytest_samplers.MultiObjectiveSamplerTestCase
+):
+    pass

@@ -99,7 +99,7 @@ for name in options.solvers:
         # A round's trials don't end in order, so the run goes on until a whole round is late.
         late = itertools.accumulate(
             trials,
-            lambda old, new: (*new, (old[3] + 1) * (new[0] > end)),
+            lambda old, new, end=end: (*new, (old[3] + 1) * (new[0] > end)),
             initial=(0, 0, np.inf, 0),
         )
         ended, took, values, _ = np.array(

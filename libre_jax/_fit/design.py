@@ -27,7 +27,7 @@ class Table(NamedTuple):
     """The model at some points, as a curve plus a multiple of one for each linear parameter."""
 
     places: Float[Any, "size d"]
-    """In the unit cube, with the linear parameters at 0.5."""
+    """In the unit cube, with the linear parameters at 0.5. Rows that are close lie close."""
     neighbours: Int[Any, "near size"]
     curves: Float[Any, "1+linear size r"] | None
     """None if each curve needs a table of its own."""
@@ -50,7 +50,9 @@ class Design:
         self._others = [i for i in range(self._dimension) if i not in self.linear]
         self._sensitivity = self._sensitivities()
         length = int(np.prod(self.model.points)) * (1 + len(self.linear))
-        self.largest = max(_MOST_NUMBERS // length, _SIZES[0]) if self._others else 1
+        self.largest = (
+            1 << max(_MOST_NUMBERS // length, _SIZES[0]).bit_length() - 1 if self._others else 1
+        )
         self.size = next((n for n in _SIZES[:-1] if self._is_enough(n)), _SIZES[-1])
 
     def table(self, size: int) -> Table:
@@ -59,6 +61,7 @@ class Design:
         if (size := min(size, self.largest)) not in self._tables:
             places = self._places(size)
             # Neighbours are near in the model's curves, which some parameters change far more.
+            places = places[KDTree(places * self._sensitivity, leafsize=1).indices]
             scaled = places * self._sensitivity
             near = np.arange(2, min(4 * len(self._others), size - 1) + 2)
             found = KDTree(scaled).query(scaled, near)[1].T if len(near) else np.zeros((1, 1))

@@ -4,6 +4,7 @@ The misfits to all entries are a few matrix products, with the linear parameters
 (variable projection). Each entry that beats its neighbours in the table stands for a basin.
 """
 
+import math
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -11,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from libre_jax._core.arrays import materialized
+from libre_jax._core.arrays import indices, materialized
 from libre_jax._fit.design import Table, basis, curves_at
 from libre_jax._fit.model import Data, Model, in_chunks
 from libre_jax._host.programs import Program
@@ -51,12 +52,16 @@ def _match(model: Model, table: Table, data: Data, linear: tuple[int, ...], coun
         weights = weights / jnp.maximum(whole.y, 1)
     misfits, steps = _projected(curves, whole.y, weights)
     misfits = materialized(jnp.where(misfits < jnp.inf, misfits, jnp.inf))
-    around = [misfits[each] for each in table.neighbours]
-    is_basin = misfits <= reduce(jnp.minimum, around)
+    leaders, lowest = _best_of_each_region(misfits)
+    around = [
+        jnp.take_along_axis(misfits, each[leaders], axis=0, mode="promise_in_bounds")
+        for each in table.neighbours
+    ]
+    is_basin = (lowest <= reduce(jnp.minimum, around)) & (lowest < jnp.inf)
     # A basin's bottom is seldom farther below its entry than the neighbours are above it.
-    rise = sum(jnp.where(each < jnp.inf, each, misfits) for each in around) / len(around) - misfits
-    floors = materialized(jnp.where(is_basin & (misfits < jnp.inf), misfits - rise, jnp.inf))
-    first, entry = jnp.argmin(misfits, axis=0), jnp.arange(len(misfits))[:, None]
+    rise = sum(jnp.where(each < jnp.inf, each, lowest) for each in around) / len(around) - lowest
+    floors = materialized(jnp.where(is_basin, lowest - rise, jnp.inf))
+    first, entry = jnp.argmin(lowest, axis=0), jnp.arange(len(lowest))[:, None]
 
     def next_basin(floors: Array, taken: Array) -> tuple[Array, Array, Array]:
         floors = jnp.where(entry == taken, jnp.inf, floors)
@@ -69,12 +74,25 @@ def _match(model: Model, table: Table, data: Data, linear: tuple[int, ...], coun
         return (floors, chosen), (jnp.where(least < jnp.inf, chosen, first), least)
 
     _, (chosen, least) = lax.scan(step, (floors, first), length=count - 1)
-    chosen = jnp.vstack([first, chosen])
+    chosen = jnp.take_along_axis(leaders, jnp.vstack([first, chosen]), axis=0)
     places = table.places[chosen]
     for parameter, change in zip(linear, steps, strict=True):
         places = places.at[..., parameter].add(jnp.take_along_axis(change, chosen, axis=0))
     least = jnp.vstack([jnp.take_along_axis(floors, first[None], axis=0), least])
     return Starts(jnp.nan_to_num(places, nan=0.5).swapaxes(0, 1), least.T)
+
+
+def _best_of_each_region(
+    misfits: Float[Array, "size k"],
+) -> tuple[Int[Array, "regions k"], Float[Array, "regions k"]]:
+    """Entries that follow each other lie close together. Only the best of each few is examined."""
+    length = math.gcd(len(misfits), int(np.clip(len(misfits) // 64, 1, 32)))
+    regions = misfits.reshape(-1, length, misfits.shape[1])
+    lowest, place = regions[:, 0], jnp.zeros(regions[:, 0].shape, jnp.int32)
+    for i in range(1, length):
+        is_lower = regions[:, i] < lowest
+        lowest, place = jnp.where(is_lower, regions[:, i], lowest), jnp.where(is_lower, i, place)
+    return materialized(place + length * indices(len(regions))[:, None]), materialized(lowest)
 
 
 def _projected(

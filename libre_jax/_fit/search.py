@@ -23,7 +23,7 @@ from libre_jax.strategies._starts.guesses import Guesses
 _STARTS, _TRIALS = 4, 256
 """For one run of the engine."""
 
-_PASSES = (1, 1), (8, 4)
+_PASSES = (1, 1), (4, 3)
 """For each pass: the factor on the table's size, and how many runs a curve may get."""
 
 _LANES = 32
