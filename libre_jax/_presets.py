@@ -138,20 +138,35 @@ def libre(
 
 @_preset
 def libre_local(lipschitz: str | Estimate = "gradient", iterations: int = 10) -> Algorithm:
-    """Algorithm 5: a constant for each simplex, and `iterations` of algorithm 6 for its bound."""
+    """Algorithm 5 of the thesis, which estimates a Lipschitz constant for each simplex.
+
+    Args:
+        lipschitz: The estimate, as in `libre`.
+        iterations: The iterations of algorithm 6, which finds each simplex's bound.
+    """
     return libre(1.0, strategies.AllVertices(strategies.Bisections(iterations)), lipschitz)
 
 
 @_preset
 def disimpl_v(epsilon: ArrayLike = 1e-4) -> Algorithm:
-    """DISIMPL-V, algorithm 3: DIRECT's selection on simplices sampled at their vertices."""
+    """DISIMPL-V, algorithm 3: DIRECT's selection on simplices sampled at their vertices.
+
+    Args:
+        epsilon: A cell is divided only if it could beat the best value by this share of that
+            value.
+    """
     selection = strategies.PotentiallyOptimal(epsilon)
     return libre(0.0, selection=selection, partition="rounded_simplices")
 
 
 @_preset
 def disimpl_c(epsilon: ArrayLike = 1e-4) -> Algorithm:
-    """DISIMPL-C: DIRECT's selection on simplices sampled at their centroids."""
+    """DISIMPL-C: DIRECT's selection on simplices sampled at their centroids.
+
+    Args:
+        epsilon: A cell is divided only if it could beat the best value by this share of that
+            value.
+    """
     return libre(0.0, selection=strategies.PotentiallyOptimal(epsilon), partition="centroids")
 
 
@@ -164,7 +179,16 @@ def gb_disimpl_v(
     share: ArrayLike = 0.3,
     period: int = 10,
 ) -> Algorithm:
-    """Globally biased DISIMPL-V. `strategies.TwoPhase` explains the constants."""
+    """Globally biased DISIMPL-V: when the best value stalls, it turns to the largest cells.
+
+    Args:
+        epsilon: A cell is divided only if it could beat the best value by this share of that
+            value.
+        improvement: The share of its size by which the best value must fall to end a stall.
+        patience: How many iterations without such a fall make a stall.
+        share: The share of the cell sizes that is looked at in a stall.
+        period: In a stall, all sizes are looked at once in this many iterations.
+    """
     usual = strategies.PotentiallyOptimal(epsilon)
     selection = strategies.TwoPhase(usual, improvement, patience, share, period)
     return libre(0.0, selection=selection, partition="rounded_simplices")
@@ -172,14 +196,26 @@ def gb_disimpl_v(
 
 @_preset
 def direct(epsilon: ArrayLike = 1e-4, *, locally_biased: bool = False) -> Algorithm:
-    """DIRECT. Locally biased, it groups boxes by their longest side and divides one of a group."""
+    """DIRECT, by Jones, Perttunen and Stuckman (1993).
+
+    Args:
+        epsilon: A cell is divided only if it could beat the best value by this share of that
+            value.
+        locally_biased: Whether to run DIRECT-L, which groups boxes by their longest side, and
+            divides one box of a group.
+    """
     selection = strategies.PotentiallyOptimal(epsilon, ties=not locally_biased)
     return libre(0.0, selection=selection, partition=partitions.Boxes(coarse=bool(locally_biased)))
 
 
 @_preset
 def birect(epsilon: ArrayLike = 1e-4) -> Algorithm:
-    """BIRECT: DIRECT's selection, on boxes that are halved and sampled twice on a diagonal."""
+    """BIRECT: DIRECT's selection, on boxes that are halved and sampled twice on a diagonal.
+
+    Args:
+        epsilon: A cell is divided only if it could beat the best value by this share of that
+            value.
+    """
     return libre(0.0, selection=strategies.PotentiallyOptimal(epsilon), partition="bisected_boxes")
 
 
@@ -191,7 +227,11 @@ def direct_gl() -> Algorithm:
 
 @_preset
 def pijavskij_shubert(lipschitz: ArrayLike) -> Algorithm:
-    """Algorithm 1, in one variable. With a true constant, the stop `Gap(epsilon)` is a proof."""
+    """Algorithm 1, in one variable. With a true constant, the stop `Gap(epsilon)` is a proof.
+
+    Args:
+        lipschitz: The function's Lipschitz constant, in your own units.
+    """
     return libre(1.0, "edges", strategies.Known(lipschitz), "least", partition="intervals")
 
 
@@ -208,7 +248,12 @@ def nuc(lipschitz: Any, epsilon: ArrayLike) -> Algorithm:
 
 @_preset
 def worst_case(lipschitz: Any) -> Algorithm:
-    """For two objectives: always bisect the cell of greatest worst-case tightness, (3.41)."""
+    """For two objectives: always bisect the cell of greatest worst-case tightness, (3.41).
+
+    Args:
+        lipschitz: A Lipschitz constant, a sequence with one for each objective, or an
+            `Estimate`.
+    """
     return libre(1.0, "v_min", _for_each_objective(lipschitz), "least", tightness="worst_case")
 
 

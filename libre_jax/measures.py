@@ -11,7 +11,13 @@ __all__ = ["hypervolume", "hypervolume_history", "igd_plus", "uniformity"]
 
 
 def hypervolume(values: Any, reference: Any) -> float:
-    """The volume that some points dominate, up to a reference point. Larger is better."""
+    """The volume that some points dominate, up to a reference point. Larger is better.
+
+    Args:
+        values: The points' objectives, with a row for each point.
+        reference: The corner that bounds the volume: a value for each objective, worse than the
+            front's.
+    """
     import moocore
 
     points = finite_rows(values)
@@ -21,7 +27,14 @@ def hypervolume(values: Any, reference: Any) -> float:
 
 
 def hypervolume_history(values: Any, reference: Any, at: Any = None) -> Float[np.ndarray, " k"]:
-    """The hypervolume after each trial of a history, or after the numbers of trials in `at`."""
+    """The hypervolume after each trial of a history, or after the numbers of trials in `at`.
+
+    Args:
+        values: The objectives of all trials, in order.
+        reference: The corner that bounds the volume: a value for each objective, worse than the
+            front's.
+        at: Numbers of trials. By default every number.
+    """
     from moocore import filter_dominated
 
     if np.ndim(values) < 2:
@@ -41,7 +54,12 @@ def hypervolume_history(values: Any, reference: Any, at: Any = None) -> Float[np
 
 
 def igd_plus(values: Any, true_front: Any) -> float:
-    """The mean distance by which some points fall short of the true front's. Smaller is better."""
+    """The mean distance by which some points fall short of the true front's. Smaller is better.
+
+    Args:
+        values: The points' objectives, with a row for each point.
+        true_front: Points of the true front, as rows.
+    """
     import moocore
 
     points, front = finite_rows(values), finite_rows(true_front)
@@ -53,7 +71,11 @@ def igd_plus(values: Any, true_front: Any) -> float:
 
 
 def uniformity(values: Any) -> float:
-    """The root of the summed squared deviations of nearest-neighbour distances; 0 if even."""
+    """The root of the summed squared deviations of nearest-neighbour distances; 0 if even.
+
+    Args:
+        values: The points' objectives, with a row for each point.
+    """
     from scipy.spatial import KDTree
 
     points = finite_rows(values)

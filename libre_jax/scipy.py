@@ -55,6 +55,20 @@ def direct(
     """DIRECT, with the arguments and the status codes of `scipy.optimize.direct`.
 
     Unlike there, `maxfun` is never exceeded, and a variable with equal bounds is fixed.
+
+    Args:
+        func: The objective, called as `func(x, *args)`.
+        bounds: A (lower, upper) pair for each variable, or scipy's `Bounds`.
+        args: Further arguments for `func`.
+        eps: A cell is divided only if it could beat the best value by this share of that value.
+        maxfun: The most evaluations; 1000 for each variable by default.
+        maxiter: The most iterations.
+        locally_biased: Whether to run DIRECT-L.
+        f_min: The least value, if it is known.
+        f_min_rtol: The run ends this near `f_min`, relatively.
+        vol_tol: The run ends when the best point's box has this share of the volume.
+        len_tol: The run ends when that box is this small.
+        callback: Called with the best point after each iteration.
     """
     for name, tolerance in (("f_min_rtol", f_min_rtol), ("vol_tol", vol_tol), ("len_tol", len_tol)):
         real(name, tolerance, 0, 1)
@@ -131,6 +145,8 @@ def method(
     """Pass this as the `method` of `scipy.optimize.minimize`. Its `options` go to `minimize`.
 
     The search is global: it needs bounds. It evaluates `x0` first, and descends from it.
+
+    scipy passes `fun`, `x0`, `args` and `bounds` on from its own call.
     """
     if bounds is None:
         raise ValueError("A global search needs bounds. Pass bounds=[(lower, upper), ...].")

@@ -31,6 +31,13 @@ def run(
 
     With `again`, do all of them. `memory` is the bytes for one task, as in `sweep`. Returns the
     name of each task that was run, with its error if it failed.
+
+    Args:
+        file: The experiment, a TOML file.
+        db: The SQLite file of results.
+        scheduler: The address of a Dask scheduler.
+        again: Whether to redo the tasks that the database has.
+        memory: The bytes for one task.
     """
     memory = None if memory is None else whole_number("memory", memory)
     plan = experiment.read(file, fetch=True)
@@ -54,7 +61,13 @@ def run(
 
 
 def frame(file: str | Path, db: str | Path = DEFAULT_PATH, *, table: str = "runs") -> Any:
-    """A pandas data frame of an experiment's "runs", "summary", "paired" or "curves"."""
+    """A pandas data frame of an experiment's "runs", "summary", "paired" or "curves".
+
+    Args:
+        file: The experiment, a TOML file.
+        db: The SQLite file of results.
+        table: Which of those four tables.
+    """
     if table not in _TABLES:
         raise ValueError(f"There is no table {table!r}. The tables are {', '.join(_TABLES)}.")
     analysis = Analysis(experiment.read(file), Store(db, create=False))

@@ -1,5 +1,7 @@
 """The examples of the README and the manual, run in order."""
 
+import dataclasses
+import inspect
 import json
 import re
 import shlex
@@ -8,6 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from libre_jax._inputs.tunable import Tunable
 from libre_jax._studies import runner
 from libre_jax._studies.reading import experiment
 
@@ -16,7 +19,7 @@ PAGES = [
     ROOT / "README.md",
     ROOT / "CONTRIBUTING.md",
     ROOT / "CHANGELOG.md",
-    *sorted((ROOT / "docs").glob("*.md")),
+    *sorted((ROOT / "docs").rglob("*.md")),
 ]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
@@ -27,7 +30,7 @@ def blocks(page, language):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
 )
 def test_the_examples_run_and_print(page, tmp_path, monkeypatch, capsys, command):
     monkeypatch.chdir(tmp_path)
@@ -69,3 +72,25 @@ def test_links_lead_somewhere(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             dead.append(f"{file}#{anchor}")
     assert dead == []
+
+
+def test_the_table_of_constants_has_every_tuned_number_of_the_default():
+    rows = re.findall(
+        r"^\| `(\w+)\.(\w+)` \| (\S+) \|", (ROOT / "docs/constants.md").read_text(), re.M
+    )
+    assert rows == [(part, name, f"{default:g}") for part, name, default, _ in tuned_numbers()]
+
+
+def tuned_numbers():
+    """Each part's name, and the name, the default and the description of each of its numbers."""
+    pending, parts = [Tunable], {}
+    while pending:
+        pending += (kind := pending.pop()).__subclasses__()
+        if kind.__module__.startswith("libre_jax.") and "Attributes:" in (kind.__doc__ or ""):
+            parts[kind.__name__] = kind
+    for name, kind in sorted(parts.items()):
+        text = inspect.getdoc(kind).partition("Attributes:")[2]
+        described = dict(re.findall(r"^    (\w+): (.*(?:\n        .*)*)", text, re.M))
+        for field in dataclasses.fields(kind):
+            if field.name in described and type(field.default) in (int, float):
+                yield name, field.name, field.default, " ".join(described[field.name].split())

@@ -108,10 +108,41 @@ def test_the_interface_is_the_listed_one():
     assert found - listed == set(), "These must then be kept for good. List them, or hide them."
 
 
-def test_the_reference_names_every_export():
-    words = set(re.findall(r"\w+", (ROOT / "docs/reference.md").read_text()))
-    exported = {name for module in MODULES for name in importlib.import_module(module).__all__}
-    assert exported - words == set()
+EXPORTS = {
+    f"{module}.{name}": thing
+    for module in MODULES
+    for name in importlib.import_module(module).__all__
+    if not inspect.ismodule(thing := getattr(importlib.import_module(module), name))
+}
+
+
+def test_the_reference_has_an_entry_and_an_example_for_every_export():
+    text = "".join(page.read_text() for page in (ROOT / "docs/reference").glob("*.md"))
+    shown = [EXPORTS[name] for name in re.findall(r"^::: (\S+)\n\n```python", text, re.MULTILINE)]
+    assert [name for name, thing in EXPORTS.items() if thing not in shown] == []
+
+
+def test_every_public_name_and_argument_is_documented():
+    missing, listed = [], set(interface())
+    for name, thing in EXPORTS.items():
+        text, module = thing.__doc__ or "", name.rpartition(".")[0]
+        for other in re.findall(r"arguments\s+are\s+those\s+of\s+`(\w+)`", text):
+            text += EXPORTS[f"{module}.{other}"].__doc__
+        own = [
+            re.match(r"\w+: (\w+)", line[len(name) + 1 :])
+            for line in listed
+            if line.startswith(f"{name}(")
+        ]
+        missing += [
+            f"{name}({found[1]})" for found in own if not re.search(rf"\b{found[1]}\b", text)
+        ]
+        members = {word: getattr(thing, word) for word in vars(thing) if f"{name}.{word}" in listed}
+        code = {
+            word: each for word, each in members.items() if callable(each) or type(each) is property
+        }
+        missing += [f"{name}.{word}" for word, each in code.items() if not inspect.getdoc(each)]
+        missing += [] if text else [name]
+    assert missing == []
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ class _Secant(NamedTuple):
 
 
 class FitReview:
-    """Of the best point `x` in a log whose outcomes have residuals."""
+    """The review of the best point `x` in a log whose outcomes have residuals."""
 
     def __init__(self, log: EvaluationLog, x: np.ndarray, region: Region, args: Any = ()) -> None:
         self._log, self._x, self._region, self._free = log, x, region, list(region.box.reals)

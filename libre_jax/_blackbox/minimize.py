@@ -149,8 +149,10 @@ def minimize_pareto(
     """Find the Pareto front of a function that returns several values.
 
     `result.x` and `result.fun` have a row for each point of the front, by growing first objective.
-    With `normalize`, each objective is divided by its range, so that its unit doesn't matter. The
-    other arguments are those of `minimize`.
+    With `normalize`, each objective is divided by its range, so that its unit doesn't matter.
+
+    The other arguments are those of `minimize`. What needs a single best value doesn't work here:
+    `minima` and the stops `Converged` and `Stall` are refused, and `covariance` gives a warning.
     """
     several: Any = _Several(fun, FrontOptions(front=True, normalize=bool(normalize)))
     return minimize(several, bounds, args, algorithm, max_evals, **options)

@@ -32,9 +32,10 @@ _FARTHEST_MOVE = 0.05
 
 
 class Optimizer:
-    """A run whose evaluations happen elsewhere. The arguments are those of `minimize`.
+    """A run whose evaluations happen elsewhere: `ask` for points, and `tell` their values.
 
-    For a point, tell a value, several values as in `minimize_pareto`, or an `Outcome`.
+    For a point, tell a value, an `Outcome`, or several values to get a Pareto front. The arguments
+    are those of `minimize`, and `normalize` is that of `minimize_pareto`.
     """
 
     def __init__(

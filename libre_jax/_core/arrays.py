@@ -221,3 +221,10 @@ def source_after_move(
     """Where the entry at `position` came from, once the one at `old` has moved to `new`."""
     closed_up = position - (position > new)
     return jnp.where(position == new, old, closed_up + (closed_up >= old))
+
+
+def median(numbers: Float[Array, "k *n"], valid: Bool[Array, "k *n"]) -> Float[Array, " *n"]:
+    """The upper median of the valid numbers along the first axis; inf where none is valid."""
+    numbers = jnp.where(valid, numbers, jnp.inf)
+    below = count_true(numbers < numbers[:, None], axis=1)
+    return numbers.max(axis=0, where=below <= count_true(valid, axis=0) // 2, initial=-jnp.inf)

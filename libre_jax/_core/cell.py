@@ -33,15 +33,17 @@ class Cell(eqx.Module):
 
     @property
     def highest(self) -> Float[Array, ""]:
+        """The highest value of a trial that didn't fail."""
         return jnp.max(jnp.where(is_usable(self.raw_values), self.raw_values, self.lowest))
 
     @property
     def distances(self) -> Float[Array, "samples samples"]:
-        """Between each two points."""
+        """The distance between each two of the points."""
         return jnp.sqrt(self.squared_distances)
 
     @property
     def squared_distances(self) -> Float[Array, "samples samples"]:
+        """The squares of `distances`."""
         return jnp.asarray(sum((x[:, None] - x) ** 2 for x in self.points.T))
 
     @property

@@ -92,7 +92,7 @@ def doubts(matrices: Float[Any, "*fits n n"]) -> list[str]:
 def _inverse(
     jacobian: Float[Any, "r d"], equalities: Float[Any, "k d"], xp: Any
 ) -> tuple[Float[Any, "d d"], Bool[Any, " d"], Any]:
-    """Of the Gram matrix, along the equalities. Also the undetermined parameters, and its rank."""
+    """The Gram matrix's inverse along the equalities, the undetermined parameters, and the rank."""
     precision, norms = float(xp.finfo(jacobian.dtype).eps), _norms(jacobian, 0, xp)
     rows = equalities / norms
     rows = rows / _norms(rows, 1, xp)[:, None]

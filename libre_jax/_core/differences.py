@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 
 def first_width(x: Float[Any, " d"], sides: Float[Any, " d"], xp: Any) -> Float[Any, " d"]:
-    """One that suits exact values. It goes by the size of `x`, unless that says little."""
+    """A width that suits exact values. It goes by the size of `x`, unless that says little."""
     precision = float(xp.finfo(x.dtype).eps)
     size = xp.clip(xp.abs(x), 1e-3 * sides, sides)
     return xp.maximum(precision**0.4 * size, 16 * precision * xp.abs(x))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 FIELDS = "value", "le", "eq", "residuals"
-"""In the order of a row."""
+"""An outcome's fields, in the order in which a row holds them."""
 
 
 class Outcome(eqx.Module):

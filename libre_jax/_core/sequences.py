@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, UInt
 
 
 def spread_point(number: Int[Any, " *k"], dimension: int) -> Float[Any, "*k d"]:
-    """Of Richtmyer's sequence, which fills the unit cube evenly. Whole numbers keep it exact."""
+    """A point of Richtmyer's sequence, which fills the unit cube evenly. Integers keep it exact."""
     turns = number.astype(np.uint32)[..., None] * _strides(dimension) + np.uint32(1 << 31)
     return (turns >> 8).astype(jnp.float32) / (1 << 24)
 

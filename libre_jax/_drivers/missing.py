@@ -52,7 +52,7 @@ def _run(traced: Any, inputs: Sequence[_Value]) -> list[_Value]:
         return (atom.val, _Origin.DATA) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
-        # One without a result only has an effect, such as printing, which is no trial's here.
+        # An operation without a result only has an effect, such as printing, so it is skipped.
         if equation.outvars:
             results = _results(equation, list(map(read, equation.invars)))
             known.update(zip(equation.outvars, results, strict=True))

@@ -117,7 +117,7 @@ class Objective(eqx.Module):
         return jax.jacfwd if mode == Mode.FORWARD else jax.jacrev
 
     def with_derivatives(self, args: Args, x: Float[Array, " n"]) -> Self | None:
-        """One whose `derived` covers the whole outcome, or None if JAX can't differentiate it."""
+        """An objective with derivatives of the whole outcome, or None if JAX has none."""
         if self.form.derivatives == Derivatives.ALL:
             return self
         try:

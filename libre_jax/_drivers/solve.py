@@ -121,7 +121,12 @@ def init(
     x0: Any = None,
     minima: int | None = None,
 ) -> State:
-    """Cover the box and evaluate the first points. The arguments are those of `solve`."""
+    """Cover the box and evaluate the first points, for a run that `step` then advances.
+
+    The arguments are those of `solve`. A state must always have cells to show, so a fit that
+    `solve` would end within its head start goes on here, and divides cells until its budget is
+    used up.
+    """
     options = _Options(
         algorithm, max_evals, stop, capacity, autodiff, feasibility_tol, integrality, x0, minima
     )

@@ -57,14 +57,17 @@ class State(eqx.Module):
 
     @property
     def done(self) -> Bool[Array, ""]:
+        """Whether the run has ended."""
         return ~self._search.running
 
     @property
     def nfev(self) -> Int[Array, ""]:
+        """The number of trials so far."""
         return self._search.trials.count
 
     @property
     def nit(self) -> Int[Array, ""]:
+        """The number of iterations that are complete."""
         return self._search.progress.completed
 
     def result(self, history: bool = False) -> Result:
@@ -100,7 +103,11 @@ class State(eqx.Module):
 
 
 def step(state: State) -> State:
-    """Run one iteration. A finished run stays as it is. Works under `jit` and `vmap`."""
+    """Run one iteration. A finished run stays as it is. Works under `jit` and `vmap`.
+
+    Args:
+        state: What `init` or an earlier `step` returned.
+    """
     if not isinstance(state, State):
         raise TypeError(f"step takes the state that init or step returned, not {state!r}.")
     with _own_precision(state):

@@ -50,7 +50,7 @@ def record_trials(
 def first_keys(
     setup: Setup, search: Search, views: Cell, rows: Int[Array, " k"], size: Float[Array, " k"]
 ) -> Float[Array, " k"]:
-    """Of new cells. Where keys depend on more than the cell, these stand in until it is rated."""
+    """The keys of new cells. A key that depends on more than its cell is rated again later."""
     first = replace(jax.tree.map(lambda a: a[0], views), diameter=size)
     keys = jnp.where(first.lowest < jnp.inf, first.lowest, failure_key(rows, size.dtype))
     if search.ratings is None:

@@ -96,7 +96,7 @@ class Algorithm(DividingRules):
     """What the presets, such as `libre()`, return. It is a pytree whose numbers are leaves.
 
     It may leave choices open, such as the search that suits the objective. A run settles them in
-    its `Plan`. The fields are the arguments of `libre` and `hybrid`, and the preset's name.
+    its `Plan`. The arguments are those of `libre` and `hybrid`, and `name` is the preset's.
     """
 
     descents: Descents | None = None

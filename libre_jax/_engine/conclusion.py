@@ -15,7 +15,7 @@ class Conclusion(NamedTuple):
     eligible: Bool[Any, " trials"]
     """The trials that a result may show: the feasible ones, or else the one that came closest."""
     best: Int[Any, ""]
-    """Of those, the first with the least first objective."""
+    """The first eligible trial with the least first objective."""
 
 
 def concluded(

@@ -47,7 +47,8 @@ class Feasibility(NamedTuple):
         succeeded = (is_usable(fields["value"]) & (fields["value"] > -np.inf)).all(axis=1)
         if not self.form.ranks_constraints:
             return Verdict(fields["value"], succeeded, succeeded)
-        excess, violation = self._excess(rows), self.violation(rows)
+        excess = self._excess(rows)
+        violation = self._length(excess)
         tolerances = self._search_tolerances(rows)
         if self.given_tolerance is None:
             absolute = [LE_TOLERANCE] * self.form.le + [EQ_TOLERANCE] * self.form.eq
@@ -61,7 +62,10 @@ class Feasibility(NamedTuple):
         return (self._excess(rows) <= self._search_tolerances(rows)).all(axis=1)
 
     def violation(self, rows: Float[Any, "k kept"]) -> Float[Any, " k"]:
-        xp, excess = self.xp, self._excess(rows)
+        return self._length(self._excess(rows))
+
+    def _length(self, excess: Float[Any, "k constraints"]) -> Float[Any, " k"]:
+        xp = self.xp
         lengths = excess if self.slopes is None else excess / self.slopes
         lengths = xp.where(excess > 0, xp.minimum(lengths, _FARTHEST), 0)
         return xp.where(is_usable(excess).all(axis=1), xp.linalg.norm(lengths, axis=1), np.inf)

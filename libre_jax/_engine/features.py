@@ -24,5 +24,5 @@ class RunFeatures(NamedTuple):
 
     @property
     def points_for_searches(self) -> int:
-        """Of each round. An eighth is left to the divisions."""
+        """The searches' points in each round. An eighth is left to the divisions."""
         return self.batch - max(self.batch // 8, 1)

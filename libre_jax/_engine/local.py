@@ -120,7 +120,7 @@ class LocalPhase(eqx.Module):
 
 
 class RoundPhase(LocalPhase):
-    """One that puts rounds of points ahead of the cells'."""
+    """A phase that puts rounds of points ahead of the points that divide cells."""
 
     unserved: Bool[Array, ""]
 

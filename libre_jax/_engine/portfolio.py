@@ -101,7 +101,7 @@ class Portfolio(NamedTuple):
 
     @property
     def iterate(self) -> Iterate:
-        """That of the running search, without its memory."""
+        """The iterate of the running search, without its memory."""
         names = "x", "value", "ended", "promise"
         return Iterate(**{n: self._chosen([getattr(it, n) for it in self.iterates]) for n in names})
 

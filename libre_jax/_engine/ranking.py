@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import count_true, indices, repeat
+from libre_jax._core.arrays import indices, median, repeat
 from libre_jax._core.indexing import put, take
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._core.trials import Trials
@@ -163,19 +163,12 @@ class ConstrainedRanking(Ranking):
         a, b = take(self.rows, first), take(self.rows, second)
         apart = jnp.linalg.norm(take(trials.points, first) - take(trials.points, second), axis=1)
         known = is_usable(jnp.abs(a)) & is_usable(jnp.abs(b))
-        slopes = _median(jnp.abs(a - b) / apart[:, None], known & (a != b))
+        slopes = median(jnp.abs(a - b) / apart[:, None], known & (a != b))
         # What has not varied yet can only be measured by its size.
         size = jnp.abs(a).max(axis=0, where=known, initial=0)
         slopes = jnp.where(is_usable(slopes), slopes, size)
-        middle = jnp.nan_to_num(_median(a[:, :1], known[:, :1])[0], posinf=0)
+        middle = jnp.nan_to_num(median(a[:, :1], known[:, :1])[0], posinf=0)
         return slopes.at[0].set(jnp.where(slopes[0] > 0, slopes[0], 1)), middle
-
-
-def _median(numbers: Float[Array, "k n"], valid: Bool[Array, "k n"]) -> Float[Array, " n"]:
-    """Of each column; inf without a valid number."""
-    numbers = jnp.where(valid, numbers, jnp.inf)
-    below = count_true(numbers < numbers[:, None], axis=1)
-    return numbers.max(axis=0, where=below <= count_true(valid, axis=0) // 2, initial=-jnp.inf)
 
 
 def empty_ranking(form: OutcomeShape, trials: int, tolerance: Any, dtype: DTypeLike) -> Ranking:

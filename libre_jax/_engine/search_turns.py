@@ -28,9 +28,9 @@ class SearchTurns(eqx.Module):
     account: Account
     minima: Minima
     memories: tuple[Any, ...]
-    """One for each start."""
+    """The memory of each start."""
     turns: tuple[Turns, ...]
-    """One for each explorer."""
+    """The turns of each explorer."""
     started: Int[Array, ""]
     began: Int[Array, ""]
     """The number of trials when the present search began."""

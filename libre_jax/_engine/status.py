@@ -25,6 +25,7 @@ class Status(IntEnum):
 
     @property
     def advice(self) -> str:
+        """The reason in words, with what to do next."""
         return _ADVICE[self]
 
 

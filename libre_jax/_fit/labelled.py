@@ -114,7 +114,7 @@ def _variable(cube: Any, given: Any) -> Any:
 
 
 def _dimensions_of_a_curve(cube: Any, xs: list[Any]) -> list[Hashable]:
-    """Those of the independent variables. If they span the whole cube, the last."""
+    """The dimensions of the independent variables, or only the last if they span the cube."""
     along = [name for name in cube.dims if any(name in x.dims for x in xs)]
     if not along:
         raise ValueError(f"xdata shares no dimension with ydata, which has {cube.dims}.")

@@ -34,7 +34,7 @@ class Measures(NamedTuple):
     """The inverse of the covariance, for noise as large as sigma."""
     gradient: Float[Any, "curves d"]
     gram: Float[Any, "curves d d"]
-    """Of the residuals. Like the gradient, it is in the unit cube."""
+    """The Gram matrix of the residuals' derivatives. Like the gradient, it is in the unit cube."""
     is_exact: Bool[Any, " curves"]
     looks_like_noise: Bool[Any, " curves"]
 

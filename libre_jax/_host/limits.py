@@ -27,7 +27,7 @@ def memory(root: Path = _ROOT) -> float:
 
 
 def _limits(root: Path, controller: str, *files: str) -> Iterator[list[int]]:
-    """Those of the process's control group and of all above it. Version 2 names no controller."""
+    """The limits of the process's control group and all above it. Version 2 has no controller."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:

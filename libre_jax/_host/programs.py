@@ -35,7 +35,7 @@ class Compiled(NamedTuple):
     """A program for arguments of certain shapes. It may still be compiling or loading."""
 
     shapes: Any
-    """Of what it returns."""
+    """The shapes of what it returns."""
     structure: Any
     executable: Future[Any]
 

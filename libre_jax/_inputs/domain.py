@@ -64,7 +64,7 @@ class Domain(eqx.Module):
         return ((self.lower <= x) & (x <= self.upper) & ~(whole & (x != x.round()))).all(axis=-1)
 
     def lattice(self) -> Lattice:
-        """Of the free variables, in a domain that all problems share."""
+        """The lattice of the free variables, in a domain that all problems share."""
         free = list(self.free or (0,))
         ends = (
             np.reshape(a, (-1, a.shape[-1]))[0, free].tolist() for a in (self.lower, self.upper)

@@ -117,7 +117,7 @@ class Space(eqx.Module):
         return self.structure.unflatten(leaves)
 
     def names(self) -> list[str]:
-        """One for each variable; none for a plain vector."""
+        """A name for each variable. A plain vector has none."""
         if self.structure is None:
             return []
         paths, _ = zip(

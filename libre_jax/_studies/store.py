@@ -86,7 +86,7 @@ class Store:
             return str(folder)
 
     def _folder(self, base: str) -> Path:
-        """One that is gone was moved, most likely along with the database."""
+        """A folder that is gone was moved, most likely along with the database."""
         folder = (self.path.parent / base).resolve()
         return folder if folder.is_dir() else self.path.parent
 

@@ -22,6 +22,10 @@ def front(results: Any, ax: Any = None) -> Any:
 
     A lone result with its history also shows other feasible trials nearby. For 3 objectives,
     `ax` needs `projection="3d"`.
+
+    Args:
+        results: One result, or a dict of names to results.
+        ax: The matplotlib axes to draw on. By default a new figure.
     """
     fronts = {
         name: finite_rows(getattr(each, "fun", each)) for name, each in by_name(results).items()

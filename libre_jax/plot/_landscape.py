@@ -43,6 +43,14 @@ def level_lines(
     It evaluates `fun` at `resolution` squared points. With a result that has its history, dots show
     the trials and a star the best one. For an `Outcome`, the region that breaks `le` is shaded, a
     dashed line shows where each `eq` holds, and infeasible trials are faint.
+
+    Args:
+        fun: The objective.
+        bounds: Its box, as in `minimize`.
+        result: A result with its history, whose trials are drawn.
+        args: Further arguments for `fun`.
+        resolution: The number of points along each side.
+        ax: The matplotlib axes to draw on. By default a new figure.
     """
     (domain, space), side = as_space(bounds), whole_number("resolution", resolution, 2, 2000)
     box = np.column_stack([domain.lower, domain.upper])
@@ -98,6 +106,13 @@ def sawtooth(
     """The lower bound that the trials of a run in one variable give, for a constant in your units.
 
     With `fun`, the function is drawn as well.
+
+    Args:
+        result: A result with its history.
+        lipschitz: The Lipschitz constant.
+        fun: The objective.
+        args: Further arguments for `fun`.
+        ax: The matplotlib axes to draw on. By default a new figure.
     """
     (points, values), slope = one_history(result), real("lipschitz", lipschitz, 0)
     kept = np.isfinite(values) if values.ndim == 1 else np.zeros(0, bool)

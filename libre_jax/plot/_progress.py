@@ -25,6 +25,11 @@ def convergence(results: Any, minimum: Any = None, ax: Any = None) -> Any:
     With the known `minimum`, or one for each problem, the distance to it is drawn on a log scale,
     down to the values' precision. A result of many runs gives their median and their band.
     Infeasible trials don't count as best.
+
+    Args:
+        results: One result, or a dict of names to results.
+        minimum: The least value, if it is known.
+        ax: The matplotlib axes to draw on. By default a new figure.
     """
     records = {}
     for name, result in by_name(results).items():
@@ -57,6 +62,10 @@ def operating_characteristics(results: Any, ax: Any = None) -> Any:
 
     Give a result of `sweep`, or a dict of names to such results or to arrays with each run's
     trials, inf if it is unsolved.
+
+    Args:
+        results: One result, or a dict of names to results.
+        ax: The matplotlib axes to draw on. By default a new figure.
     """
     trials = {
         name: np.sort(np.ravel(_trials_to_solve(each))) for name, each in by_name(results).items()
@@ -75,6 +84,11 @@ def curves(trials: Any, runs: Any, ax: Any = None) -> Any:
     """Any measure at some numbers of trials: an array, or a dict of names to arrays.
 
     An array with a row for each of several runs gives their median and their band.
+
+    Args:
+        trials: The numbers of trials.
+        runs: The measure at each of those numbers.
+        ax: The matplotlib axes to draw on. By default a new figure.
     """
     named, ax, lines = by_name(runs), axes(ax), []
     for values, style in zip(named.values(), styles(ax), strict=False):

@@ -22,7 +22,12 @@ from libre_jax.plot._common import (
 
 
 def partition(state: State, ax: Any = None) -> Any:
-    """The cells and trials of a run in two free variables. The next to be divided are marked."""
+    """The cells and trials of a run in two free variables. The next to be divided are marked.
+
+    Args:
+        state: A `State` from `init` or `step`.
+        ax: The matplotlib axes to draw on. By default a new figure.
+    """
     frame = _Frame.of(state)
     box, free = _box_of(frame.cells)
     frame.draw(ax := axes(ax), free)
@@ -31,7 +36,12 @@ def partition(state: State, ax: Any = None) -> Any:
 
 
 def hull(state: State, ax: Any = None) -> Any:
-    """Each cell's diameter and bound. A line joins the next to be divided: for LIBRE, the hull."""
+    """Each cell's diameter and bound. A line joins the next to be divided: for LIBRE, the hull.
+
+    Args:
+        state: A `State` from `init` or `step`.
+        ax: The matplotlib axes to draw on. By default a new figure.
+    """
     cells = _cells_of(state)
     ax = axes(ax)
     points = np.column_stack([cells.diameter, cells.bound])
@@ -52,6 +62,11 @@ def animation(state: State, iterations: int = 50, ax: Any = None) -> Any:
     """The partition from this state on, a frame an iteration, over what `ax` already shows.
 
     Returns matplotlib's `FuncAnimation`: call its `save("run.gif")`, or its `to_jshtml()`.
+
+    Args:
+        state: A `State` from `init` or `step`.
+        iterations: The most iterations to show.
+        ax: The matplotlib axes to draw on. By default a new figure.
     """
     frames = [_Frame.of(state)]
     box, free = _box_of(frames[0].cells)

@@ -26,7 +26,12 @@ def pe2() -> ProblemSet:
 
 
 def zdt(number: int, dimension: int = 4) -> ProblemSet:
-    """Zitzler, Deb and Thiele's problem 1, 2, 3, 4 or 6, with two objectives."""
+    """Zitzler, Deb and Thiele's problem 1, 2, 3, 4 or 6, with two objectives.
+
+    Args:
+        number: Which problem.
+        dimension: The number of variables.
+    """
     if number not in (1, 2, 3, 4, 6):
         raise ValueError(
             f"There is no continuous ZDT problem {number!r}. They are 1, 2, 3, 4 and 6."
@@ -36,7 +41,13 @@ def zdt(number: int, dimension: int = 4) -> ProblemSet:
 
 
 def dtlz(number: int, dimension: int = 4, objectives: int = 3) -> ProblemSet:
-    """Deb, Thiele, Laumanns and Zitzler's problem 1 to 7. It needs `dimension >= objectives`."""
+    """Deb, Thiele, Laumanns and Zitzler's problem 1 to 7. It needs `dimension >= objectives`.
+
+    Args:
+        number: Which problem.
+        dimension: The number of variables.
+        objectives: The number of objectives.
+    """
     if number not in range(1, 8):
         raise ValueError(f"There is no DTLZ problem {number!r}. They are 1 to 7.")
     objectives = whole_number("objectives", objectives, 2, MOST_OBJECTIVES)

@@ -69,7 +69,8 @@ class Bound(eqx.Module):
     """Declares that it makes no sense for a cell with one sample."""
 
     @abstractmethod
-    def __call__(self, cell: Cell, lipschitz: Float[Array, ""]) -> Float[Array, ""]: ...
+    def __call__(self, cell: Cell, lipschitz: Float[Array, ""]) -> Float[Array, ""]:
+        """The least value that the function could have in the cell."""
 
 
 class Candidates(eqx.Module):

@@ -34,9 +34,10 @@ class CappedSlope(Estimate):
 
 
 class Known(Estimate):
-    """A constant that you know, in your own units: one number, or a tuple with one an objective.
+    """A Lipschitz constant that you know, in your own units. Alpha doesn't weigh it.
 
-    Alpha doesn't weigh it.
+    Args:
+        constants: One number, or a tuple with a number for each objective.
     """
 
     constants: tuple[Float[Array, ""], ...]

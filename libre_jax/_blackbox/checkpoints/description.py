@@ -70,7 +70,7 @@ def built(description: Any) -> Any:
 
 
 def described_bounds(bounds: Any) -> Any:
-    """Of variables in dicts, lists and tuples. Of other objects only the type's name is kept."""
+    """Variables in dicts, lists and tuples as JSON data. Other objects keep only a type name."""
     if isinstance(bounds, Real | Integer):
         return {type(bounds).__name__: [bounds.low, bounds.high, bounds.log]}
     if isinstance(bounds, Choice):
@@ -115,7 +115,7 @@ def is_same(description: Any, older: Any) -> bool:
 
 
 def fingerprint(args: tuple[Any, ...]) -> str:
-    """Of the numbers, arrays and texts in the arguments. Other objects may vary from run to run."""
+    """A digest of the arguments' numbers, arrays and texts. Other objects may vary by run."""
     digest = hashlib.sha256()
     for part in _data_in(args):
         digest.update(part)

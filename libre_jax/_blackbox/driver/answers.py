@@ -32,7 +32,7 @@ class Asked(NamedTuple):
     """The evaluations that one turn waits for."""
 
     keys: list[bytes]
-    """One for each point of the request."""
+    """The key of each point of the request."""
     visits: list[_Visit]
 
 
@@ -44,7 +44,7 @@ class Answers:
         self._projector = Projector(region, tolerance) if region.is_constrained else None
         self._refused: dict[bytes, Values] = {}
         self.closest: tuple[float, bytes] | None = None
-        """Of the refused points, with its violation."""
+        """The refused point that came closest to feasible, with its violation."""
         self.paid = self.form = OutcomeShape()
         self.moves_points = False
         self.guesses = np.empty((0, log.variables))
@@ -94,7 +94,7 @@ class Answers:
         return all(key in self._log or key in self._refused for key in unknown)
 
     def keys_of(self, asked: Asked) -> list[bytes]:
-        """Of all points whose outcomes a turn needs."""
+        """The keys of all points whose outcomes a turn needs."""
         keys = asked.keys + [visit.key for visit in asked.visits]
         keys += [site.x.tobytes() for visit in asked.visits for site in visit.neighbours]
         return self.real(keys)

@@ -25,7 +25,7 @@ class Polytope(NamedTuple):
         return cls(rows[~flat] / lengths[~flat, None], limits[~flat] / lengths[~flat])
 
     def centre(self) -> Float[np.ndarray, " d"]:
-        """Of the largest ball inside."""
+        """The centre of the largest ball inside."""
         widened = np.column_stack([self.normals, np.ones(len(self.offsets))])
         *centre, radius = _farthest(np.eye(widened.shape[1])[-1], widened, self.offsets)
         if radius < -_THINNEST:

@@ -24,7 +24,7 @@ _SAME_DIGITS = 11
 rounding would cost a trial."""
 _NEWTON_STEPS, _HALVINGS = 40, 12
 _CHEAP_WIDTH, _PAID_WIDTH = 1e-7, 1e-6
-"""Of differences in the constraints, and in the objective."""
+"""The widths of differences in the constraints, and in the objective."""
 _INWARD = 0.1
 """The slope at which a difference leaves a boundary, so that no bend in that catches it."""
 

@@ -101,7 +101,7 @@ class Region:
         return tangents[np.argsort(self._unsorted(point[None])[0])[::-1]]
 
     def unit_faces(self) -> Polytope:
-        """Those of the linear constraints that cut the engine's unit cube."""
+        """The faces of the linear constraints that cut the engine's unit cube."""
         if self._polytope is None:
             return Polytope(np.empty((0, self.domain.dimension)), np.empty(0))
         normals, offsets = self._polytope
@@ -117,7 +117,7 @@ class Region:
         return np.concatenate(le), np.concatenate(eq)
 
     def violation(self, x: Float[np.ndarray, " n"], equalities: bool = False) -> float:
-        """Of all constraints together, with or without the nonlinear `equalities`."""
+        """The total violation of all constraints, with or without the nonlinear `equalities`."""
         matrix, lower, upper = self.linear
         rounding = self._equal * 1e-11 * (np.abs(matrix) @ np.maximum(-self.lower, self.upper))
         total = excess(matrix @ x, lower - rounding, upper + rounding)
@@ -156,7 +156,7 @@ class Region:
 
     @cached_property
     def _triangulation(self) -> tuple[Float[np.ndarray, "n d"], np.ndarray]:
-        """Of the polytope, in the engine's unit cube."""
+        """The vertices and simplices of the polytope, in the engine's unit cube."""
         assert self._polytope is not None
         points, simplices = self._polytope.triangulation()
         if self._plane is not None:

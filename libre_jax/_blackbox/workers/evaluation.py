@@ -34,7 +34,7 @@ class WorkerOptions(NamedTuple):
 class Evaluator(NamedTuple):
     evaluate: Callable[[Points, Deliver], None]
     pool: pools.Pool | None = None
-    """Of the workers, if they take points one at a time."""
+    """The workers, if they take points one at a time."""
 
 
 @contextmanager

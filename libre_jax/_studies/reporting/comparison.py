@@ -12,7 +12,7 @@ ByProblem = Mapping[Any, list[float]]
 def differences(
     own: ByProblem, baseline: ByProblem
 ) -> tuple[Float[np.ndarray, " pairs"], float | None]:
-    """One for each shared problem, and the 95% margin of their mean.
+    """The difference on each shared problem, and the 95% margin of their mean.
 
     Seeds on one problem aren't independent pairs, so they are averaged. On a lone problem they are
     all that varies, and each run is set beside the baseline's mean.

@@ -36,7 +36,7 @@ def sections(analysis: Analysis) -> list[Section]:
     if counts:
         course = "Operating characteristics: trials that solve a share of the runs"
     elif analysis.measure == "profile":
-        course = "Data profiles: the percentage of runs solved after so many trials"
+        course = "Data profiles: the percentage of runs solved within each number of trials"
     found = [
         Section(measure, analysis.summary()),
         Section(

@@ -18,7 +18,7 @@ _SPAN = 2.0**32
 
 @dataclass
 class Runs:
-    """Those of one task. Groups share them, so that each curve is parsed once."""
+    """The runs of one task. Groups share them, so that each curve is parsed once."""
 
     problems: str
     task: Task

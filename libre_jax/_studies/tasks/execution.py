@@ -54,7 +54,7 @@ class _Run(NamedTuple):
     counts: tuple[bool, int, int, int | None]
     """Whether it solved the problem, its trials, its first hit and its iterations."""
     values: np.ndarray
-    """Of the trials, or only the best. They are inf where a constraint is broken."""
+    """The values of the trials, or only the best. They are inf where a constraint is broken."""
     violation: float | None
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import count_true, indices, repeat
+from libre_jax._core.arrays import indices, median, repeat
 from libre_jax._inputs.tunable import Number
 
 _RIDGE_POWER = 0.65
@@ -23,12 +23,6 @@ _PASSES, _NEWTON_STEPS = 4, 8
 
 def _product(*matrices: Array) -> Array:
     return jnp.linalg.multi_dot(matrices, precision="highest")
-
-
-def median(numbers: Float[Array, " m"], valid: Bool[Array, " m"]) -> Float[Array, ""]:
-    numbers = jnp.where(valid, numbers, jnp.inf)
-    below = count_true(numbers < numbers[:, None], axis=1)
-    return numbers.max(where=valid & (below <= count_true(valid) // 2), initial=0)
 
 
 class Metric(NamedTuple):
@@ -62,7 +56,7 @@ class Interpolant(NamedTuple):
     gradient: Float[Array, " d"]
     hessian: Float[Array, "d d"]
     offsets: Float[Array, "m d"]
-    """Of the trials from the centre, in the metric and over `scale`. Unused ones are 0."""
+    """The trials' offsets from the centre, in the metric and over `scale`; 0 if unused."""
     scale: Float[Array, ""]
     held: Bool[Array, " m"]
     inverse: Float[Array, "m+1+d m+1+d"]

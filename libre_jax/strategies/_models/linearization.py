@@ -64,7 +64,7 @@ class Linearization(eqx.Module):
     numbers: Float[Array, " size"]
     jacobian: Float[Array, "size d"]
     width: Float[Array, ""]
-    """That of the differences from which the Jacobian came."""
+    """The width of the differences from which the Jacobian came."""
     forward: Bool[Array, " d"]
     """The side on which to take them. It changes where a trial fails."""
     noise: Float[Array, " size"]
@@ -179,7 +179,7 @@ class Linearization(eqx.Module):
 
 
 def _difference_weights(order: int) -> Float[np.ndarray, " 3"]:
-    """Of the rises along the line, scaled so that independent noise keeps its size."""
+    """The weights of the rises along the line, scaled so that independent noise keeps its size."""
     places = _PROBES[np.array([0, 1, 3]) if order == 2 else np.arange(4)]
     weights = 1 / (places[:, None] - places + np.eye(len(places))).prod(axis=1)
     weights /= np.linalg.norm(weights)

@@ -75,7 +75,7 @@ class LocalSearch(Tunable):
     _needs: ClassVar[tuple[str, ...]] = ()
     """The parts of an outcome without which it can't work."""
     _ignores: ClassVar[tuple[str, ...]] = ()
-    """Those that it leaves unused: "constraints" or "derivatives"."""
+    """The parts of an outcome that it leaves unused: "constraints" or "derivatives"."""
     _moves_integers: ClassVar[bool] = False
     """Otherwise it sees the real variables alone."""
 

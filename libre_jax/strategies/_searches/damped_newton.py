@@ -50,13 +50,7 @@ class _State(eqx.Module):
 class _DampedNewton(LocalSearch):
     """The damping follows Nielsen's rule (IMM-REP-1999-05, Technical University of Denmark).
 
-    Attributes:
-        corrections: With residuals, the most steps in a row that lead a miss back into its valley.
-        converging: Each of those must cut the miss by this factor.
-        least_cut: After a step that gains what was expected, the damping falls to this share.
-        reliable: After a step that gains this share of what was expected, the next will probably
-            gain too. So its differences are taken in the same round. With 0 they always are.
-        differences: Their widths, where the objective gives no derivatives.
+    `LevenbergMarquardt` describes the settings.
     """
 
     corrections: Number = setting(4.0)
@@ -166,7 +160,16 @@ class _DampedNewton(LocalSearch):
 
 
 class LevenbergMarquardt(_DampedNewton):
-    """`levenberg_marquardt`: for residuals, within the bounds."""
+    """`levenberg_marquardt`: damped Gauss-Newton steps for residuals, within the bounds.
+
+    Attributes:
+        corrections: With residuals, the most steps in a row that lead a miss back into its valley.
+        converging: Each of those must cut the miss by this factor.
+        least_cut: After a step that gains what was expected, the damping falls to this share.
+        reliable: After a step that gains this share of what was expected, the next will probably
+            gain too. So its differences are taken in the same round. With 0 they always are.
+        differences: Their widths, where the objective gives no derivatives.
+    """
 
     # The bias of wide differences shrinks with the residuals, and noise hides the flat directions.
     differences: Differences = eqx.field(default_factory=lambda: Differences(above_noise=3.0))
@@ -187,7 +190,10 @@ class LevenbergMarquardt(_DampedNewton):
 
 
 class BFGS(_DampedNewton):
-    """`bfgs`: for a value with its gradient, within the bounds. A round is one trial."""
+    """`bfgs`: for a value with its gradient, within the bounds. A round is one trial.
+
+    The arguments are those of `LevenbergMarquardt`.
+    """
 
     _ignores: ClassVar[tuple[str, ...]] = ("constraints",)
 

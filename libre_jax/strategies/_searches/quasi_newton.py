@@ -14,6 +14,8 @@ class QuasiNewton(BFGS):
     """`quasi_newton`: BFGS on differences of the value alone, with its penalty for constraints.
 
     A round's d + 1 points can be evaluated at once, and it suits any number of variables.
+
+    The arguments are those of `LevenbergMarquardt`.
     """
 
     _ignores: ClassVar[tuple[str, ...]] = ("derivatives",)

@@ -38,7 +38,7 @@ class _Step(eqx.Module):
     multipliers: Float[Array, " k"]
     contradictory: Bool[Array, ""]
     gain: Float[Array, ""]
-    """Of the penalty function, as the model has it."""
+    """This belongs to the penalty function, as the model has it."""
     penalty: Float[Array, ""]
     """What the model expects to remain of the violations' cost."""
 
@@ -51,7 +51,7 @@ class _State(eqx.Module):
     """The next round takes the derivatives at `best`."""
     linearizations: Int[Array, ""]
     hessian: Float[Array, "d d"]
-    """Of the Lagrangian, without the Gauss-Newton part of residuals."""
+    """The Hessian of the Lagrangian, without the Gauss-Newton part of residuals."""
     radius: Float[Array, ""]
     penalties: Float[Array, " k"]
     nonlinearity: Float[Array, " k"]

@@ -11,10 +11,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, count_true, indices
+from libre_jax._core.arrays import choose, count_true, indices, median
 from libre_jax._core.values import is_usable
 from libre_jax._inputs.tunable import Number, count, setting
-from libre_jax.strategies._models.interpolation import Interpolant, Metric, median
+from libre_jax.strategies._models.interpolation import Interpolant, Metric
 from libre_jax.strategies._searches.base import Iterate, LocalSearch, Round, Sample
 
 _FINEST_POWER, _LAST_GAIN_POWER = 0.58, 0.85
@@ -222,7 +222,7 @@ class TrustRegion(LocalSearch):
     def _rises(self, state: _State, value: Float[Array, ""]) -> tuple[Float[Array, " m"], Array]:
         """Above the best value, with walls and failures lowered to fit. Also their median."""
         rises, known = state.values - value, state.values < jnp.inf
-        spread = median(rises, known)
+        spread = jnp.where(known.any(), median(rises, known), 0)
         typical = jnp.where(spread > 0, spread, rises.max(where=known, initial=0))
         typical = jnp.where(
             (typical == 0) & (known != state.held).any(), jnp.abs(value) + (value == 0), typical

@@ -41,8 +41,7 @@ class Guesses(Start):
 class FirstGuess(Guesses):
     """One descent, from the first guess. The other guesses only set the record that it must beat.
 
-    Attributes:
-        restarts: How many searches the descent is told came before it.
+    `restarts` is the number of searches that the descent is told came before it.
     """
 
     restarts: Number = setting(0.0)

@@ -12,7 +12,7 @@ from libre_jax._inputs.variables import Integer
 from libre_jax._studies.tasks.families.plain import Plain
 
 _LEVELS = 2, 4, 8, 16, 0
-"""Of each fifth of the variables, as in COCO's bbob-mixint. The last fifth stays real."""
+"""The levels of each fifth of the variables, as in COCO's bbob-mixint. The last fifth is real."""
 
 
 def bbob(function: int, dimension: int, numbers: Sequence[int] = (1,)) -> list[Plain]:

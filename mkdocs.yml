@@ -1,0 +1,104 @@
+site_name: libre-jax
+site_description: Deterministic global optimization of black-box functions, in JAX
+site_dir: build/site
+strict: true
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+# The site can be opened from a folder, with no server and no network.
+use_directory_urls: false
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.tabs, search.highlight]
+  palette:
+    primary: blue grey
+    accent: deep orange
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            inherited_members: true
+            separate_signature: false
+            show_bases: false
+            show_root_toc_entry: false
+            show_source: false
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false
+
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 2
+
+nav:
+  - Home: index.md
+  - Tutorials:
+      - A strategy study: tutorials/strategy-study.md
+      - A costly simulation: tutorials/costly-simulation.md
+      - Many fits: tutorials/many-fits.md
+      - Notebooks:
+          - notebooks/1_libre_step_by_step.md
+          - notebooks/2_sweep_and_alpha.md
+          - notebooks/3_writing_a_strategy.md
+          - notebooks/4_curve_fits.md
+          - notebooks/5_costly_black_box.md
+          - notebooks/6_several_objectives.md
+          - notebooks/7_a_new_partition.md
+  - How to:
+      - choosing.md
+      - minimize.md
+      - workers.md
+      - variables.md
+      - outcomes.md
+      - objectives.md
+      - tuning.md
+      - fits.md
+      - custom-fits.md
+      - batches.md
+      - plugins.md
+      - studies.md
+      - pictures.md
+      - compiling.md
+      - gpu.md
+  - Methods:
+      - hybrid.md
+      - constants.md
+      - algorithms.md
+      - fit-method.md
+      - test-problems.md
+      - architecture.md
+  - Measurements:
+      - results.md
+      - benchmarks.md
+      - thesis.md
+      - direct-family.md
+  - Reference:
+      - Overview: reference.md
+      - reference/entries.md
+      - reference/inputs.md
+      - reference/results.md
+      - reference/algorithms.md
+      - reference/strategies.md
+      - reference/plug-ins.md
+      - reference/tools.md
+      - formats.md
+      - CHANGELOG.md
+      - CONTRIBUTING.md
