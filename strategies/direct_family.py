@@ -5,6 +5,7 @@ and partitioning techniques in the DIRECT framework", Journal of Global Optimiza
 doi:10.1007/s10898-022-01185-5. `algorithm("1-DBDP-IO")` returns one by its published name.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -149,7 +150,7 @@ class GlobalPareto(Selection):
         return candidates.bound < jnp.append(from_here_on[1:], jnp.inf)
 
 
-PARTITIONS = {
+PARTITIONS: dict[str, Callable[[], Partition]] = {
     "N-DTC": AllSidesTrisected,
     "1-DTC": OneSideTrisected,
     "1-DBDP": BisectedBoxes,

@@ -48,9 +48,9 @@ def first_in_rankings(
         cells = jax.tree.map(lambda a: a[0], setup.plan.partition.describe(stored, trials))
         size = take(search.groups.size, take(queue.group, rows))
         bound, best = bound_of(from_ordered_bits(take(queue.key, rows)), size), trials.best
-        rankings = jax.vmap(
-            lambda cell, *own: selection.rankings(cell, Entry(*own, take(trials.points, best)))  # type: ignore[attr-defined]
-        )(cells, bound, rows)
+        entries = Entry(bound, rows, take(trials.points, best))
+        axes = 0, Entry(0, 0, None)  # type: ignore[arg-type]
+        rankings = jax.vmap(selection.rankings, axes)(cells, entries)  # type: ignore[attr-defined]
         return [
             [materialized(ordered_bits(as_key(n.astype(dtype)))) for n in jax.tree.leaves(score)]
             + [-rows if selection.prefers_newest else rows]

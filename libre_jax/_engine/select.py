@@ -116,7 +116,10 @@ def _choose_cells(
     chosen, divisible = chosen & ~postponed, chosen.any()
     if picks:
         by_slot = [take(each & chosen, search.groups.rank) for each in choices]
-        search, bar = replace(search, queue=promoted(search.queue, picks, by_slot)), -largest
+        search, bar = (
+            replace(search, queue=promoted(search.queue, picks, by_slot)),
+            jnp.array(-largest),
+        )
     else:
         threshold, bar = plan.selection.threshold(candidates), key
         if threshold is not bound:

@@ -4,6 +4,7 @@ The misfits to all entries are a few matrix products, with the linear parameters
 (variable projection). Each entry that beats its neighbours in the table stands for a basin.
 """
 
+import itertools
 import math
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -102,7 +103,7 @@ def _projected(
     product = partial(jnp.matmul, precision="highest")
     with_data = [product(curve, (weights * y).T) for curve in curves]
     inner = {}
-    for i, j in zip(*np.tril_indices(len(curves)), strict=True):
+    for j, i in itertools.combinations_with_replacement(range(len(curves)), 2):
         inner[i, j] = inner[j, i] = product(curves[i] * curves[j], weights.T)
     linear = range(1, len(curves))
     gram = [[inner[i, j] for j in linear] for i in linear]

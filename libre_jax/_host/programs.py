@@ -8,6 +8,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -31,7 +32,8 @@ _REMEMBERED: dict[Any, Any] = {}
 _TRACING = threading.RLock()
 
 
-class Compiled(NamedTuple):
+@dataclass(frozen=True)
+class Compiled:
     """A program for arguments of certain shapes. It may still be compiling or loading."""
 
     shapes: Any

@@ -118,8 +118,8 @@ class PlugIn(Tiling):
             return *made, count_true(children.exists)
 
         at = take(trials.points, known)
-        made = jax.vmap(divided)(cells, division.points, values, known, at)
-        return Offspring(*made, _steepest(ids, known, trials))
+        made, size, born = jax.vmap(divided)(cells, division.points, values, known, at)
+        return Offspring(made, size, born, _steepest(ids, known, trials))
 
     def shapes(self, rows: PieceRows, trials: Trials) -> Shapes:
         cells, samples = self._cells(rows, trials), rows.ids

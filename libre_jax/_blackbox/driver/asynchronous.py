@@ -77,7 +77,7 @@ class AsynchronousRun(Run):
         if hit is not None or (self.lane.status and not (is_spent and log.waiting)):
             self.status = (hit or self.lane).status
         else:
-            self._searching = [lane for lane in self._searching if not lane.status]
+            self._searching: list[Lane] = [lane for lane in self._searching if not lane.status]
 
     def restore(self, records: Iterable[Record]) -> None:
         """Ask and tell in the stored order. What was under way then is handed out again first."""
@@ -105,7 +105,7 @@ class AsynchronousRun(Run):
 
     def _start(self) -> None:
         super()._start()
-        self._searching: list[Lane] = []
+        self._searching = []
         self._dividing: list[Lane] = []
         self._finished: bytes | None = None
         self._last_record: bytes | None = None

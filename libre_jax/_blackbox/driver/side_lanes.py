@@ -1,7 +1,7 @@
 """Further lanes, for the workers that an asynchronous run's main lane leaves idle."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -74,6 +74,7 @@ def side_search(engine: Engine, number: int | None, record: Float[np.ndarray, " 
 def side_division(engine: Engine, number: int) -> Setup:
     """The main lane's own setup, more intent on dividing. Each number selects other cells too."""
     plan = engine.setup.plan
-    alpha = np.asarray(max(float(plan.alpha), 0.05) * 2.0 ** (number + 1 - plan.has_descents))
-    schedule = replace(plan.schedule, share=np.asarray(0.0), credit=np.asarray(0.0))
+    alpha: Any = np.asarray(max(float(plan.alpha), 0.05) * 2.0 ** (number + 1 - plan.has_descents))
+    zero: Any = np.asarray(0.0)
+    schedule = replace(plan.schedule, share=zero, credit=zero)
     return replace(engine.setup, plan=replace(plan, alpha=alpha, schedule=schedule))

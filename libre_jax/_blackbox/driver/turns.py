@@ -86,7 +86,7 @@ def _begin(given: Traceable[Setup], values: Float[Array, "k m"], layout: Layout)
         setup = replace(setup, plan=replace(setup.plan, partition=Triangulation(None, None)))  # type: ignore[arg-type]
     engine = Packed.of(Engine(Traceable.of(setup), search, jnp.int32(Wait.VALUES)))
     local = search.progress.local
-    return Begun(engine, Packed.of(local.portfolio) if isinstance(local, SearchPhase) else None)
+    return Begun(engine, Packed.of(local.portfolio) if isinstance(local, SearchPhase) else None)  # type: ignore[arg-type]
 
 
 class _Carry(NamedTuple):
@@ -155,8 +155,8 @@ def _report(
     """The header, the request's points and the query's, in one array that is read at once."""
     request, progress = search.request, search.progress
     counts = progress.status, progress.hit_status, progress.completed, progress.first_hit
-    is_searching = (
-        isinstance(progress.local, SearchPhase) and ~_phase(search).portfolio.iterate.ended
+    is_searching = isinstance(progress.local, SearchPhase) and jnp.logical_not(
+        _phase(search).portfolio.iterate.ended
     )
     header = jnp.stack(Header(request.count, *counts, wait, number, jnp.int32(is_searching)))
     report = jnp.append(header, setup.domain.from_unit(request.points))

@@ -208,7 +208,7 @@ def _published_means(table: Any, entries: list[Entry]) -> dict[tuple[str, str], 
     sets: dict[str, dict[str, None]] = {}
     for entry in entries:
         sets.setdefault(as_key(entry.algorithm), {})[entry.problems] = None
-    means = {}
+    means: dict[tuple[str, str], float] = {}
     for label, given in table.items():
         if (own := sets.get(label)) is None:
             raise ValueError(f"no algorithm has the label {label!r}. {suggestion(label, sets)}")

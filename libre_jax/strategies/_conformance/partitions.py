@@ -35,7 +35,9 @@ def _faults_in(partition: Partition, dimension: int) -> Iterator[str]:
     def divided(cell: Any, memory: Any, values: Any) -> tuple[Any, Any, Any]:
         cell = replace(cell, memory=memory)
         points = jnp.asarray(partition.sample(cell))
-        values = jnp.where(jnp.isnan(points).any(axis=1), jnp.inf, jnp.resize(values, len(points)))
+        values = jnp.where(
+            jnp.isnan(points).any(axis=1), jnp.inf, jnp.resize(values, (len(points),))
+        )
         return points, stacked(partition.children(cell, points, values)), partition.remember(cell)
 
     cells, memory = stacked(partition.cover(dimension)), partition.init(dimension)
