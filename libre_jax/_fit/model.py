@@ -76,7 +76,8 @@ class Model(eqx.Module):
         linear = low * (1 - unit) + high * unit
         if not log.any():
             return linear
-        return jnp.where(log, low * jnp.exp(unit * jnp.log(jnp.where(log, high / low, 1))), linear)
+        ratio = jnp.where(log, high, 1) / jnp.where(log, low, 1)
+        return jnp.where(log, low * jnp.exp(unit * jnp.log(ratio)), linear)
 
     def curve(self, unit: Float[Array, " d"], data: Data) -> Float[Array, " r"]:
         data = self.completed(data)

@@ -69,6 +69,8 @@ class Demand(NamedTuple):
     points_per_cell: int = 1
     children: int = 0
     """The most that a cell has, if that is more than its new points and one."""
+    headroom: int = 1
+    """By how much to enlarge the first arrays where little is known of what a run will need."""
 
 
 class Tiling(eqx.Module):

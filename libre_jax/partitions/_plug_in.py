@@ -199,4 +199,5 @@ def _demand(skeleton: Any, numbers: int, dimension: int) -> Demand:
         points_per_turn=max(points, 16),
         points_per_cell=points,
         children=children,
+        headroom=4,
     )

@@ -38,11 +38,12 @@ class Differences(Tunable):
     """The widths of a descent's forward differences, in the unit cube.
 
     Attributes:
-        share: Of the step before them.
+        share: The width of the differences, as a share of the step before them.
         first: The least width until the noise is known.
         probe_below: The noise is measured, for four trials, once a step is shorter than this.
-        above_noise: The least width after that, as a multiple of the root of noise over slope.
-        widest: The most that noise can widen them to.
+        above_noise: The least width once the noise is known, as a multiple of the root of noise
+            over slope.
+        widest: The greatest width to which noise can widen the differences.
         coarse: Differences mislead a step that is shorter than this many of them.
     """
 

@@ -164,7 +164,7 @@ class LevenbergMarquardt(_DampedNewton):
 
     Attributes:
         corrections: With residuals, the most steps in a row that lead a miss back into its valley.
-        converging: Each of those must cut the miss by this factor.
+        converging: Each correction must cut the miss by this factor.
         least_cut: After a step that gains what was expected, the damping falls to this share.
         reliable: After a step that gains this share of what was expected, the next will probably
             gain too. So its differences are taken in the same round. With 0 they always are.

@@ -107,7 +107,7 @@ class FrontSteps(Tunable, OnLattice):
             others.
         thin: While the front has fewer points than this, dominated ones are parents too.
         widest: The longest move in a few variables, in the unit cube.
-        finest: The shortest such move.
+        finest: The shortest move in a few variables, in the unit cube.
         more_variables: How many variables beyond one such a move changes, on average.
     """
 

@@ -49,7 +49,7 @@ class IntegerSteps(LocalSearch, OnLattice):
         search: The descent in the reals.
         optimism: A descent after a step ends if it would miss the best value even with this many
             times the gain that it expects.
-        spacing: That of those descents, which start beside a minimum.
+        spacing: The length of the first steps of those descents, which start beside a minimum.
     """
 
     search: LocalSearch

@@ -77,9 +77,9 @@ class SQP(LocalSearch):
         shrinking: The radius after a miss, as a share of the step.
         growth: The radius after a good step, as a multiple of the step.
         converging: The expected gain counts as known once it falls by this factor a step.
-        short: Steps must also be this short for that.
-        first_curvature: Times the gradient's length. It is so flat that the region sets the first
-            step.
+        short: The expected gain counts as known only once steps are this short.
+        first_curvature: The first curvature, as a multiple of the gradient's length. It is so
+            flat that the region sets the first step.
         penalty_decay: The most by which a constraint's penalty falls in one linearization.
         safety: A penalty is this many times its multiplier, which makes it exact.
         surprise: A step is a miss if it breaks a constraint by this many times what the

@@ -15,9 +15,9 @@ class Guesses(Start):
     """Each guess gets a whole descent, before anything else.
 
     Attributes:
-        spacing: For a guess, and for the best earlier result. It is short, since the point may lie
-            in a well of any width.
-        known_spacing: For the other earlier results.
+        spacing: The length of the first steps from a guess, and from the best earlier result. It
+            is short, since the point may lie in a well of any width.
+        known_spacing: The length of the first steps from any other earlier result.
     """
 
     spacing: Number = setting(2.0**-10)

@@ -34,7 +34,7 @@ class LowSamples(Start):
         dip: The share by which a second difference must exceed the usual one. With None, only
             records are starts.
         basin: A sample this near a lower minimum that is known is no start.
-        spacing: For a record that no division has made, and so has no neighbours.
+        spacing: The length of the first steps from a record that no division has made.
         reach: A running search is not interrupted for a record this near, which it will find
             itself.
         closeness: A sample's spacing, as a share of that of its division. With None it is

@@ -11,8 +11,8 @@ class SpreadPoints(Start):
     """Starts from a sequence that fills the box evenly. One is also taken when nothing else offers.
 
     Attributes:
-        share: Of all descents.
-        spacing: That of each start.
+        share: The share of all descents that start at these points.
+        spacing: The length of the first steps from each start, in the unit cube.
     """
 
     share: Number = setting(0.5)
@@ -28,8 +28,8 @@ class NearRecord(Start):
     """Two of three descents start beside the record, where a lower minimum is most often found.
 
     Attributes:
-        far: How far the first of the two lies from the record in each variable, at most.
-        near: The same for the second.
+        far: How far the first start lies from the record in each variable, at most.
+        near: How far the second start lies from the record in each variable, at most.
     """
 
     far: Number = setting(0.2)

@@ -18,7 +18,7 @@ class Survey(Start):
 
     Attributes:
         points: How many points are added.
-        spacing: That of each start.
+        spacing: The length of the first steps from each start, in the unit cube.
         clear_lead: If given, no further descent begins once the best value is this many times below
             the last start's. A wrong basin seldom has so small a sum of squares.
         least_trials: Descents go on until there are this many trials, whatever the lead.
@@ -60,7 +60,7 @@ class OppositeFace(Start):
     A phase or an angle that runs into one end of its range often belongs at the other.
 
     Attributes:
-        spacing: That of the start.
+        spacing: The length of the first steps from the start, in the unit cube.
     """
 
     spacing: Number = setting(0.25)
