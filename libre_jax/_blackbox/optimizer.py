@@ -142,7 +142,10 @@ class Optimizer:
             ):
                 return keys[apart.argmin()]
         if is_known:
-            raise ValueError(f"The point {x.tolist()} was told already. Tell each point once.")
+            raise ValueError(
+                f"The point {x.tolist()} was told already, or given to add_known and never asked "
+                "for. Tell each point once."
+            )
         raise ValueError(
             f"The point {x.tolist()} was never asked for, and lies beside none that waits. Give "
             "such results to add_known."

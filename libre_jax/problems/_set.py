@@ -107,6 +107,7 @@ class ProblemSet:
             )
 
     def __len__(self) -> int:
+        """The number of problems."""
         return len(self.bounds)
 
     @overload
@@ -114,6 +115,7 @@ class ProblemSet:
     @overload
     def __getitem__(self, index: slice) -> "ProblemSet": ...
     def __getitem__(self, index: int | slice) -> "Problem | ProblemSet":
+        """One problem, or a smaller set for a slice."""
         if not isinstance(index, slice) and not -len(self) <= operator.index(index) < len(self):
             raise IndexError(
                 f"There is no problem {index} in a set of {len(self)}; the first is 0."
@@ -129,6 +131,7 @@ class ProblemSet:
         return Problem(self.fun, bounds, args, minimizer, self.delta, minimum, self.reference)
 
     def __iter__(self) -> Iterator[Problem]:
+        """Each problem in turn."""
         return (self[index] for index in range(len(self)))
 
     def __repr__(self) -> str:

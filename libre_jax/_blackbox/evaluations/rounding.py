@@ -46,5 +46,5 @@ class Rounding:
         if x.tobytes() not in self.moved:
             # Going through the decimal digits gives the very number that a user would type.
             pairs = zip(x.tolist(), self._steps.tolist(), strict=True)
-            x = np.array([float(f"{round(v / s) * s:.14g}") if s else v for v, s in pairs]) + 0.0
+            x = np.array([float(f"{np.rint(v / s) * s:.14g}") if s else v for v, s in pairs]) + 0.0
         return np.frombuffer(self.real(x.tobytes()))
