@@ -6,7 +6,7 @@ hooks: [docs/hooks.py]
 exclude_docs: |
   hooks.py
   __pycache__/
-# The site can be opened from a folder, with no server and no network.
+# The site needs no network. Its pages open from a folder too, but its search needs a server.
 use_directory_urls: false
 
 validation:
@@ -22,6 +22,8 @@ theme:
   palette:
     primary: blue grey
     accent: deep orange
+
+extra_css: [style.css]
 
 plugins:
   - search
