@@ -228,3 +228,9 @@ def median(numbers: Float[Array, "k *n"], valid: Bool[Array, "k *n"]) -> Float[A
     numbers = jnp.where(valid, numbers, jnp.inf)
     below = count_true(numbers < numbers[:, None], axis=1)
     return numbers.max(axis=0, where=below <= count_true(valid, axis=0) // 2, initial=-jnp.inf)
+
+
+def safe_norms(rows: Float[Any, "*k d"], xp: Any = jnp) -> Float[Any, " *k"]:
+    """The length of each row, without overflow in any unit."""
+    largest = xp.abs(rows).max(axis=-1, initial=0)
+    return largest * xp.linalg.norm(rows / xp.where(largest > 0, largest, 1)[..., None], axis=-1)

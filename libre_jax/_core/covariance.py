@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from libre_jax._core.arrays import safe_norms
 from libre_jax._core.outcome import OutcomeShape
 
 _RANK_POWER, _ROUNDING_POWER = 0.75, 1 / 3
@@ -93,9 +94,9 @@ def _inverse(
     jacobian: Float[Any, "r d"], equalities: Float[Any, "k d"], xp: Any
 ) -> tuple[Float[Any, "d d"], Bool[Any, " d"], Any]:
     """The Gram matrix's inverse along the equalities, the undetermined parameters, and the rank."""
-    precision, norms = float(xp.finfo(jacobian.dtype).eps), _norms(jacobian, 0, xp)
+    precision, norms = float(xp.finfo(jacobian.dtype).eps), _divisors(jacobian.T, xp)
     rows = equalities / norms
-    rows = rows / _norms(rows, 1, xp)[:, None]
+    rows = rows / _divisors(rows, xp)[:, None]
     across = xp.linalg.pinv(rows) @ rows if len(rows) else xp.zeros((len(norms),) * 2, norms.dtype)
     along = xp.eye(len(norms), dtype=norms.dtype) - across
     _, sizes, directions = xp.linalg.svd(
@@ -107,11 +108,10 @@ def _inverse(
     return root @ root.T, undetermined, xp.round(xp.trace(along)) - flat.sum()
 
 
-def _norms(matrix: Float[Any, "a b"], axis: int, xp: Any) -> Float[Any, " n"]:
-    """Without overflow in any unit, and 1 in place of 0."""
-    largest = xp.abs(matrix).max(axis=axis, keepdims=True, initial=0)
-    largest = xp.where(largest > 0, largest, 1)
-    return largest.reshape(-1) * xp.maximum(xp.linalg.norm(matrix / largest, axis=axis), 1)
+def _divisors(rows: Float[Any, "a b"], xp: Any) -> Float[Any, " a"]:
+    """The rows' lengths, with 1 in place of 0."""
+    norms = safe_norms(rows, xp)
+    return xp.where(norms == 0, 1, norms)
 
 
 def _is_minimum(fit: FitAt, slopes: dict[str, Any], xp: Any) -> Any:

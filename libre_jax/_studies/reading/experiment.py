@@ -1,16 +1,21 @@
 """From an experiment's text to its tasks."""
 
-import itertools
-import json
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from libre_jax._inputs.checks import suggestion, whole_number
-from libre_jax._presets import PRESETS, STRATEGIES
-from libre_jax._studies.reading.git import Checkout
+from libre_jax._studies.reading.grids import (
+    Setting,
+    axes_of,
+    budget_of,
+    combinations,
+    listed,
+    refuse_size,
+    settings_of,
+    suites_of,
+)
 from libre_jax._studies.reading.text import (
     MOST_BYTES,
     ExperimentError,
@@ -20,15 +25,13 @@ from libre_jax._studies.reading.text import (
     decoded,
     parsed,
     refuse_unknown,
-    tables_at,
     text_at,
 )
-from libre_jax._studies.tasks import named, plugins, suites
+from libre_jax._studies.tasks import named, suites
 from libre_jax._studies.tasks.peers import PEERS
-from libre_jax._studies.tasks.task import DEFAULT, VALUES, Task
+from libre_jax._studies.tasks.task import VALUES, Task
 
 FORMAT = 1
-MOST_TASKS = 10_000
 MEASURES = "trials", "first_hit", "value", "profile", "targets", "hypervolume"
 _KEYS = (
     "format",
@@ -41,11 +44,6 @@ _KEYS = (
     "algorithms",
     "report",
 )
-_BUDGETS = "max_evals", "max_evals_per_variable"
-_NO_OPTIONS = "name", "solver", "label", "git", "revision", "only", *_BUDGETS
-_NO_GRIDS = "numbers", "bounds", "reference"
-_RANGES = "class", "function", "number", "dimension", "seed"
-_NUMBERS_PER_TASK = 100
 
 
 class Entry(NamedTuple):
@@ -71,17 +69,6 @@ class Experiment:
     """Means from elsewhere, by the labels of an algorithm and of its problems."""
 
 
-class _Setting(NamedTuple):
-    label: str
-    name: str
-    options: dict[str, Any]
-    sources: dict[str, bytes]
-    commit: str | None
-    only: str
-    is_solver: bool
-    budget: tuple[int, bool] | None
-
-
 def read(path: str | Path, fetch: bool = False) -> Experiment:
     path = Path(path)
     if not path.is_file():
@@ -98,23 +85,23 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
         if whole_number("It", top.get("format", FORMAT)) > FORMAT:
             raise ValueError(f"this release reads format {FORMAT}. Upgrade libre-jax.")
     refuse_unknown(top, _KEYS)
-    problems, algorithms = _axes_of(top, "problems"), _axes_of(top, "algorithms")
+    problems, algorithms = axes_of(top, "problems"), axes_of(top, "algorithms")
     size = math.prod(
         sum(math.prod(map(len, axes.values())) for axes in part.values())
         for part in (problems, algorithms)
     )
-    _refuse_size(size)
+    refuse_size(size)
 
     sets: list[tuple[str, dict[str, Any]]] = []
-    settings: list[tuple[str, _Setting]] = []
+    settings: list[tuple[str, Setting]] = []
     for key, axes in problems.items():
         with at(key):
-            sets += [(key, suite) for point in _grid(axes) for suite in _suites(point)]
-        _refuse_size(len(sets))
+            sets += [(key, suite) for point in combinations(axes) for suite in suites_of(point)]
+        refuse_size(len(sets))
     for key, axes in algorithms.items():
         with at(key):
-            settings += [(key, setting) for setting in _settings(axes, base, fetch)]
-    _refuse_size(len(sets) * len(settings))
+            settings += [(key, setting) for setting in settings_of(axes, base, fetch)]
+    refuse_size(len(sets) * len(settings))
     _refuse_overlaps(sets)
 
     sources: dict[str, dict[str, bytes]] = {}
@@ -155,11 +142,11 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
         labels = {setting.label.lower(): setting.label for _, setting in settings}
         baseline = labels[choice_at(report, "baseline", labels, settings[0][1].label)]
         with at("budgets"):
-            budgets = [
-                whole_number("Each", budget) for budget in _listed(report.get("budgets", []))
-            ]
+            budgets = [whole_number("Each", budget) for budget in listed(report.get("budgets", []))]
 
-    budget = _budget(top) or ((1000, True) if stop in ("budget", named.SOLVED) else (10**6, False))
+    budget = budget_of(top) or (
+        (1000, True) if stop in ("budget", named.SOLVED) else (10**6, False)
+    )
     course = VALUES if measure == "profile" else measure in ("targets", "hypervolume")
     entries = [
         Entry(
@@ -212,19 +199,11 @@ def _published_means(table: Any, entries: list[Entry]) -> dict[tuple[str, str], 
     for label, given in table.items():
         if (own := sets.get(label)) is None:
             raise ValueError(f"no algorithm has the label {label!r}. {suggestion(label, sets)}")
-        numbers = _listed(given)
+        numbers = listed(given)
         if len(numbers) != len(own) or not all(type(n) in (int, float) for n in numbers):
             raise ValueError(f"{label} needs {len(own)} numbers, one for each set of problems.")
         means |= {(label, key): float(n) for key, n in zip(own, numbers, strict=True)}
     return means
-
-
-def _refuse_size(size: int) -> None:
-    if size > MOST_TASKS:
-        raise ExperimentError(
-            f"The grids of problems and algorithms make {size:,} tasks or more, and the limit is "
-            f"{MOST_TASKS:,}. Thin them out, or split the file."
-        )
 
 
 def _refuse_overlaps(sets: list[tuple[str, dict[str, Any]]]) -> None:
@@ -239,7 +218,7 @@ def _refuse_overlaps(sets: list[tuple[str, dict[str, Any]]]) -> None:
                 )
 
 
-def _refuse_clashes(entries: list[Entry], settings: list[tuple[str, _Setting]]) -> None:
+def _refuse_clashes(entries: list[Entry], settings: list[tuple[str, Setting]]) -> None:
     used, seen = {entry.keys[1] for entry in entries}, dict[tuple[str, str], Any]()
     for key, setting in settings:
         if key not in used:
@@ -251,150 +230,3 @@ def _refuse_clashes(entries: list[Entry], settings: list[tuple[str, _Setting]]) 
             raise ExperimentError(
                 f"{entry.keys[1]}.label: two algorithms are called {entry.algorithm!r}. Rename one."
             )
-
-
-def _budget(table: dict[str, Any]) -> tuple[int, bool] | None:
-    """The trials, and whether they are for each variable."""
-    if not (given := [key for key in _BUDGETS if key in table]):
-        return None
-    with at(given[-1]):
-        if len(given) > 1:
-            raise ValueError("give this or max_evals, not both.")
-        return whole_number("It", table[given[0]]), given[0] != "max_evals"
-
-
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
-
-
-def _axes_of(top: dict[str, Any], part: str) -> dict[str, dict[str, list[Any]]]:
-    """For each table of a part, the values that each of its keys takes."""
-    found: dict[str, dict[str, list[Any]]] = {}
-    for index, table in enumerate(tables_at(top, part), 1):
-        axes = found[f"{part}[{index}]"] = {}
-        for key, value in table.items():
-            with at(f"{part}[{index}].{key}"):
-                json.dumps(value)
-                if not (values := _listed(value)):
-                    raise ValueError("the list is empty.")
-                if key in (*_RANGES, "numbers"):
-                    values = _spelled_out(values)
-                axes[key] = [values if key == "numbers" else value] if key in _NO_GRIDS else values
-    return found
-
-
-def _spelled_out(values: list[Any]) -> list[int]:
-    numbers: dict[int, None] = {}
-    for value in values:
-        is_range = isinstance(value, str)
-        span = named.whole_numbers(value) if is_range else [whole_number("Each", value, 0)]
-        numbers |= dict.fromkeys(span)
-        _refuse_size(len(numbers) // _NUMBERS_PER_TASK)
-    return list(numbers)
-
-
-def _grid(axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
-    return (dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values()))
-
-
-def _suites(point: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    if plugins.is_plugin(point.get("name")) and "family" not in point:
-        yield {"family": suites.OWN, **point, "name": text_at(point, "name")}
-        return
-    refuse_unknown(point, {"family", suites.DIGITS}.union(*suites.OPTIONS.values()))
-    family = choice_at(point, "family", suites.OPTIONS)
-    refuse_unknown(point, ("family", *suites.OPTIONS[family], suites.DIGITS))
-    suite = {
-        key: value.strip().lower() if isinstance(value, str) else value
-        for key, value in point.items()
-    }
-    if family == "gkls" and (kind := str(suite.pop("kind", "D")).upper()) != "D":
-        suite["kind"] = kind
-    numbers = suite.pop("numbers", None)
-    if numbers in (None, suites.numbers_in(suite)):
-        yield from suites.members(suite)
-        return
-    for start in range(0, len(numbers), _NUMBERS_PER_TASK):
-        yield from suites.members(suite | {"numbers": numbers[start : start + _NUMBERS_PER_TASK]})
-
-
-def _settings(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator[_Setting]:
-    checkouts: dict[tuple[str, str], Checkout] = {}
-    if "name" in axes and "solver" in axes:
-        raise ExperimentError("solver: give this or name, not both.")
-    if (role := "solver" if "solver" in axes else "name") not in axes:
-        raise ExperimentError(f"name: it is missing, and the keys are {', '.join(axes)}.")
-    alike = {key for key, values in axes.items() if _has_namesakes(values)}
-    for point in _grid(axes):
-        name, checkout = text_at(point, role), None
-        if role == "solver" and not plugins.is_plugin(name):
-            raise ExperimentError("solver: write it as path.py:name. A peer goes under name.")
-        if not plugins.is_plugin(name) and (name := name.lower()) not in (
-            known := [DEFAULT, *PRESETS, *PEERS]
-        ):
-            raise ExperimentError(f"name: there is no {name!r}. {suggestion(name, known)}")
-        options = {
-            key: _normal(key, value) for key, value in point.items() if key not in _NO_OPTIONS
-        }
-        if "git" in point or "revision" in point:
-            where = text_at(point, "git"), text_at(point, "revision", "HEAD")
-            with at("git"):
-                checkout = checkouts[where] = checkouts.get(where) or Checkout(*where, base, fetch)
-        sources = _sources({role: name, **options}, base, checkout)
-        shown = {
-            key: value
-            for key, value in (options | {"revision": point.get("revision")}).items()
-            if key != "seed" and value is not None
-        }
-        if "label" in point:
-            shown = {key: value for key, value in shown.items() if len(axes[key]) > 1}
-        words = [
-            text_at(point, "label", _word(name, role in alike)),
-            *(f"{key}={_word(value, key in alike)}" for key, value in shown.items()),
-        ]
-        yield _Setting(
-            " ".join(words),
-            name,
-            options,
-            sources,
-            checkout.commit if checkout else None,
-            text_at(point, "only", ""),
-            role == "solver",
-            _budget(point),
-        )
-
-
-def _sources(table: dict[str, Any], base: Path, checkout: Checkout | None) -> dict[str, bytes]:
-    """The content of each file that a table names."""
-    sources = {}
-    for key, value in table.items():
-        with at(key):
-            for path in _plugin_paths(value):
-                local = base / path.replace("\\", "/")
-                sources[path] = checkout.read(path) if checkout else plugins.read(local)
-    return sources
-
-
-def _normal(key: str, value: Any) -> Any:
-    is_name = key in STRATEGIES and isinstance(value, str) and not plugins.is_plugin(value)
-    return value.strip().lower() if is_name else value
-
-
-def _plugin_paths(value: Any) -> Iterator[str]:
-    if isinstance(value, dict):
-        for entry in value.values():
-            yield from _plugin_paths(entry)
-    elif plugins.is_plugin(value):
-        yield plugins.split(value)[0]
-
-
-def _has_namesakes(values: list[Any]) -> bool:
-    return len(set(map(_word, values))) < len(set(map(str, values)))
-
-
-def _word(value: Any, with_path: bool = False) -> str:
-    if isinstance(value, dict):
-        words = {key: _word(entry, with_path) for key, entry in value.items()}
-        name = words.pop("name", "")
-        return f"{name}({', '.join(f'{key}={word}' for key, word in words.items())})"
-    return value.rpartition(":")[2] if plugins.is_plugin(value) and not with_path else str(value)

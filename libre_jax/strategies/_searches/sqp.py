@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, indices
+from libre_jax._core.arrays import choose, indices, safe_norms
 from libre_jax._inputs.tunable import Number, setting
 from libre_jax.strategies._models import quadratic_program
 from libre_jax.strategies._models.linearization import (
@@ -229,7 +229,7 @@ def _after_step(search: SQP, state: _State, tried: Linearization) -> tuple[_Stat
     (levels, rows), reached = _constraints(here), _constraints(tried)[0]
     # A constraint that was slack has no penalty yet, so a step far into a wall would pass for a
     # gain.
-    foreseeable = search.surprise * (_norms(rows) * length + jnp.abs(levels))
+    foreseeable = search.surprise * (safe_norms(rows) * length + jnp.abs(levels))
     is_wall = (jnp.where(_is_equality(here), jnp.abs(reached), reached) > foreseeable) & (
         foreseeable > 0
     )
@@ -275,9 +275,9 @@ def _with_next_step(search: SQP, state: _State, fresh: Bool[Array, ""]) -> _Stat
     precision = float(jnp.finfo(radius.dtype).eps)
     (levels, rows), gradient, equal = _constraints(here), _gradient(here), _is_equality(here)
     hessian = state.hessian + 2 * gram(here.field("residuals")[1])
-    norms = _norms(rows)
+    norms = safe_norms(rows)
     # In units in which the region, each row and the model's change over the region are about 1.
-    unit = radius * (_norms(gradient) + radius * jnp.abs(hessian).max() * precision**0.25)
+    unit = radius * (safe_norms(gradient) + radius * jnp.abs(hessian).max() * precision**0.25)
     spans = radius * jnp.where(norms > 0, norms, 1)
     aims = (
         levels
@@ -325,9 +325,3 @@ def _with_next_step(search: SQP, state: _State, fresh: Bool[Array, ""]) -> _Stat
         step=_Step(move, multipliers, solution.contradictory, gain, penalty),
         last=jnp.where(state.corrections > 0, state.last, done),
     )
-
-
-def _norms(rows: Float[Array, "*k d"]) -> Float[Array, " *k"]:
-    """Without overflow in any unit."""
-    largest = jnp.abs(rows).max(axis=-1)
-    return largest * jnp.linalg.norm(rows / jnp.where(largest > 0, largest, 1)[..., None], axis=-1)
