@@ -51,16 +51,23 @@ def asynchronous(fun: Any, workers: int, times: Any) -> Iterator[Trial]:
     return as_they_come(lambda: (x := optimizer.ask()[0], x), optimizer.tell, fun, workers, times)
 
 
-def rounds(fun: Any, workers: int, times: Any, factor: int = 1) -> Iterator[Trial]:
-    optimizer = lj.Optimizer(BOUNDS, max_evals=BUDGET, batch=factor * workers)
+def rounds(fun: Any, workers: int, times: Any) -> Iterator[Trial]:
+    optimizer = lj.Optimizer(BOUNDS, max_evals=BUDGET, batch=options.width * workers)
     return in_rounds(optimizer, fun, workers, times)
 
 
 def pycma(fun: Any, workers: int, times: Any) -> Iterator[Trial]:
     now = 0.0
     for seed in itertools.count(1):
-        options = {"bounds": [-5, 5], "popsize": workers, "seed": seed, "verbose": -9}
-        solver = cma.CMAEvolutionStrategy(np.random.default_rng(seed).uniform(-4, 4, 5), 2, options)
+        settings = {
+            "bounds": [-5, 5],
+            "popsize": options.width * workers,
+            "seed": seed,
+            "verbose": -9,
+        }
+        solver = cma.CMAEvolutionStrategy(
+            np.random.default_rng(seed).uniform(-4, 4, 5), 2, settings
+        )
         for trial in in_rounds(solver, fun, workers, times, now):
             now = max(now, trial[0])
             yield trial
@@ -83,6 +90,7 @@ SOLVERS = {each.__name__: each for each in (asynchronous, rounds, pycma, tpe)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("solvers", nargs="*", default=list(SOLVERS))
 parser.add_argument("--workers", type=int, default=8)
+parser.add_argument("--width", type=int, default=1, help="points for each worker in a round")
 parser.add_argument("--times", type=float, nargs="+", default=[30, 100, 300])
 parser.add_argument("--instance", type=int, default=1)
 options = parser.parse_args()
@@ -103,7 +111,7 @@ for name in options.solvers:
             initial=(0, 0, np.inf, 0),
         )
         ended, took, values, _ = np.array(
-            list(itertools.takewhile(lambda t: t[3] < options.workers, late))
+            list(itertools.takewhile(lambda t: t[3] < options.width * options.workers, late))
         ).T
         gaps = [values[ended <= time].min() - problem.optimum.y for time in options.times]
         reached.append([np.mean(gap <= TARGETS) for gap in gaps])

@@ -14,6 +14,7 @@ from libre_jax._studies.reading.grids import (
     listed,
     refuse_size,
     settings_of,
+    sources_of,
     suites_of,
 )
 from libre_jax._studies.reading.text import (
@@ -107,7 +108,7 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
     sources: dict[str, dict[str, bytes]] = {}
     for key, suite in sets:
         with at(key):
-            sources[key] = sources.get(key, {}) | _sources(suite, base, None)
+            sources[key] = sources.get(key, {}) | sources_of(suite, base, None)
 
     own = any(suite["family"] == suites.OWN for _, suite in sets)
     fronts = {suites.has_front(suite) for _, suite in sets}

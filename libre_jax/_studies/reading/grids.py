@@ -135,7 +135,7 @@ def settings_of(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator
             where = text_at(point, "git"), text_at(point, "revision", "HEAD")
             with at("git"):
                 checkout = checkouts[where] = checkouts.get(where) or Checkout(*where, base, fetch)
-        sources = _sources({role: name, **options}, base, checkout)
+        sources = sources_of({role: name, **options}, base, checkout)
         shown = {
             key: value
             for key, value in (options | {"revision": point.get("revision")}).items()
@@ -159,7 +159,7 @@ def settings_of(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator
         )
 
 
-def _sources(table: dict[str, Any], base: Path, checkout: Checkout | None) -> dict[str, bytes]:
+def sources_of(table: dict[str, Any], base: Path, checkout: Checkout | None) -> dict[str, bytes]:
     """The content of each file that a table names."""
     sources = {}
     for key, value in table.items():
