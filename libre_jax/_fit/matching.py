@@ -42,6 +42,25 @@ def best_starts(
     return in_chunks(partial(match, on_device, table), data, width)
 
 
+def starts_from_subsets(
+    model: Model, table: Table, data: Data, linear: tuple[int, ...], count: int
+) -> Float[np.ndarray, "curves count d"]:
+    """The best match to each of several quarters of the points.
+
+    Outliers can pull every match to the whole curve into a wrong basin. Some quarters miss them.
+    """
+    whole: Any = model.completed(data)
+    points, random, starts = whole.y.shape[1], np.random.default_rng(0), []
+    kept = max(points // 4, table.places.shape[1] + 2)
+    for subset in range(count):
+        if subset % 4 == 0:
+            ranks = random.permutation(points)
+        is_kept = (ranks + subset * points // 4) % points < kept
+        weights = np.broadcast_to(np.asarray(whole.weights) * is_kept, whole.y.shape)
+        starts.append(best_starts(model, table, data._replace(weights=weights), linear, 1).places)
+    return np.hstack(starts)
+
+
 def _match(model: Model, table: Table, data: Data, linear: tuple[int, ...], count: int) -> Starts:
     curves, whole = table.curves, model.completed(data)
     if curves is None:

@@ -12,7 +12,8 @@ from libre_jax._drivers.hardware import worker_devices
 from libre_jax._drivers.sweep import Sweep
 from libre_jax._engine.stops import Converged
 from libre_jax._fit.design import Design
-from libre_jax._fit.matching import best_starts
+from libre_jax._fit.losses import ROBUST
+from libre_jax._fit.matching import best_starts, starts_from_subsets
 from libre_jax._fit.model import Data, Model, rows_of
 from libre_jax._fit.review import Measures, is_minimum, measured
 from libre_jax._plan.resolve import descents_alone
@@ -53,6 +54,10 @@ def searched(model: Model, data: Data, guesses: Float[np.ndarray, "curves d"] | 
         if model.loss != "linear":
             # The table is matched by least squares, which says little about another loss.
             floors = np.where(floors < np.inf, -np.inf, floors)
+        if model.loss in ROBUST:
+            others = starts_from_subsets(model, table, own, design.linear, 2 * _STARTS)
+            places = np.hstack([others, places])
+            floors = np.hstack([np.full(others.shape[:2], -np.inf), floors])
         if found is not None:
             places[:, -2], floors[:, -2] = found.unit[rows], -np.inf
         elif guesses is not None:
