@@ -1,8 +1,10 @@
 """Workers on a Dask cluster, which may come and go."""
 
+import pickle
 import time
 from concurrent.futures import Future
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,13 +19,13 @@ class Cluster:
 
     def __init__(self, executor: Any, call: Call) -> None:
         from distributed.client import futures_of
+        from distributed.protocol.pickle import dumps
 
         self._client, self._options = executor._client, executor._kwargs | {"pure": False}
-        futures = {i: arg for i, arg in enumerate(call.args) if futures_of(arg)}
-        rest = tuple(None if i in futures else arg for i, arg in enumerate(call.args))
+        self._futures = {i: arg for i, arg in enumerate(call.args) if futures_of(arg)}
+        rest = tuple(None if i in self._futures else arg for i, arg in enumerate(call.args))
         # Unlike scattered data, a task's result is made again if its worker dies.
-        shipped = _Opaque(replace(call, args=rest))
-        self._call = self._client.submit(_completed, shipped, futures, pure=False)
+        self._call = self._client.submit(_Shipped, dumps(replace(call, args=rest)), pure=False)
         self._threads: dict[str, int] = {}
         self._placed: dict[Future[Any], str | None] = {}
         self._counted = -np.inf
@@ -41,18 +43,30 @@ class Cluster:
         if self._threads and not {"workers", "resources"} & options.keys():
             worker = min(self._threads, key=lambda name: busy.count(name) / self._threads[name])
             options = options | {"workers": [worker], "allow_other_workers": True}
-        future = self._client.get_executor(**options).submit(Call.__call__, self._call, x)
+        future = self._client.get_executor(**options).submit(
+            _Shipped.at, self._call, self._futures, x
+        )
         self._placed[future] = worker
         return future
 
 
-class _Opaque:
-    """Keeps Dask from searching through a value, and from taking a tuple for a task."""
+class _Shipped:
+    """It travels between workers as the bytes that the driver made.
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    Pickling a live objective can fail while a trial changes it, and Dask then waits forever.
+    """
 
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled = pickled
 
-def _completed(partial_call: _Opaque, resolved: dict[int, Any]) -> Call:
-    call = partial_call.value
-    return replace(call, args=tuple(resolved.get(i, arg) for i, arg in enumerate(call.args)))
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Shipped, (self._pickled,)
+
+    @cached_property
+    def _call(self) -> Call:
+        return pickle.loads(self._pickled)
+
+    def at(self, resolved: dict[int, Any], x: np.ndarray) -> Any:
+        """`resolved` has the values of the arguments that were given as Dask's futures."""
+        args = tuple(resolved.get(i, arg) for i, arg in enumerate(self._call.args))
+        return replace(self._call, args=args)(x)
