@@ -24,6 +24,12 @@ _AT_ONCE = 1 << 16
 """The misfits of this many pairs of a curve and an entry fit in a processor's cache."""
 
 
+_Products = dict[tuple[int, int], Float[Array, "size #k"]]
+"""For each entry, the weighted inner products of its basis curves with each other."""
+
+_matmul = partial(jnp.matmul, precision="highest")
+
+
 class Starts(NamedTuple):
     """The most promising basins first. Where there are too few, the first is repeated."""
 
@@ -35,11 +41,14 @@ class Starts(NamedTuple):
 def best_starts(
     model: Model, table: Table, data: Data, linear: tuple[int, ...], count: int
 ) -> Starts:
-    width = 1 if table.curves is None else int(np.clip(_AT_ONCE // len(table.places), 8, 128))
+    width = 1 if table.curves is None else int(np.clip(_AT_ONCE // len(table.places), 16, 128))
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), data)
-    match = _MATCH.compiled(model, table, shapes, linear=linear, count=count)
-    on_device = jax.device_put(model)
-    return in_chunks(partial(match, on_device, table), data, width)
+    model, inner = jax.device_put(model), None
+    if table.curves is not None and data.weights is None and model.loss != "poisson":
+        # All curves have the same weights, so the chunks can share these products.
+        inner = _SHARED_PRODUCTS(table.curves, model.shared.weights)
+    match = _MATCH.compiled(model, table, inner, shapes, linear=linear, count=count)
+    return in_chunks(partial(match, model, table, inner), data, width)
 
 
 def starts_from_subsets(
@@ -61,7 +70,14 @@ def starts_from_subsets(
     return np.hstack(starts)
 
 
-def _match(model: Model, table: Table, data: Data, linear: tuple[int, ...], count: int) -> Starts:
+def _match(
+    model: Model,
+    table: Table,
+    inner: _Products | None,
+    data: Data,
+    linear: tuple[int, ...],
+    count: int,
+) -> Starts:
     curves, whole = table.curves, model.completed(data)
     if curves is None:
         own = jax.tree.map(lambda a: a[0], data)
@@ -70,7 +86,7 @@ def _match(model: Model, table: Table, data: Data, linear: tuple[int, ...], coun
     weights = jnp.atleast_2d(whole.weights) ** 2  # type: ignore[arg-type]
     if model.loss == "poisson":
         weights = weights / jnp.maximum(whole.y, 1)
-    misfits, steps = _projected(curves, whole.y, weights)
+    misfits, steps = _projected(curves, inner or _products(curves, weights), whole.y, weights)
     misfits = materialized(jnp.where(misfits < jnp.inf, misfits, jnp.inf))
     leaders, lowest = _best_of_each_region(misfits)
     around = [
@@ -115,15 +131,27 @@ def _best_of_each_region(
     return materialized(place + length * indices(len(regions))[:, None]), materialized(lowest)
 
 
-def _projected(
-    curves: Float[Array, "1+linear size r"], y: Float[Array, "k r"], weights: Float[Array, "#k r"]
-) -> tuple[Float[Array, "size k"], list[Float[Array, "size k"]]]:
-    """Each entry's least misfit to each curve, and the linear parameters' steps that give it."""
-    product = partial(jnp.matmul, precision="highest")
-    with_data = [product(curve, (weights * y).T) for curve in curves]
+def _products(curves: Float[Array, "1+linear size r"], weights: Float[Array, "#k r"]) -> _Products:
     inner = {}
     for j, i in itertools.combinations_with_replacement(range(len(curves)), 2):
-        inner[i, j] = inner[j, i] = product(curves[i] * curves[j], weights.T)
+        inner[i, j] = inner[j, i] = _matmul(curves[i] * curves[j], weights.T)
+    return inner
+
+
+def _shared_products(
+    curves: Float[Array, "1+linear size r"], weights: Float[Array, " r"]
+) -> _Products:
+    return _products(curves, weights[None] ** 2)
+
+
+def _projected(
+    curves: Float[Array, "1+linear size r"],
+    inner: _Products,
+    y: Float[Array, "k r"],
+    weights: Float[Array, "#k r"],
+) -> tuple[Float[Array, "size k"], list[Float[Array, "size k"]]]:
+    """Each entry's least misfit to each curve, and the linear parameters' steps that give it."""
+    with_data = [_matmul(curve, (weights * y).T) for curve in curves]
     linear = range(1, len(curves))
     gram = [[inner[i, j] for j in linear] for i in linear]
     right = [with_data[i] - inner[i, 0] for i in linear]
@@ -153,4 +181,4 @@ def _solved_within_box(gram: list[list[Array]], right: list[Array]) -> list[Arra
     return steps
 
 
-_MATCH = Program(_match)
+_MATCH, _SHARED_PRODUCTS = Program(_match), Program(_shared_products)

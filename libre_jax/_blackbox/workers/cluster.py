@@ -1,6 +1,7 @@
 """Workers on a Dask cluster, which may come and go."""
 
 import pickle
+import threading
 import time
 from concurrent.futures import Future
 from dataclasses import replace
@@ -57,7 +58,7 @@ class _Shipped:
     """
 
     def __init__(self, pickled: bytes) -> None:
-        self._pickled = pickled
+        self._pickled, self._lock = pickled, threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Shipped, (self._pickled,)
@@ -68,5 +69,6 @@ class _Shipped:
 
     def at(self, resolved: dict[int, Any], x: np.ndarray) -> Any:
         """`resolved` has the values of the arguments that were given as Dask's futures."""
-        args = tuple(resolved.get(i, arg) for i, arg in enumerate(self._call.args))
-        return replace(self._call, args=args)(x)
+        with self._lock:
+            call = self._call
+        return replace(call, args=tuple(resolved.get(i, arg) for i, arg in enumerate(call.args)))(x)
