@@ -17,7 +17,7 @@ import libre_jax as lj
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", default=list(FAMILIES))
-parser.add_argument("--curves", type=int, default=1000, help="a multiple of 100")
+parser.add_argument("--curves", type=int, default=5000, help="a multiple of 100")
 options = parser.parse_args()
 jax.config.update("jax_enable_x64", True)
 
@@ -34,8 +34,8 @@ for name in options.names:
         theirs = expert(family, *setting)
         if (their_share := np.mean(theirs(curves) <= bar)) >= 0.99:
             break
-    their_seconds, _ = timed(partial(theirs, curves), repeats=3)
-    seconds, fit = timed(partial(lj.fit, family.model, family.x, curves, family.bounds), repeats=3)
+    their_seconds, _ = timed(partial(theirs, curves), repeats=2)
+    seconds, fit = timed(partial(lj.fit, family.model, family.x, curves, family.bounds), repeats=2)
     share = np.mean(fit.reduced_chi2 * (len(family.x) - len(low)) <= bar)
     ratios.append(their_seconds / seconds)
     print(
