@@ -1,4 +1,4 @@
-"""`fit` with no settings, beside an expert's own code at its cheapest setting that is 99% right.
+"""`fit` with no settings, beside `expert.py` at its cheapest setting that is 99% right.
 
 A fit is right if its sum of squares is within 0.1% of the one that a descent from the true
 parameters reaches, or lower.
