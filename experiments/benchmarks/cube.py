@@ -1,5 +1,9 @@
-"""Fit a cube that is ten times a Dask worker's memory limit, and report the workers' peak."""
+"""Fit a cube that is larger than a Dask worker's memory limit, and report the workers' peak.
 
+The argument is the cube's size as a multiple of the limit. The default is 10.
+"""
+
+import sys
 import time
 
 import dask.array
@@ -25,7 +29,7 @@ def curves_with(rates: np.ndarray) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    count = int(10 * LIMIT_GIB * 2**30) // (8 * POINTS)
+    count = int(float(sys.argv[1] if sys.argv[1:] else 10) * LIMIT_GIB * 2**30) // (8 * POINTS)
     rates = dask.array.linspace(0.5, 2, count, chunks=CHUNK)[:, None]
     cube = rates.map_blocks(curves_with, chunks=(rates.chunks[0], POINTS), dtype=float)
     cube = xarray.DataArray(cube, dims=("pixel", "time"), coords={"time": TIMES})
@@ -37,4 +41,4 @@ if __name__ == "__main__":
         found = fits["rate"].to_numpy()
         seconds, peak = time.perf_counter() - start, max(client.run(peak_gib).values())
     right = np.mean(np.abs(found - rates[:, 0].compute()) < 0.05)
-    print(f"{cube.nbytes / 2**30:.0f} GiB: {right:.2%} right, {seconds:.0f} s, peak {peak:.2f} GiB")
+    print(f"{cube.nbytes / 2**30:.1f} GiB: {right:.2%} right, {seconds:.0f} s, peak {peak:.2f} GiB")
