@@ -18,7 +18,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 def pytest_configure(config):
     """Compiling is most of a test's time. Only the marked ones run the code as users get it."""
-    if config.option.markexpr != "optimized":
+    if not config.option.markexpr.startswith("optimized"):
         flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
         if version("jaxlib").startswith("0.10."):
             flags += " --xla_cpu_use_fusion_emitters=false"

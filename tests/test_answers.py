@@ -238,6 +238,7 @@ def work():
 """
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_strict_settings_and_a_thread_that_outlives_the_main_one_change_nothing():
     settings = {

@@ -75,6 +75,7 @@ def test_a_checkpoint_replays_the_order_and_hands_out_what_was_under_way(tmp_pat
     assert simulated(resumed, 8, 100, running)[0] == simulated(optimizer, 8, 100, running)[0]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["no searches", "constraints"])
 def test_other_kinds_of_run_keep_their_workers_busy_too(kind):

@@ -64,6 +64,7 @@ def test_the_units_of_constraints_do_not_matter():
         np.testing.assert_allclose(result.x, ON_CURVE, atol=1e-8)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_tolerance_can_be_set_and_a_target_needs_a_feasible_trial():
     loose = run(feasibility_tol=0.3)
@@ -213,6 +214,7 @@ def test_format_2_opens_whole(tmp_path):
     assert (len(stored.x), len(recorded.points), result.nfev) == (20, 40, 60)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_memory_does_not_grow_with_residuals_times_trials(tmp_path):
     times, rows = np.linspace(0, 1, 10_000), np.random.default_rng(0).normal(size=(50, 2))
