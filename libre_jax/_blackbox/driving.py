@@ -68,7 +68,7 @@ class _Loop:
 
         size = (self.workers.pool and self.workers.pool.size()) or 1
         if not run.batch and size > max(2 * run.region.domain.dimension + 1, _FEW_WORKERS):
-            advice = f"pass asynchronous=True, or batch={size}"
+            advice = f"pass batch={size} or asynchronous=True"
             warn(
                 f"Most of the {size} workers will be idle. To use them all, {advice}.", UserWarning
             )
