@@ -130,9 +130,9 @@ def _compiling_behind(run: Run) -> Iterator[None]:
                     run.prepare(prepared := expected)
 
     # Preparing calls the user's cheap constraints, which may not be safe on a second thread.
-    thread = threading.Thread(target=compile_ahead if not run.region.nonlinear else None)
-    with suppress(RuntimeError):  # No thread can start once the interpreter is shutting down.
-        thread.start()
+    if not run.region.nonlinear:
+        with suppress(RuntimeError):  # No thread can start once the interpreter is shutting down.
+            threading.Thread(target=compile_ahead).start()
     try:
         yield
     finally:

@@ -114,8 +114,8 @@ class Optimizer:
             count = len(values) if hasattr(values, "__len__") else "another number of"
             raise ValueError(f"There are {len(xs)} points and {count} values. Give one for each.")
         keys, expected = [x.tobytes() for x in xs], log.expected
-        handed_out = getattr(self._run, "handed_out", log.waiting)
-        open_keys = dict.fromkeys(k for k in log.waiting if k in handed_out and k not in keys)
+        untold = set(getattr(self._run, "handed_out", log.waiting)).difference(keys)
+        open_keys = dict.fromkeys(key for key in log.waiting if key in untold)
         told: dict[bytes, tuple[Evaluation, bytes | None]] = {}
         for x, key, value in zip(xs, keys, each, strict=True):
             asked, run_at = key, None

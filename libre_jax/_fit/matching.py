@@ -99,17 +99,15 @@ def _match(
     floors = materialized(jnp.where(is_basin, lowest - rise, jnp.inf))
     first, entry = jnp.argmin(lowest, axis=0), jnp.arange(len(lowest))[:, None]
 
-    def next_basin(floors: Array, taken: Array) -> tuple[Array, Array, Array]:
-        floors = jnp.where(entry == taken, jnp.inf, floors)
-        return floors, jnp.argmin(floors, axis=0), floors.min(axis=0)
-
-    def step(
+    def next_basin(
         carry: tuple[Array, Array], _: None
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        floors, chosen, least = next_basin(*carry)
+        floors, taken = carry
+        floors = jnp.where(entry == taken, jnp.inf, floors)
+        chosen, least = jnp.argmin(floors, axis=0), floors.min(axis=0)
         return (floors, chosen), (jnp.where(least < jnp.inf, chosen, first), least)
 
-    _, (chosen, least) = lax.scan(step, (floors, first), length=count - 1)
+    _, (chosen, least) = lax.scan(next_basin, (floors, first), length=count - 1)
     chosen = jnp.take_along_axis(leaders, jnp.vstack([first, chosen]), axis=0)
     places = table.places[chosen]
     for parameter, change in zip(linear, steps, strict=True):
