@@ -67,7 +67,12 @@ def sweep(
     rows: list[dict[str, Any]] = []
     start = time.perf_counter()
     sweeps = [
-        (number, settings, built, Sweep(problems, built, named.build_stop(stop), max_evals))
+        (
+            number,
+            settings,
+            built,
+            Sweep(problems, built, stop=named.build_stop(stop), max_evals=max_evals),
+        )
         for number, problems in sets.items()
         for settings, built in zip(grid, algorithms, strict=True)
     ]

@@ -24,6 +24,25 @@ def _strides(dimension: int) -> UInt[np.ndarray, " d"]:
     return (np.sqrt(list(islice(primes, dimension))) % 1 * 2**32).astype(np.uint32)
 
 
+def even_points(size: int, dimension: int) -> Float[np.ndarray, "size d"]:
+    """The first points of M. Roberts' additive sequence (2018), for tables made on the host.
+
+    Its strides are chosen for the dimension. `spread_point` is for compiled code, where a point's
+    number is traced and the arithmetic may be float32.
+    """
+    strides = _golden(dimension) ** -np.arange(1, dimension + 1)
+    return (0.5 + np.arange(size)[:, None] * strides) % 1
+
+
+@cache
+def _golden(dimension: int) -> float:
+    """The root of x^(d + 1) = x + 1, which is the golden ratio in one variable."""
+    root = 2.0
+    for _ in range(60):
+        root = (1 + root) ** (1 / (dimension + 1))
+    return root
+
+
 def uniform_numbers(seed: Int[Array, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
     """From a hash of whole numbers, so that no setting of JAX's own generator changes them."""
     bits = _mixed(_mixed(seed.astype(jnp.uint32)) + jnp.arange(math.prod(shape), dtype=jnp.uint32))

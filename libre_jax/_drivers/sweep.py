@@ -83,8 +83,21 @@ def sweep(
         minima: As in `solve`.
         x0: As in `solve`, for all problems. With the problems' axes in front, each has its own.
     """
-    options = (stop, max_evals, history, memory, devices, capacity, autodiff, feasibility_tol)
-    return Sweep(problems, algorithm, *options, covariance, minima, x0).run(progress)
+    return Sweep(
+        problems,
+        algorithm,
+        stop=stop,
+        max_evals=max_evals,
+        history=history,
+        memory=memory,
+        devices=devices,
+        capacity=capacity,
+        autodiff=autodiff,
+        feasibility_tol=feasibility_tol,
+        covariance=covariance,
+        minima=minima,
+        x0=x0,
+    ).run(progress)
 
 
 class Sweep:
@@ -94,6 +107,7 @@ class Sweep:
         self,
         problems: ProblemSet,
         algorithm: Algorithm | Plan | None = None,
+        *,
         stop: Stops = None,
         max_evals: int | None = None,
         history: bool = False,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from libre_jax._core.lattice import Kind, Scale
 from libre_jax._drivers.progress import progress_bar
 from libre_jax._engine.status import Status
 from libre_jax._fit.curves import Block, Curves
@@ -96,9 +97,8 @@ def _in_unit_cube(
     parameters: Parameters, values: Float[np.ndarray, "#curves n"], box: np.ndarray
 ) -> Float[np.ndarray, "#curves d"]:
     """A guess outside the bounds is moved onto them."""
-    values = np.clip(values, box[:, 0], box[:, 1])
-    x, low, high = (np.where(parameters.log, np.log(a), a) for a in (values, box[:, 0], box[:, 1]))
-    return ((x - low) / (high - low))[:, list(parameters.free)]
+    scale = Scale(box[:, 0], box[:, 1], tuple(Kind(log) for log in parameters.log), np)
+    return scale.to_unit(np.clip(values, scale.lower, scale.upper))[:, list(parameters.free)]
 
 
 @np.errstate(all="ignore")

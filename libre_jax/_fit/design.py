@@ -1,7 +1,6 @@
 """Where to tabulate a model. That follows from the model and its box, and not from any curve."""
 
 from dataclasses import dataclass
-from functools import cache
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from libre_jax._core.sequences import even_points
 from libre_jax._fit.model import Data, Model, in_chunks
 from libre_jax._host.programs import Program
 
@@ -45,7 +45,7 @@ class Design:
         self._tables: dict[int, Table] = {}
         self._dimension = len(self.model.parameters.free)
         self._is_shared = not jax.tree.leaves(self.example)
-        probes = 0.2 + 0.6 * _spread(_PROBES + 8, self._dimension)[8:]
+        probes = 0.2 + 0.6 * even_points(_PROBES + 8, self._dimension)[8:]
         self.linear = self._linear_parameters(probes)
         self._others = [i for i in range(self._dimension) if i not in self.linear]
         self._sensitivity = self._sensitivities()
@@ -71,7 +71,7 @@ class Design:
 
     def _places(self, size: int) -> Float[np.ndarray, "size d"]:
         places = np.full((size, self._dimension), 0.5)
-        places[:, self._others] = _spread(size, len(self._others))
+        places[:, self._others] = even_points(size, len(self._others))
         return places
 
     def _curves(self, places: Float[np.ndarray, "*k d"]) -> Float[np.ndarray, "*k r"]:
@@ -102,7 +102,7 @@ class Design:
 
     def _sensitivities(self) -> Float[np.ndarray, " d"]:
         """How much a short step in each parameter changes a curve, relative to that curve."""
-        probes = 0.99 * _spread(32, self._dimension)
+        probes = 0.99 * even_points(32, self._dimension)
         moved = probes[:, None] + 1e-3 * np.eye(1 + self._dimension, self._dimension, -1)
         with np.errstate(all="ignore"):
             curves = self._curves(moved)
@@ -116,7 +116,7 @@ class Design:
         if size >= self.largest:
             return True
         with np.errstate(all="ignore"):
-            tests = self._curves(_spread(5000 + 128, self._dimension)[5000:, ::-1])
+            tests = self._curves(even_points(5000 + 128, self._dimension)[5000:, ::-1])
             tests, table = tests[np.isfinite(tests).all(axis=1)], self._basis(self._places(size))
             table = table[:, np.isfinite(table).all(axis=(0, 2))]
             if not len(tests) or not table.size:
@@ -137,22 +137,6 @@ def basis(
     curves = curves_at(places + steps[:, None])
     with np.errstate(all="ignore"):
         return xp.concatenate([curves[:1], 2 * (curves[1:] - curves[:1])])
-
-
-def _spread(count: int, dimension: int) -> Float[np.ndarray, "count d"]:
-    """M. Roberts' additive sequence (2018). Any first part of it fills the unit cube evenly."""
-    return (
-        0.5 + np.arange(count)[:, None] * _golden(dimension) ** -np.arange(1, dimension + 1)
-    ) % 1
-
-
-@cache
-def _golden(dimension: int) -> float:
-    """The root of x^(d + 1) = x + 1, which is the golden ratio in one variable."""
-    root = 2.0
-    for _ in range(60):
-        root = (1 + root) ** (1 / (dimension + 1))
-    return root
 
 
 def curves_at(model: Model, places: Float[Array, "*k d"], data: Data) -> Float[Array, "*k r"]:

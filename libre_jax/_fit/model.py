@@ -69,7 +69,10 @@ class Model(eqx.Module):
         )
 
     def values(self, unit: Float[Array, " d"], box: Float[Array, "2 n"]) -> Float[Array, " n"]:
-        """All parameters, the fixed ones too. The ends of a range are met exactly."""
+        """All parameters, the fixed ones too.
+
+        `Scale.from_unit` clips, so its derivative is 0 on a face of the cube, where a fit needs it.
+        """
         free, log = self.parameters.free, np.array(self.parameters.log)
         unit = jnp.stack([unit[free.index(i)] if i in free else 0.0 for i in range(len(log))])
         low, high = box

@@ -1,4 +1,8 @@
-"""What a finished fit is worth: its covariance, and whether its residuals look like noise."""
+"""What a finished fit is worth: its covariance, and whether its residuals look like noise.
+
+A Jacobian for each of a million curves would not fit in memory, so this works from Gram matrices.
+`_core/covariance.py` serves the other entries, whose fits may have constraints and inexact slopes.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple

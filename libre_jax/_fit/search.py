@@ -93,7 +93,7 @@ def _descended(
     problems = ProblemSet(model, [(0, 1)] * dimension, (rows_of(data, padded // runs),))
     bar = np.nan_to_num(floors[padded, 1:].min(axis=1))
     options: Any = {"x0": places[padded], "autodiff": True, "devices": devices}
-    result = Sweep(problems, _PLAN, Converged(bar), _TRIALS, **options).searched()
+    result = Sweep(problems, _PLAN, stop=Converged(bar), max_evals=_TRIALS, **options).searched()
     misfits, nfev = np.full(len(places), np.inf), np.zeros(len(places), int)
     ends, finished = places[:, 0].copy(), np.zeros(len(places), bool)
     misfits[due], ends[due], nfev[due], finished[due] = (

@@ -119,7 +119,7 @@ class AsynchronousRun(Run):
 
     def _offers(self, taken: Collection[bytes]) -> Iterator[bytes]:
         """Waiting points, the most useful first. New lanes begin only as the caller reads on."""
-        log, descends = self.log, self.engine.plan.has_descents
+        log, descends = self.log, self.resolved.plan.has_descents
         for lane in [self.lane, *self._searching]:
             yield from lane.waiting
         cells = [key for lane in self._dividing for key in lane.waiting]
@@ -131,7 +131,7 @@ class AsynchronousRun(Run):
             if len(log.values) + len(log.restored) >= self.budget:
                 break
             if is_due and len(self._dividing) < (1 if descends else _MOST_DIVIDING):
-                setup = side_lanes.side_division(self.engine, len(self._dividing))
+                setup = side_lanes.side_division(self.resolved, len(self._dividing))
                 yield from self._begun(self._dividing, setup, self.budget, 0)
             elif descends and (setup := self._next_search()) is not None:  # type: ignore[assignment]
                 width = self.lane.stepper.width
@@ -159,7 +159,7 @@ class AsynchronousRun(Run):
             number, self._searches_begun = self._searches_begun, self._searches_begun + 1
         self._last_record = record
         self.answers.keep_exact(np.frombuffer(record))
-        return side_lanes.side_search(self.engine, number, self._unit(record))
+        return side_lanes.side_search(self.resolved, number, self._unit(record))
 
     def _record(self) -> bytes | None:
         """The best trial, of those that break their constraints least."""

@@ -134,7 +134,7 @@ class Run:
 
     def prepare(self, expected: Expected) -> None:
         """Compile for outcomes like these. It changes nothing, so another thread may call it."""
-        self._stepper(self._engine_for(expected, self.answers.guesses, None)).prepare()
+        self._stepper(self._resolved_for(expected, self.answers.guesses, None)).prepare()
 
     def _notes(self) -> dict[str, Any]:
         return {}
@@ -144,18 +144,18 @@ class Run:
         log, answers = self.log, self.answers
         self.objectives, self._basis = log.objectives or 1, (log.expected, log.priors_added)
         answers.guesses = np.vstack([self.x0, best_known(log, self.region)])
-        self.engine = engine = self._engine_for(log.expected, answers.guesses, self._warned)
-        self.algorithm, self.plan = engine.algorithm, engine.plan
-        answers.paid, answers.form, answers.moves_points = engine.forms
-        self.lane = Lane(self._stepper(engine), answers, log, bool(self.stops))
+        self.resolved = resolved = self._resolved_for(log.expected, answers.guesses, self._warned)
+        self.algorithm, self.plan = resolved.algorithm, resolved.plan
+        answers.paid, answers.form, answers.moves_points = resolved.forms
+        self.lane = Lane(self._stepper(resolved), answers, log, bool(self.stops))
 
-    def _stepper(self, engine: "Engine") -> Stepper:
-        _, form, moves_points = engine.forms
-        return Stepper(engine.setup, form, self.budget, moves_points)
+    def _stepper(self, resolved: "Resolved") -> Stepper:
+        _, form, moves_points = resolved.forms
+        return Stepper(resolved.setup, form, self.budget, moves_points)
 
-    def _engine_for(
+    def _resolved_for(
         self, expected: Expected, guesses: Float[np.ndarray, "k n"], warned: set[str] | None
-    ) -> "Engine":
+    ) -> "Resolved":
         """With `warned` None it gives no warning."""
         region, objectives = self.region, expected.objectives or 1
         paid = expected.form or OutcomeShape(objectives)
@@ -192,10 +192,10 @@ class Run:
             trusted=min(len(self.x0) + 1, len(guesses)),
             minima=self.minima or _LISTED,
         )
-        return Engine(algorithm, plan, job, setup, forms)
+        return Resolved(algorithm, plan, job, setup, forms)
 
 
-class Engine(NamedTuple):
+class Resolved(NamedTuple):
     """All that follows from a run's options and the form of its outcomes."""
 
     algorithm: Requested

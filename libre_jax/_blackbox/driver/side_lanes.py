@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._blackbox.driver.run import Engine
+from libre_jax._blackbox.driver.run import Resolved
 from libre_jax._core.sequences import spread_point
 from libre_jax._engine.state import Setup
 from libre_jax._engine.status import Status
@@ -48,9 +48,9 @@ def spread(number: int, dimension: int) -> Float[np.ndarray, " d"]:
     return spread_point(np.array(_FIRST_SPREAD + number), dimension).astype(float)
 
 
-def side_search(engine: Engine, number: int | None, record: Float[np.ndarray, " d"]) -> Setup:
+def side_search(resolved: Resolved, number: int | None, record: Float[np.ndarray, " d"]) -> Setup:
     """One search from one start. Without a number, it is a descent that finishes the record."""
-    plan, kind = engine.plan, _FINISHING if number is None else _KINDS[number % len(_KINDS)]
+    plan, kind = resolved.plan, _FINISHING if number is None else _KINDS[number % len(_KINDS)]
     explorers = [each.search for each in plan.explorers if each.pause is not None]
     search = (
         explorers[(number or 0) % len(explorers)] if kind.explores and explorers else plan.descent
@@ -61,20 +61,22 @@ def side_search(engine: Engine, number: int | None, record: Float[np.ndarray, " 
     first = FirstGuess(spacing=kind.spacing, restarts=float(kind.restarts))
     schedule = replace(plan.schedule, head_start=SEARCH_TRIALS)
     alone = descents_alone(search, first, schedule, plan.name)
-    if engine.job.has_integers:
+    if resolved.job.has_integers:
         alone = replace(alone, partition=plan.partition)
     # The other stops judge a whole run, which only the main lane can.
-    stops = tuple(s for s in engine.job.stops if s.status in (Status.TARGET, Status.NEAR_MINIMIZER))
-    job = engine.job._replace(
+    stops = tuple(
+        s for s in resolved.job.stops if s.status in (Status.TARGET, Status.NEAR_MINIMIZER)
+    )
+    job = resolved.job._replace(
         budget=SEARCH_TRIALS, stops=stops, guesses=np.stack([start, record]), batch=0, minima=0
     )
     return setup_for(alone, job, np.float64, trusted=0)
 
 
-def side_division(engine: Engine, number: int) -> Setup:
+def side_division(resolved: Resolved, number: int) -> Setup:
     """The main lane's own setup, more intent on dividing. Each number selects other cells too."""
-    plan = engine.setup.plan
+    plan = resolved.setup.plan
     alpha: Any = np.asarray(max(float(plan.alpha), 0.05) * 2.0 ** (number + 1 - plan.has_descents))
     zero: Any = np.asarray(0.0)
     schedule = replace(plan.schedule, share=zero, credit=zero)
-    return replace(engine.setup, plan=replace(plan, alpha=alpha, schedule=schedule))
+    return replace(resolved.setup, plan=replace(plan, alpha=alpha, schedule=schedule))

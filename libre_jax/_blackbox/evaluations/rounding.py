@@ -15,6 +15,8 @@ class Rounding:
         self.moved: dict[bytes, bytes] = {}
         """From a point that was asked for to the one that was run."""
         self._steps = np.zeros(variables)
+        self._divides_all = np.ones((variables, len(_STEPS)), bool)
+        self._longest, self._times_moved = np.zeros(variables), np.zeros(variables, int)
 
     def real(self, key: bytes) -> bytes:
         return self.moved.get(key, key)
@@ -29,17 +31,19 @@ class Rounding:
     def add(self, asked: bytes, run: bytes) -> None:
         """The step is the finest that explains all moves, so it is never coarser than the lab's."""
         self.moved[asked] = run
-        for variable, (before, after) in enumerate(zip(*(a.T for a in self.pairs()), strict=True)):
-            moves, counts = np.abs(after - before), after[:, None] / _STEPS
-            fits = (np.abs(counts - counts.round()) < 1e-6).all(axis=0)
-            fits &= (2 * moves.max() * (1 - 1e-9) <= _STEPS) & (200 * moves.max() >= _STEPS)
-            is_known = fits.any() and np.count_nonzero(moves) >= _CONVINCING
-            self._steps[variable] = _STEPS[fits.argmax()] if is_known else 0
+        moves = np.abs(np.frombuffer(run) - np.frombuffer(asked))
+        multiples = np.frombuffer(run)[:, None] / _STEPS
+        self._divides_all &= np.abs(multiples - multiples.round()) < 1e-6
+        self._longest = np.maximum(self._longest, moves)
+        self._times_moved += moves > 0
+        longest = self._longest[:, None]
+        fits = self._divides_all & (2 * longest * (1 - 1e-9) <= _STEPS) & (200 * longest >= _STEPS)
+        is_known = fits.any(axis=1) & (self._times_moved >= _CONVINCING)
+        self._steps = np.where(is_known, _STEPS[fits.argmax(axis=1)], 0)
 
     def explains(self, asked: Float[np.ndarray, " n"], run: Float[np.ndarray, " n"]) -> bool:
         """Whether a move is about as long as earlier ones, so that a repeat is no user's slip."""
-        before, after = self.pairs()
-        return bool(np.abs(run - asked).max() <= 4 * np.abs(after - before).max(initial=0))
+        return bool(np.abs(run - asked).max() <= 4 * self._longest.max())
 
     def snapped(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """Where the trial was run, or would be."""
