@@ -276,3 +276,25 @@ def test_residuals_whose_squares_underflow_are_no_success():
 def test_a_range_that_float32_cannot_resolve_is_warned_of():
     with pytest.warns(RuntimeWarning, match="variable 1 holds few numbers in float32"):
         jax.eval_shape(lambda: lj.solve(jnp.sum, [(0, 1), (1.7e9, 1.7e9 + 600)], (), lj.libre()).x)
+
+
+def test_a_known_constant_holds_on_a_log_scale():
+    def notch(x):
+        return min(0.0, abs(x[0] - 0.8) - 0.15)
+
+    bounds = [lj.Real(1e-6, 1, log=True)]
+    result = lj.minimize(notch, bounds, algorithm=lj.pijavskij_shubert(1.0), stop=lj.Gap(0.03))
+    assert (result.status, result.fun <= -0.12) == (lj.Status.GAP, True)
+
+
+@pytest.mark.slow
+def test_a_run_without_a_further_start_has_not_met_its_stop(x64):
+    y = noisy_decay(0)
+
+    def misfit(p):
+        return lj.Outcome(residuals=decay(DECAY_TIMES, *p, jnp) - y)
+
+    options = {"max_evals": 500, "autodiff": True}
+    plan = lj.solve(misfit, DECAY_BOUNDS, **options).plan
+    result = lj.solve(misfit, DECAY_BOUNDS, algorithm=plan, stop=lj.Target(0.0), **options)
+    assert (result.status, result.success, result.nfev < 500) == (lj.Status.EXHAUSTED, False, True)

@@ -77,6 +77,16 @@ def test_a_checkpoint_replays_the_order_and_hands_out_what_was_under_way(tmp_pat
 
 @pytest.mark.exhaustive
 @pytest.mark.slow
+def test_the_budget_holds_after_a_resume_with_a_smaller_one(tmp_path):
+    optimizer = fresh(max_evals=100)
+    simulated(optimizer, 4, 100)
+    for budget, new_trials in ((200, 100), (100, 0), (200, 0), (210, 10)):
+        optimizer.save(tmp_path / "run")
+        optimizer = lj.Optimizer.load(tmp_path / "run", max_evals=budget)
+        assert len(simulated(optimizer, 4, 1000)[0]) == new_trials
+        assert optimizer.done
+
+
 @pytest.mark.parametrize("kind", ["no searches", "constraints"])
 def test_other_kinds_of_run_keep_their_workers_busy_too(kind):
     fun, options, least = branin, {"algorithm": lj.libre()}, BRANIN_MINIMUM

@@ -1,13 +1,16 @@
 """Ask and tell, and runs that are saved, killed and resumed."""
 
+import hashlib
 import shutil
 import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 from functions import BRANIN_BOUNDS, Recorded, branin
 from scipy import optimize
@@ -136,6 +139,43 @@ def test_a_damaged_or_foreign_file_is_refused_and_left_alone(tmp_path, damage, o
     with pytest.raises(lj.CheckpointError, match=message):
         run(checkpoint=path, **options)
     assert path.read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (([1, 1], [0]), ([1], [1, 0])),
+        ((np.array(["a"]),), (np.array(["b"]),)),
+        tuple((pandas.DataFrame({"name": ["a"], "level": [level]}),) for level in (1.0, 2.0)),
+    ],
+)
+def test_other_tables_and_texts_in_args_are_noticed(tmp_path, first, second):
+    resumed = partial(run, lambda x, *_: branin(x), max_evals=5, checkpoint=tmp_path / "run")
+    assert resumed(args=first).fun == resumed(args=first).fun
+    with pytest.raises(lj.CheckpointError, match="other args"):
+        resumed(args=second)
+
+
+def test_a_changed_objective_is_warned_of_at_every_resume(tmp_path, recwarn):
+    def shifted(x):
+        return branin(x) + 1
+
+    for _ in range(2):
+        run(max_evals=5, checkpoint=tmp_path / "run")
+    assert not recwarn
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="code has changed"):
+            run(shifted, max_evals=5, checkpoint=tmp_path / "run")
+
+
+def test_a_file_with_the_short_digest_of_its_args_is_resumed(tmp_path):
+    fun = Recorded(lambda x, *_: branin(x))
+    run(lambda x, _: fun(x), max_evals=5, checkpoint=(path := tmp_path / "run"), args=(2.0,))
+    settings, records = journal.read(path)
+    short = hashlib.sha256(np.float64(2).tobytes()).hexdigest()[:16]
+    journal.write(path, settings | {"args": short}, records)
+    run(lambda x, _: fun(x), max_evals=6, checkpoint=path, args=(2.0,))
+    assert len(fun.points) == 6
 
 
 def test_a_checkpoint_of_one_objective_is_no_start_for_a_front(tmp_path):

@@ -161,3 +161,27 @@ def test_it_says_when_no_point_is_feasible():
 def test_bad_constraints_are_explained(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         lj.minimize(to_corner, **{"bounds": SQUARE, **options})
+
+
+def test_a_rounded_point_that_breaks_a_constraint_is_never_the_result():
+    optimizer = lj.Optimizer(
+        [(-2, 2)] * 2, lj.libre(), 60, constraints=LinearConstraint([1, 1], lb=0.55)
+    )
+    while not optimizer.done:
+        x = np.floor(100 * optimizer.ask(1)[0]) / 100
+        optimizer.tell(x, x @ x)
+    result = optimizer.result(history=True)
+    sums = result.history.x.sum(axis=1)
+    np.testing.assert_array_equal(result.history.feasible, sums >= 0.55 - 1e-6)
+    assert (result.x.sum() >= 0.55 - 1e-6, result.success, sums.min() < 0.549) == (True,) * 3
+
+
+def test_a_resumed_run_obeys_a_tighter_constraint(tmp_path):
+    def within(radius, max_evals):
+        disc = NonlinearConstraint(np.linalg.norm, 0, radius)
+        options = {"constraints": disc, "max_evals": max_evals, "checkpoint": tmp_path / "run"}
+        return lj.minimize(np.sum, [(-2, 2)] * 2, **options)
+
+    assert within(2, 60).fun == pytest.approx(-(8**0.5))
+    result = within(1, 150)
+    assert (result.fun, result.maxcv) == (pytest.approx(-(2**0.5)), 0)

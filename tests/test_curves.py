@@ -118,7 +118,8 @@ def test_each_curve_has_its_own_times_bounds_and_guess_and_a_parameter_is_fixed(
         any_decay(t, *DECAY) + CURVES[:6] - any_decay(T, *DECAY),
         np.array([10, 10, 10, 10, 10, 3.0]),
     )
-    bounds = {"floor": 0.4, "rate": lj.Real(1e-3, 1e3, log=True), "height": (0, top)}
+    floor = np.full(6, 0.4), np.full(6, 0.4)
+    bounds = {"floor": floor, "rate": lj.Real(1e-3, 1e3, log=True), "height": (0, top)}
     fit = lj.fit(decay, t, y, bounds, p0={"rate": np.linspace(1, 2, 6)})
     assert (fit.names, fit.x[5, 0], set(fit.params["floor"]), set(fit.errors[:, 2])) == (
         tuple(NAMED),
@@ -131,6 +132,20 @@ def test_each_curve_has_its_own_times_bounds_and_guess_and_a_parameter_is_fixed(
     )
     np.testing.assert_allclose(fit.x[1, :2], x, rtol=1e-5)
     np.testing.assert_allclose(fit.covariance[1, :2, :2], covariance, rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["linear", "poisson"])
+def test_a_point_that_no_parameter_moves_changes_no_error(loss):
+    def power_law(t, size, power):
+        return (t * size) ** power
+
+    t = np.arange(12.0)
+    y = np.random.default_rng(0).poisson(power_law(t, 90, 0.7))
+    options = {"bounds": [(1, 500), (0.1, 2)], "loss": loss, "absolute_sigma": True}
+    whole = lj.fit(power_law, t, y, **options)
+    without = lj.fit(power_law, t, np.where(t > 0, y, np.nan), **options)
+    np.testing.assert_allclose(whole.errors, without.errors, rtol=1e-4, equal_nan=False)
 
 
 @pytest.mark.slow
@@ -242,6 +257,8 @@ def test_an_xarray_gives_a_dataset_with_its_coordinates_lazily_under_dask():
         "d",
         False,
     )
+    own_times = cube["time"].broadcast_like(cube)
+    xr.testing.assert_allclose(lj.fit(decay, own_times, cube, NAMED, axis=0), found)
     lazy = lj.fit(decay, "time", cube.chunk(row=4, time=7), NAMED)
     assert lazy["rate"].chunks == ((4, 4, 2), (20,))
     xr.testing.assert_allclose(lazy.compute(), found)

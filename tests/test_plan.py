@@ -60,6 +60,8 @@ def test_a_wrong_setting_is_named():
         planned().changed({"Descents.share": 3})
     with pytest.warns(UserWarning, match=r"'SQP\.good' has no effect"):
         planned(lj.hybrid(settings={"SQP.good": 0.5}))
+    with pytest.raises(ValueError, match=r"no setting 'Descents\.dip'"):
+        planned().changed({"Descents.dip": 0.5})
 
 
 def test_the_default_of_a_fit_is_hybrid():

@@ -119,7 +119,8 @@ def test_convergence_shows_the_records_and_names_stay_text():
 
 def test_operating_characteristics_leave_out_the_unsolved():
     swept = OptimizeResult(nfev=np.array([30, 10, 99, 20]), success=np.array([1, 1, 0, 1], bool))
-    for results in (swept, {"trials": [30, 10, np.inf, 20]}):
+    converged = OptimizeResult(swept, status=np.array([11, 11, 4, 11]))
+    for results in (swept, converged, {"trials": [30, 10, np.inf, 20]}, {"hits": [30, 10, 0, 20]}):
         x, y = plot.operating_characteristics(results).lines[0].get_data()
         assert (x.tolist(), y.tolist()) == ([10, 10, 20, 30, 30], [0, 25, 50, 75, 75])
 

@@ -88,6 +88,19 @@ def test_a_second_run_does_only_what_is_missing(folder):
     assert studies.frame(file, table="curves")["100%_solved"].tolist() == [428, 371, 616]
 
 
+def test_budgets_are_not_pooled_and_a_pool_has_the_mean_of_its_published_means(folder):
+    file = written("""
+        problems = {family = "bbob", function = [1, 2], dimension = 2}
+        algorithms = {name = "scipy.direct", max_evals = [10, 20]}
+        report = {measure = "trials", published = {"scipy.direct" = [30, 50]}}
+        stop = "solved"
+    """)
+    studies.run(file)
+    summary = studies.frame(file, table="summary")
+    assert summary.algorithm.tolist() == ["scipy.direct", "scipy.direct max_evals=20"]
+    assert (summary["mean"].tolist(), summary.published_mean[0]) == ([10, 20], 40)
+
+
 def test_a_failure_keeps_earlier_results_and_a_report_says_what_it_lacks(folder, monkeypatch):
     studies.run(file := written(STUDY))
     monkeypatch.setattr("libre_jax._studies.tasks.execution.sweep", None)

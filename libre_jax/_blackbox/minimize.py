@@ -82,20 +82,22 @@ def minimize(
             a list, a dict or any pytree, whose shape the points then have. Or scipy's `Bounds`.
         args: Further arguments for `fun`.
         algorithm: `hybrid()` by default. `result.algorithm` names it.
-        max_evals: The most calls of `fun`; 1000 for each variable by default.
+        max_evals: The most calls of `fun`; 1000 for each free variable by default. Only
+            `covariance` may add to them.
         stop: A stop, or a list of which any ends the run.
         callback: Called after each iteration with the best point or, if its one parameter is
             named `intermediate_result`, the result so far. It ends the run by returning True or
             raising `StopIteration`.
         vectorized: Whether `fun` takes a row for each of several points, and returns their values.
-        workers: A number of threads (-1 for one a core), a function like `map`, or a
-            `concurrent.futures` executor. The trials don't depend on it.
+        workers: A number of threads (-1 for one a core), a function like `map`, a Dask client,
+            or a `concurrent.futures` executor. Unless `asynchronous` is set, the trials don't
+            depend on it.
         constraints: Cheap ones, as scipy's `LinearConstraint`, `NonlinearConstraint` or dicts.
             `fun` is called only where they hold. Those that need a trial go in its `Outcome`.
         symmetric: Whether the order of the variables doesn't matter. Only points with
             x1 >= ... >= xd are then tried.
         catch: Exceptions that count as a failed evaluation. Any other reaches the caller, with
-            the result so far as its attribute `partial_result`.
+            the result so far as its attribute `partial_result`, if any evaluation has finished.
         max_time: Seconds after which no further evaluation starts. A map function finishes its
             batch.
         checkpoint: A file that takes each value as it comes. If it is there, the run resumes.
@@ -129,7 +131,7 @@ def minimize(
     if known is not None and (not isinstance(known, tuple | list) or len(known) != 2):
         raise TypeError("known must be a pair: the points, and their values or outcomes.")
     worker_options = WorkerOptions(workers, bool(vectorized), bool(processes), max_eval_time)
-    with file.keeping(run, call.args, known), _partial_result(run):
+    with file.keeping(run, fun, call.args, known), _partial_result(run):
         drive(run, call, _watcher(callback, run), worker_options, max_time, progress)
         if covariance and not front_options.front and run.status not in _CUT_SHORT:
             _pay_for_covariance(run, call, worker_options)

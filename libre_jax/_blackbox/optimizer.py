@@ -34,8 +34,8 @@ _FARTHEST_MOVE = 0.05
 class Optimizer:
     """A run whose evaluations happen elsewhere: `ask` for points, and `tell` their values.
 
-    For a point, tell a value, an `Outcome`, or several values to get a Pareto front. The arguments
-    are those of `minimize`, and `normalize` is that of `minimize_pareto`.
+    For a point, tell a value, an `Outcome`, or several values to get a Pareto front. Each argument
+    means what it does in `minimize`, and `normalize` what it does in `minimize_pareto`.
     """
 
     def __init__(

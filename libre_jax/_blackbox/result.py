@@ -32,6 +32,7 @@ def result_of(
     as_front = run.front_options.front or (log.objectives or 1) > 1
     # A callback comes after every iteration, and mostly needs no more than the best trial.
     is_simple = brief and not (history or as_front or log.constraints or log.prior or log.restored)
+    is_simple = is_simple and not run.answers.outside
     keys = [log.best.key] if is_simple and log.best else list(log.prior | log.known())
     points, verdict = _judged(run, keys)
     made = np.arange(len(points)) < len(keys)
@@ -74,7 +75,7 @@ def result_of(
         ids = _minima(run, points, verdict)
         result.xl, result.funl = space.points(points[ids]), verdict.values[ids, 0]
     if history:
-        feasible = None if verdict.le is None else verdict.feasible
+        feasible = None if verdict.violation is None else verdict.feasible
         trials = History(points, verdict.values, verdict.le, verdict.eq, feasible)
         own = jax.tree.map(lambda column: column[len(log.prior) : len(keys)], trials)
         result.history = replace(
@@ -126,7 +127,12 @@ def _judged(run: Run, keys: list[bytes]) -> tuple[Float[np.ndarray, "k n"], Verd
             all_slopes = seen.split(search.ranking.slopes)
             slopes = np.append(all_slopes["le"][: form.le], all_slopes["eq"][: form.eq])
     with np.errstate(all="ignore"):
-        return log.points(keys), Feasibility(form, slopes, run.tolerance, np).judged(rows)
+        verdict = Feasibility(form, slopes, run.tolerance, np).judged(rows)
+    if run.answers.outside:
+        cheap = np.array([run.answers.outside.get(key, 0.0) for key in keys])
+        violation = cheap if verdict.violation is None else cheap + verdict.violation
+        verdict = verdict._replace(feasible=verdict.feasible & (cheap == 0), violation=violation)
+    return log.points(keys), verdict
 
 
 def _front(values: Float[np.ndarray, "k m"], eligible: Bool[np.ndarray, " k"]) -> np.ndarray:
@@ -143,5 +149,5 @@ def _maxcv(run: Run, points: Float[np.ndarray, "k n"]) -> float:
     for x in points if len(run.log) or run.log.prior else ():
         le, eq = run.log.constraints.get(x.tobytes(), ((), ()))
         cheap = run.region.nonlinear_levels(x)[1] if run.region.has_equalities else ()
-        worst = max([worst, *le, *map(abs, (*eq, *cheap))])
+        worst = max([worst, run.region.violation(x), *le, *map(abs, (*eq, *cheap))])
     return float(worst)

@@ -45,6 +45,16 @@ class Scale(NamedTuple):
         return self.xp.where(self._discrete, 0, (high - low) * self.xp.where(self._log, x, 1))
 
     @property
+    def widths(self) -> Any:
+        """The most that each variable moves for a unit step in the cube.
+
+        On a log scale that is at the upper end, and far more than the length of the range.
+        """
+        low, high = self._ends
+        at_upper_end = (high - low) * self.xp.exp(self.xp.where(self._log, high, 0))
+        return self.xp.where(self._log, at_upper_end, self.upper - self.lower)
+
+    @property
     def _log(self) -> Bool[np.ndarray, " n"]:
         return np.array([kind.log for kind in self.kinds])
 

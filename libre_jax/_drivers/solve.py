@@ -79,7 +79,8 @@ def solve(
         feasibility_tol: By how much a feasible point may break an `Outcome`'s constraints. By
             default that depends on their slopes, and is at most 1e-6 for `le` and 1e-4 for `eq`.
         integrality: As in scipy: which variables of a plain list are whole.
-        x0: A guess, or several. Each is evaluated first, and a descent starts from it.
+        x0: A guess, or several. Each is evaluated first, and descents start from them if the
+            algorithm has any.
         minima: How many distinct minima the result lists, in `xl` and `funl`.
         covariance: For residuals: whether the result holds the covariance of `x`.
     """
@@ -123,9 +124,9 @@ def init(
 ) -> State:
     """Cover the box and evaluate the first points, for a run that `step` then advances.
 
-    The arguments are those of `solve`. A state must always have cells to show, so a fit that
-    `solve` would end within its head start goes on here, and divides cells until its budget is
-    used up.
+    Each argument means what it does in `solve`. A state must always have cells to show, so a fit
+    that `solve` would end within its head start goes on here, and divides cells until its budget
+    is used up.
     """
     options = _Options(
         algorithm, max_evals, stop, capacity, autodiff, feasibility_tol, integrality, x0, minima

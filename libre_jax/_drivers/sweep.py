@@ -64,8 +64,8 @@ def sweep(
 
     Args:
         problems: A `ProblemSet`, such as `problems.gkls(2)`.
-        algorithm: `libre()` by default, on boxes past 5 variables; `hybrid()` if there are
-            several objectives, residuals, constraints, derivatives or guesses. Where it
+        algorithm: By default `libre(partition="auto")`, or `hybrid()` if there are several
+            objectives, residuals, constraints, derivatives, integers, guesses or `minima`. Where it
             holds an array, such as several alphas, each setting runs on each problem, and the
             array's axes come first in the result.
         stop: A stop, or a list of which any ends a run. It may hold a value for each problem.

@@ -17,7 +17,7 @@ def contexts(setup: Setup, search: Search) -> Context:
         alpha=jnp.full_like(steepest, setup.plan.alpha),
         steepest=steepest,
         largest_diameter=jnp.full_like(steepest, largest),
-        widest=jnp.full_like(steepest, jnp.max(setup.domain.upper - setup.domain.lower)),
+        widest=jnp.full_like(steepest, setup.domain.widest),
         objective=indices(len(steepest)),
         nearby=jnp.zeros_like(steepest),
         typical=jnp.stack([each.median() for each in slopes]) if slopes else steepest,

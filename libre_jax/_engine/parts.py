@@ -51,16 +51,16 @@ def nearest(plan: Any, name: str) -> str:
     return suggestion(name, own) if own else "Print the plan to see its parts."
 
 
-def line(name: str, part: Any, hidden: tuple[str, ...] = ()) -> str:
+def line(name: str, part: Any) -> str:
     start = f"  {name}".ljust(_MARGIN)
     return textwrap.fill(
-        _text(part, hidden), _WIDTH, initial_indent=start, subsequent_indent=" " * (_MARGIN + 2)
+        _text(part), _WIDTH, initial_indent=start, subsequent_indent=" " * (_MARGIN + 2)
     )
 
 
-def _text(part: Any, hidden: tuple[str, ...] = ()) -> str:
+def _text(part: Any) -> str:
     if dataclasses.is_dataclass(part):
-        shown = {name: _text(value) for name, value in _fields(part) if name not in hidden}
+        shown = {name: _text(value) for name, value in _fields(part)}
         inner = shown.pop("search") if _wraps_a_search(part) else None
         settings = ", ".join(f"{name}={text}" for name, text in shown.items())
         return f"{inner} with {settings}" if inner else f"{type(part).__name__}({settings})"
@@ -83,8 +83,10 @@ def _wraps_a_search(part: Any) -> bool:
 
 
 def _fields(part: Any) -> Iterator[tuple[str, Any]]:
+    """Without those that other parts of a plan have taken over, where a change would do nothing."""
+    hidden = getattr(part, "_handed_on", ())
     names = (field.name for field in dataclasses.fields(part) if not field.name.startswith("_"))
-    return ((name, getattr(part, name)) for name in names)
+    return ((name, getattr(part, name)) for name in names if name not in hidden)
 
 
 def _holds_parts(value: Any) -> bool:

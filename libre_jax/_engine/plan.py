@@ -11,8 +11,6 @@ from libre_jax.strategies import Descents, Explorer, LocalSearch
 from libre_jax.strategies._searches.front_steps import FrontSteps
 from libre_jax.strategies._starts.base import Start
 
-_HELD_BY_STARTS = "dip", "scatter", "survey"
-
 
 class Plan(DividingRules):
     """What a run does, with nothing left to choose. Every result has one as its `plan`.
@@ -79,9 +77,7 @@ class Plan(DividingRules):
             rows.append(("descends_first", self.descends_first))
         if self.front_steps is not None:
             rows.append(("front_steps", self.front_steps))
-        lines = (
-            parts.line(name, part, _HELD_BY_STARTS * (name == "schedule")) for name, part in rows
-        )
+        lines = (parts.line(name, part) for name, part in rows)
         return "\n".join([f"Plan of {self.name}", *lines])
 
     @property

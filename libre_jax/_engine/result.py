@@ -72,7 +72,8 @@ class Result(eqx.Module):
         maxcv: With constraints, the largest violation at `x`. If no trial was feasible, `x` is the
             one that came closest.
         nfront: With several objectives, how many points the front has.
-        success: Whether a stop was met or, when none was given, a finite value was found.
+        success: Whether a stop was met or, when none was given, the run came to its end with a
+            feasible, finite value.
         status: A `Status` code.
         nfev: Trials: evaluations at distinct points.
         njev: If the objective has derivatives, at how many points they were taken.

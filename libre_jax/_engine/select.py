@@ -165,8 +165,9 @@ def _status(
     has_work: Bool[Array, ""],
 ) -> Int[Array, ""]:
     trials, progress, layout = search.trials, search.progress, search.layout
+    # Descents that have run out of starts have converged, but that meets none of the user's stops.
+    idle = Status.EXHAUSTED if layout.divides or setup.stops else Status.CONVERGED
     # Later reasons outrank earlier ones.
-    idle = Status.EXHAUSTED if layout.divides else Status.CONVERGED
     status = jnp.where(has_work, jnp.int32(Status.RUNNING), int(idle))
     status = jnp.where(trials.count >= setup.max_evals, int(Status.MAX_EVALS), status)
     if setup.lattice is not None and (points := setup.lattice.levels.prod()) < 2**31:

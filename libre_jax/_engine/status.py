@@ -4,7 +4,7 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The codes in `Result.status`."""
+    """The codes in a result's `status`. Each member's `advice` says what it means."""
 
     RUNNING = 0
     NEAR_MINIMIZER = 1
@@ -41,13 +41,17 @@ _ADVICE = {
     Status.RUNNING: "The run has not ended.",
     Status.NEAR_MINIMIZER: "A trial came near the known minimizer.",
     Status.TARGET: "A trial reached the target value.",
-    Status.GAP: "The best value is within epsilon of the least lower bound.",
+    Status.GAP: (
+        "The best value is within epsilon of the least lower bound. That is a proof only with a "
+        "true Lipschitz constant, no constraints and no failed trial."
+    ),
     Status.CONVERGED: "A descent has converged at the best point.",
     Status.STALLED: "The search has stalled: its last trials gained nothing worth having.",
     Status.ALL_TRIED: "The variables have finitely many points, and all were tried.",
     Status.MAX_EVALS: "The budget of trials is used up. Raise max_evals to search further.",
     Status.EXHAUSTED: (
-        "No cell is left to divide: the selection chose none, or all are at the smallest size."
+        "Nothing is left to try: the selection chose no cell, or all are at the smallest size, or "
+        "a run that only descends has no further start."
     ),
     Status.NO_FINITE_VALUE: "No value was finite. Check the objective and the bounds.",
     Status.TOO_FEW_POINTS: (

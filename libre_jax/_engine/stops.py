@@ -116,7 +116,8 @@ class Target(Stop):
 class Gap(Stop):
     """Stop once the best value is within `epsilon` of the least lower bound, taken without alpha.
 
-    An estimated Lipschitz constant is too low, so this certifies nothing unless it is known.
+    An estimated Lipschitz constant is too low, so this certifies nothing unless it is known. Nor
+    does it with constraints or failed trials, since a cell without a usable value has no bound.
     """
 
     epsilon: Float[Array, " *problems"]
@@ -148,7 +149,10 @@ class Converged(Stop):
 
 
 class Stall(Stop):
-    """Stop once the last `trials` trials have gained at most `atol + rtol * abs(best value)`."""
+    """Stop once the last `trials` trials have gained at most `atol + rtol * abs(best value)`.
+
+    Points that cheap constraints reject count as trials here, though they cost no evaluation.
+    """
 
     trials: Float[Array, " *problems"]
     rtol: Float[Array, " *problems"]

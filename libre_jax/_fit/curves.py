@@ -30,10 +30,7 @@ class Curves:
 
     def __init__(self, xdata: Any, ydata: Any, sigma: Any, axis: int | tuple[int, ...]) -> None:
         given = _as_numbers("ydata", ydata, "biufc")
-        try:
-            self._axes = normalize_axis_tuple(axis, given.ndim)
-        except (TypeError, ValueError):
-            raise ValueError(f"ydata has shape {given.shape}, which has no axis {axis}.") from None
+        self._axes = axes_of(given.shape, axis)
         self._whole, self._y = given.shape, self._points_last(given)
         self.shape = self._y.shape[: given.ndim - len(self._axes)]
         self.points = self._y.shape[len(self.shape) :]
@@ -101,6 +98,13 @@ class Curves:
                 f"xdata has NaN, but its shape {known.shape} doesn't say at which points of a "
                 f"curve of shape {self.points}."
             ) from None
+
+
+def axes_of(shape: tuple[int, ...], axis: int | tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return normalize_axis_tuple(axis, len(shape))
+    except (TypeError, ValueError):
+        raise ValueError(f"ydata has shape {shape}, which has no axis {axis}.") from None
 
 
 def _as_numbers(name: str, given: Any, kinds: str = "biuf") -> np.ndarray:

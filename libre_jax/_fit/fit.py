@@ -44,12 +44,14 @@ def fit(
             the errors are scaled to the residuals.
         loss: "linear" for least squares; "soft_l1", "huber", "cauchy" or "arctan" against
             outliers, as in `least_squares`; or "poisson" for counts.
-        f_scale: For a robust loss, the residual at which points begin to count as outliers.
+        f_scale: For a robust loss, the residual at which points begin to count as outliers. It is
+            in units of `sigma`, if that is given.
         p0: A guess, from which one more descent starts: an array whose last axis has the
             parameters, or a dict with some of them.
         axis: The axis of `ydata` along which a curve lies, or several for an image. An xarray's
-            follow from `xdata`.
-        progress: Whether to show a progress bar. By default only a terminal gets one.
+            follow from `xdata`, unless that has all the dimensions of `ydata`.
+        progress: Whether to show a progress bar. By default only a long run in a terminal gets
+            one. An xarray gets none.
     """
     parameters, ranges = as_parameters(model, bounds)
     if loss not in losses.NAMES:
@@ -63,5 +65,5 @@ def fit(
     if hasattr(ydata, "data_vars"):
         raise TypeError(f"ydata is a Dataset. Pass one of its variables, {list(ydata.data_vars)}.")
     if hasattr(ydata, "coords"):
-        return fit_labelled(method, xdata, ydata, sigma, ranges, guesses)
+        return fit_labelled(method, xdata, ydata, sigma, ranges, guesses, axis)
     return fit_curves(method, Curves(xdata, ydata, sigma, axis), ranges, guesses, progress)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from libre_jax._fit.arrays import Method, fit_curves
-from libre_jax._fit.curves import Curves
+from libre_jax._fit.curves import Curves, axes_of
 from libre_jax._fit.parameters import Range
 
 _FIELDS = {
@@ -28,13 +28,19 @@ _LOCK, _KEPT = threading.Lock(), 16
 
 
 def fit_labelled(
-    method: Method, xdata: Any, cube: Any, sigma: Any, ranges: list[Range], p0: list[Any] | None
+    method: Method,
+    xdata: Any,
+    cube: Any,
+    sigma: Any,
+    ranges: list[Range],
+    p0: list[Any] | None,
+    axis: int | tuple[int, ...],
 ) -> Any:
     import xarray as xr
 
     is_tuple, names = isinstance(xdata, tuple), method.parameters.names
     xs = [_variable(cube, each) for each in (xdata if is_tuple else (xdata,))]
-    along = _dimensions_of_a_curve(cube, xs)
+    along = _dimensions_of_a_curve(cube, xs, axis)
     outputs = [*names, *(f"{name}_{end}" for name in names for end in ("error", "at_bound"))]
     taken = {*_FIELDS, "parameter", "other_parameter", *cube.coords, *cube.dims} - {
         "x",
@@ -113,13 +119,13 @@ def _variable(cube: Any, given: Any) -> Any:
     return given
 
 
-def _dimensions_of_a_curve(cube: Any, xs: list[Any]) -> list[Hashable]:
-    """The dimensions of the independent variables, or only the last if they span the cube."""
+def _dimensions_of_a_curve(cube: Any, xs: list[Any], axis: int | tuple[int, ...]) -> list[Hashable]:
+    """The dimensions of the independent variables, or those of `axis` if they span the cube."""
     along = [name for name in cube.dims if any(name in x.dims for x in xs)]
     if not along:
         raise ValueError(f"xdata shares no dimension with ydata, which has {cube.dims}.")
     is_own = len(along) > 1 and len(xs) == 1 and xs[0].ndim == cube.ndim
-    return along[-1:] if is_own else along
+    return [along[i] for i in axes_of(cube.shape, axis)] if is_own else along
 
 
 class _Chunk:

@@ -37,7 +37,7 @@ def information(
 ) -> Float[Array, " r"]:
     """Each point's weight in the covariance: the loss's curvature there, as in `curve_fit`."""
     if loss == "poisson":
-        return jnp.where(weights > 0, 1 / model, 0)
+        return jnp.where((weights > 0) & (model > 0), 1 / model, 0)
     if loss == "linear":
         return weights**2
     z, slope = jnp.where(weights > 0, weights * (model - y) / scale, 0) ** 2, jax.grad(ROBUST[loss])

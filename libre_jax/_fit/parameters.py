@@ -102,8 +102,15 @@ def _as_range(name: str, given: Any) -> Range:
         )
     low, high = given
     refuse_open_ends((low, high), name)
-    is_fixed = low is high or (np.ndim(low) == np.ndim(high) == 0 and low == high)
-    return Range(low, high, fixed=bool(is_fixed))
+    return Range(low, high, fixed=low is high or _are_equal(low, high))
+
+
+def _are_equal(low: Any, high: Any) -> bool:
+    """Arrays that Dask backs are not compared, since that would compute them."""
+    if any(getattr(end, "chunks", None) for end in (low, high)):
+        return False
+    is_numeric = all(np.asarray(end).dtype.kind in "biuf" for end in (low, high))
+    return is_numeric and np.array_equal(low, high, equal_nan=True)
 
 
 def as_box(

@@ -64,7 +64,9 @@ def _measure(model: Model, rows: tuple[Array, Data, Array | None]) -> Measures:
         curve, slopes = jax.linearize(
             lambda own: model.at(values.at[free].set(own), whole.xs), values[free]
         )
-        jacobian = jnp.where(whole.weights > 0, jax.vmap(slopes)(jnp.eye(len(free))), 0)
+        jacobian = jax.vmap(slopes)(jnp.eye(len(free)))
+        # NaN comes from 0 * inf, as in x**a at x = 0, where no parameter moves the model.
+        jacobian = jnp.where((whole.weights > 0) & ~jnp.isnan(jacobian), jacobian, 0)
         given = whole.y, whole.weights, model.scale
         residuals, factors = jax.jvp(
             lambda curve: losses.residuals(model.loss, curve, *given),

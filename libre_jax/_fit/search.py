@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from libre_jax._drivers.hardware import worker_devices
 from libre_jax._drivers.sweep import Sweep
+from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Converged
 from libre_jax._fit.design import Design
 from libre_jax._fit.losses import ROBUST
@@ -94,11 +95,12 @@ def _descended(
     bar = np.nan_to_num(floors[padded, 1:].min(axis=1))
     options: Any = {"x0": places[padded], "autodiff": True, "devices": devices}
     result = Sweep(problems, _PLAN, stop=Converged(bar), max_evals=_TRIALS, **options).searched()
+    has_finished = np.isin(result.status, (Status.CONVERGED, Status.EXHAUSTED))
     misfits, nfev = np.full(len(places), np.inf), np.zeros(len(places), int)
     ends, finished = places[:, 0].copy(), np.zeros(len(places), bool)
     misfits[due], ends[due], nfev[due], finished[due] = (
         np.asarray(column)[: len(due)]
-        for column in (result.fun, result.x, result.nfev, result.success)
+        for column in (result.fun, result.x, result.nfev, has_finished)
     )
     misfits = np.where(np.isnan(misfits), np.inf, misfits)
     best = misfits.reshape(count, runs).argmin(axis=1) + runs * np.arange(count)

@@ -48,6 +48,11 @@ class Domain(eqx.Module):
         """How fast each variable moves with its place in the cube: 0 if it is whole or fixed."""
         return self._scale(xp).stretch(x)
 
+    @property
+    def widest(self) -> Float[Array, ""]:
+        """A slope in the user's units times this bounds the slope in the unit cube."""
+        return jnp.max(self._scale(jnp).widths if self.kinds else self.upper - self.lower)
+
     def per_unit(
         self, derivatives: Float[Array, "k rows n"], x: Float[Array, "k n"]
     ) -> Float[Array, "k rows d"]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from libre_jax._engine.status import SPENT
+from libre_jax._engine.status import MET, SPENT
 from libre_jax._inputs.checks import real
 from libre_jax.plot._common import (
     axes,
@@ -61,7 +61,7 @@ def operating_characteristics(results: Any, ax: Any = None) -> Any:
     """The share of problems solved against the trials.
 
     Give a result of `sweep`, or a dict of names to such results or to arrays with each run's
-    trials, inf if it is unsolved.
+    trials, such as `first_hit`. In an array, 0 or inf marks an unsolved run.
 
     Args:
         results: One result, or a dict of names to results.
@@ -98,10 +98,12 @@ def curves(trials: Any, runs: Any, ax: Any = None) -> Any:
 
 def _trials_to_solve(result: Any) -> np.ndarray:
     if hasattr(result, "nfev"):
-        if np.any(np.asarray(result.success) & np.isin(getattr(result, "status", -1), SPENT)):
+        status = getattr(result, "status", -1)
+        if np.any(np.asarray(result.success) & np.isin(status, SPENT) & ~np.isin(status, MET)):
             raise ValueError("Without a stop, no run counts as solved. Give the runs a stop.")
         return np.where(result.success, np.asarray(result.nfev), np.inf)
-    return np.asarray(result, float)
+    trials = np.asarray(result, float)
+    return np.where(trials > 0, trials, np.inf)
 
 
 def _median_and_band(

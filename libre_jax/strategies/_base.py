@@ -18,7 +18,7 @@ class Context(eqx.Module):
         steepest: The largest slope seen so far between two trials of a cell.
         largest_diameter: The diameter of the largest cell.
         widest: The longest side of the user's box, which turns a slope in the user's units into
-            one in the unit cube.
+            one in the unit cube. A side on a log scale counts as it is stretched at its upper end.
         objective: Which objective this is, from 0.
         nearby: For a `NeighbourEstimate`, the largest measure among the cell and its neighbours.
         typical: For an estimate with `needs_typical`, the median slope of the last 16 samples.

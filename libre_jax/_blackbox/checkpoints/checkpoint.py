@@ -17,11 +17,13 @@ from libre_jax._blackbox.checkpoints.description import (
     described_bounds,
     fingerprint,
     is_same,
+    source_digest,
 )
 from libre_jax._blackbox.checkpoints.journal import CheckpointError, Content, FilePath
 from libre_jax._blackbox.driver.run import Run, RunOptions
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._engine.algorithm import Algorithm
+from libre_jax._host.warn import warn
 from libre_jax._plan.resolve import Requested
 
 _IDENTITY = {
@@ -74,16 +76,26 @@ class Checkpoint:
         return options._replace(**{k: v for k, v in kept.items() if getattr(options, k) is None})
 
     @contextmanager
-    def keeping(self, run: Run, args: tuple[Any, ...], known: Any) -> Iterator[None]:
+    def keeping(self, run: Run, fun: Any, args: tuple[Any, ...], known: Any) -> Iterator[None]:
         digest = None if self._path is None else fingerprint(args)
+        source = None if self._path is None else source_digest(fun)
         if self._path is not None and self._content is not None:
             resume(run, digest, self._path, self._content)
+            first_source = self._content[0].get("source") if self._content[1] else None
+            if first_source and source and first_source != source:
+                warn(
+                    f"The objective's code has changed since {self._path} was begun, and the "
+                    "values "
+                    "in that file are used as they are. If they no longer hold, delete the file.",
+                    UserWarning,
+                )
+            source = first_source or source
         if known is not None:
             run.add_known(*known)
         if self._path is None:
             yield
             return
-        journal.write(self._path, settings_of(run, digest), run.log.records())
+        journal.write(self._path, settings_of(run, digest) | {"source": source}, run.log.records())
         run.log.appender = journal.Appender(self._path)
         try:
             yield
@@ -155,6 +167,8 @@ def resume(run: Run, args: str | None, path: FilePath, content: Content) -> None
     stored, records = content
     stored = {"variables": []} | stored
     ours, expected = settings_of(run, args), run.log.objectives
+    if args and stored["args"]:
+        ours["args"] = args[: len(stored["args"])]
     faults = [
         fault
         for name, fault in _IDENTITY.items()

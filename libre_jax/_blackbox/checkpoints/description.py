@@ -2,9 +2,10 @@
 
 import dataclasses
 import hashlib
+import inspect
 import json
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import PurePath
@@ -115,19 +116,39 @@ def is_same(description: Any, older: Any) -> bool:
 
 
 def fingerprint(args: tuple[Any, ...]) -> str:
-    """A digest of the arguments' numbers, arrays and texts. Other objects may vary by run."""
+    """A digest of the arguments' numbers, arrays and texts. Other objects may vary by run.
+
+    Files of versions 1 and 2 hold only its first half, which sees neither tables with texts nor
+    where an argument ends.
+    """
+    by_argument = (list(_data_in(each, in_tables=True)) for each in args)
+    second_half = _digest(_digest(parts).encode() for parts in by_argument if parts)
+    return _digest(_data_in(args, in_tables=False)) + second_half
+
+
+def source_digest(fun: Any) -> str | None:
+    """None unless `fun` is a `def` whose text can be found. A lambda's text is its whole line."""
+    if not inspect.isfunction(fun) or fun.__name__ == "<lambda>":
+        return None
+    try:
+        return _digest(word.encode() for word in inspect.getsource(fun).split())
+    except OSError:
+        return None
+
+
+def _digest(parts: Iterable[bytes]) -> str:
     digest = hashlib.sha256()
-    for part in _data_in(args):
+    for part in parts:
         digest.update(part)
     return digest.hexdigest()[:16]
 
 
-def _data_in(value: Any) -> Iterator[bytes]:
+def _data_in(value: Any, in_tables: bool) -> Iterator[bytes]:
     if isinstance(value, Mapping):
         value = sorted(value.items(), key=lambda item: str(item[0]))
     if isinstance(value, tuple | list):
         for entry in value:
-            yield from _data_in(entry)
+            yield from _data_in(entry, in_tables)
     elif isinstance(value, str | PurePath):
         yield json.dumps(str(value)).encode()
     elif isinstance(value, numbers.Number) or hasattr(value, "__array__"):
@@ -135,3 +156,5 @@ def _data_in(value: Any) -> Iterator[bytes]:
         with suppress(TypeError, RuntimeError):
             if (array := np.asarray(value)).dtype.kind in "biufc":
                 yield array.astype("<c16" if array.dtype.kind == "c" else "<f8").tobytes()
+            elif in_tables and array.ndim:
+                yield from _data_in(array.tolist(), in_tables)

@@ -45,6 +45,8 @@ class Answers:
         self._refused: dict[bytes, Values] = {}
         self.closest: tuple[float, bytes] | None = None
         """The refused point that came closest to feasible, with its violation."""
+        self.outside: dict[bytes, float] = {}
+        """The trials that were paid for although they break a cheap constraint, and by how much."""
         self.paid = self.form = OutcomeShape()
         self.moves_points = False
         self.guesses = np.empty((0, log.variables))
@@ -54,6 +56,12 @@ class Answers:
     def keep_exact(self, x: Float[np.ndarray, " n"]) -> None:
         """Have the next search's guess at this point recognized, besides the run's own guesses."""
         self._latest = x[None]
+
+    def screen(self, key: bytes) -> None:
+        """For a trial whose point the search didn't choose, so that it may be infeasible."""
+        if self._projector is not None and not self._projector.admits(x := np.frombuffer(key)):
+            self.outside[key] = self._region.violation(x, equalities=True)
+            self._refuse(x, self.outside[key])
 
     def forms(
         self, paid: OutcomeShape, descends: bool, pads: bool
@@ -120,7 +128,7 @@ class Answers:
     def rows(self, keys: list[bytes]) -> Float[np.ndarray, "k kept"]:
         """A point past the budget counts as failed, so that the others can still meet a stop."""
         log, form, keys = self._log, self.form, self.real(keys)
-        values = log.table(log.told(key) or self._refused.get(key, (np.nan,)) for key in keys)
+        values = log.table(self._refused.get(key) or log.told(key) or (np.nan,) for key in keys)
         if not form.ranks_constraints:
             return values
         rows = np.zeros((len(keys), form.kept))
@@ -179,7 +187,7 @@ class Answers:
     ) -> tuple[Float[np.ndarray, " size"], Float[np.ndarray, "derived n"]]:
         """A trial's row, and the derivatives that came with it."""
         row, variables = np.full(self.paid.size, np.nan), self._log.variables
-        if self._log.told(key := self._log.rounding.real(key)) is None:
+        if self._log.told(key := self._log.rounding.real(key)) is None or key in self.outside:
             return row, np.empty((0, variables))
         evaluation = self._log.evaluation(key)
         numbers = evaluation.numbers

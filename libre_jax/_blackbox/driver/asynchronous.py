@@ -93,7 +93,12 @@ class AsynchronousRun(Run):
             if asked in self.log.waiting and not notes.get("known"):
                 self.tell(asked, Evaluation.from_record(*content), None if key == asked else key)
             else:
-                self.log.restore([[point, *content]])
+                super().restore([[point, *content]])
+        if self.log.waiting and len(self.log.values) + len(self.log.restored) > self.budget:
+            # The replay has strayed, as after a change of budget, and asked for more than is left.
+            self.log.forget_waiting()
+            self.handed_out.clear()
+            self._start()
         self._lost = [key for key in reversed(self.log.waiting) if key in self.handed_out]
 
     @property

@@ -101,9 +101,14 @@ class Run:
         """`run_at` is the point that was evaluated, if that is not the one that was asked for."""
         notes = {} if run_at is None else self.log.move(key, run_at)
         self.log.tell(run_at or key, evaluation, notes | self._notes())
+        if run_at is not None:
+            self.answers.screen(run_at)
 
     def restore(self, records: Iterable[Record]) -> None:
-        self.log.restore(records)
+        """A file can't hold nonlinear constraints, so they may have changed since."""
+        for record in records:
+            self.log.restore([record])
+            self.answers.screen(np.array(record[0], float).tobytes())
 
     def add_known(self, xs: Any, values: Any) -> None:
         """The engine then starts over from the best of them, and looks up what it has tried."""

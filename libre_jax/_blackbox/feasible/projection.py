@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from libre_jax._blackbox.feasible.polytope import Polytope
 from libre_jax._blackbox.feasible.region import Region
+from libre_jax._engine.feasibility import EQ_TOLERANCE, LE_TOLERANCE
 
 Point = Float[np.ndarray, " d"]
 
@@ -69,6 +70,18 @@ class Projector:
                 return None
             unit, x = moved, region.at(moved)
         return self._sites.setdefault((unit.round(_SAME_DIGITS) + 0.0).tobytes(), Site(unit, x))
+
+    def admits(self, x: Float[np.ndarray, " n"]) -> bool:
+        """Whether a point from elsewhere meets the constraints, within their tolerance."""
+        region = self._region
+        if region.violation(x) > (self._tolerance or LE_TOLERANCE):
+            return False
+        misses = np.abs(region.nonlinear_levels(x)[1]) if region.has_equalities else np.zeros(0)
+        if not (is_off := ~(misses <= (self._tolerance or EQ_TOLERANCE))).any():
+            return True
+        # Even a projected point can miss a very steep equality by more than the tolerance.
+        slopes = np.linalg.norm(self.linearized(region.units_of(x[None])[0]).eq_rows, axis=1)
+        return bool((misses <= 2 * _ON_SURFACE * slopes)[is_off].all())
 
     def linearized(self, unit: Point) -> Linearized:
         centre, radius = self._ball

@@ -16,6 +16,7 @@ from libre_jax._studies.reading.grids import (
     settings_of,
     sources_of,
     suites_of,
+    told_apart,
 )
 from libre_jax._studies.reading.text import (
     MOST_BYTES,
@@ -103,6 +104,9 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
         with at(key):
             settings += [(key, setting) for setting in settings_of(axes, base, fetch)]
     refuse_size(len(sets) * len(settings))
+    settings = list(
+        zip((key for key, _ in settings), told_apart([s for _, s in settings]), strict=True)
+    )
     _refuse_overlaps(sets)
 
     sources: dict[str, dict[str, bytes]] = {}

@@ -159,6 +159,20 @@ def settings_of(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator
         )
 
 
+def told_apart(settings: list[Setting]) -> Iterator[Setting]:
+    """Runs with different budgets must not be pooled. The first budget keeps its label."""
+    first_budgets: dict[tuple[str, str], tuple[int, bool] | None] = {}
+    for setting in settings:
+        if (
+            first_budgets.setdefault((setting.label, setting.only), setting.budget)
+            == setting.budget
+        ):
+            yield setting
+        else:
+            trials, per_variable = setting.budget or ("default", False)
+            yield setting._replace(label=f"{setting.label} {_BUDGETS[per_variable]}={trials}")
+
+
 def sources_of(table: dict[str, Any], base: Path, checkout: Checkout | None) -> dict[str, bytes]:
     """The content of each file that a table names."""
     sources = {}

@@ -101,13 +101,21 @@ class Analysis:
                 for budget in self.experiment.budgets:
                     solved = (needed <= budget).sum()
                     row[f"solved_at_{budget}_d"] = solved if sample.lasts(budget) else None
-            given = self.experiment.published.get((as_key(names["algorithm"]), names["problems"]))
+            given = self._given_mean(names["algorithm"], sample)
             row["published_mean"] = row.get("published_mean") if given is None else given
             table.append(row)
         columns = [
             key for key in (table[0] if table else ()) if any(row[key] is not None for row in table)
         ]
         return [{key: _plain(row[key]) for key in columns} for row in table]
+
+    def _given_mean(self, algorithm: str, sample: Sample) -> float | None:
+        """The experiment's published mean. A pool has one if each of its sets of problems has."""
+        published, runs = self.experiment.published, len(sample.problems)
+        shares = [((as_key(algorithm), p.problems), len(p.rows) / runs) for p in sample.parts]
+        if any(key not in published for key, _ in shares):
+            return None
+        return sum(published[key] * share for key, share in shares)
 
     def paired(self) -> Table:
         """Each algorithm beside the baseline on the same problems, with a 95% interval."""

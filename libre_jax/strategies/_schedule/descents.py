@@ -1,7 +1,7 @@
 """The schedule: what share of the trials searches get, and when one is given up."""
 
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,7 +32,8 @@ class Descents(Tunable):
     """The schedule that shares the trials between the searches and the divisions.
 
     None or False switches off any of `dip`, `basin`, `optimism` and `scatter`. `hybrid` makes its
-    starts from `dip`, `scatter` and `survey`. In a `Plan` the starts hold those three themselves.
+    starts from `dip`, `scatter` and `survey`. In a `Plan` they are therefore called
+    `LowSamples.dip`, `SpreadPoints.share` and `Survey.points`.
 
     Attributes:
         share: The most of all trials that searches may take. A favoured search leaves the
@@ -43,8 +44,8 @@ class Descents(Tunable):
             it in the unit cube.
         optimism: A search ends if it would miss the record even with this many times the gain
             that its model expects.
-        scatter: With constraints or residuals, this share of the descents starts at points spread
-            evenly over the box, as does any for which no sample qualifies.
+        scatter: With constraints, residuals, integers or a `batch`, this share of the descents
+            starts at points spread evenly over the box, as does any for which no sample qualifies.
         survey: This many evenly spread points follow the partition's first ones, in the same batch.
         head_start: Until there are this many trials no cell is divided, and descents start from the
             first trials, the best first. A run that ends by then compiles no division.
@@ -67,6 +68,8 @@ class Descents(Tunable):
     favours_all: bool = eqx.field(default=False, static=True)
     finish: Number = setting(0.25)
     retries: Number = setting(3.0)
+
+    _handed_on: ClassVar[tuple[str, ...]] = "dip", "scatter", "survey"
 
     def is_early(self, account: Account, trials: Trials) -> Any:
         """Whether the head start lasts."""

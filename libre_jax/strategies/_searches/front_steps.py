@@ -103,8 +103,8 @@ class FrontSteps(Tunable, OnLattice):
     Attributes:
         share: The most of all trials that steps take. The rest keep dividing the box.
         after: The trials for each variable that divisions make before the first step.
-        end_weight: Each objective's best point is a parent as often as this many more of the
-            others.
+        end_weight: The extra weight of each objective's best point as a parent. An average point of
+            the front has the weight 1.
         thin: While the front has fewer points than this, dominated ones are parents too.
         widest: The longest move in a few variables, in the unit cube.
         finest: The shortest move in a few variables, in the unit cube.

@@ -21,7 +21,8 @@ class Survey(Start):
         spacing: The length of the first steps from each start, in the unit cube.
         clear_lead: If given, no further descent begins once the best value is this many times below
             the last start's. A wrong basin seldom has so small a sum of squares.
-        least_trials: Descents go on until there are this many trials, whatever the lead.
+        least_trials: Until there are this many trials, descents go on even if the best value is far
+            below that of the latest start.
     """
 
     points: int = count("points")
