@@ -75,7 +75,6 @@ def test_a_checkpoint_replays_the_order_and_hands_out_what_was_under_way(tmp_pat
     assert simulated(resumed, 8, 100, running)[0] == simulated(optimizer, 8, 100, running)[0]
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_budget_holds_after_a_resume_with_a_smaller_one(tmp_path):
     optimizer = fresh(max_evals=100)
@@ -87,6 +86,8 @@ def test_the_budget_holds_after_a_resume_with_a_smaller_one(tmp_path):
         assert optimizer.done
 
 
+@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["no searches", "constraints"])
 def test_other_kinds_of_run_keep_their_workers_busy_too(kind):
     fun, options, least = branin, {"algorithm": lj.libre()}, BRANIN_MINIMUM
