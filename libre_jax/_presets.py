@@ -328,7 +328,7 @@ def _setting(value: Any) -> Any:
 
 
 def _for_each_objective(lipschitz: Any) -> Any:
-    """Elsewhere a list is a batch of settings."""
+    """A sequence as a tuple, one constant for each objective. A list would be a batch to sweep."""
     return tuple(lipschitz) if np.ndim(lipschitz) == 1 else lipschitz
 
 

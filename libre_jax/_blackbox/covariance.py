@@ -28,7 +28,7 @@ from libre_jax._core.differences import first_width, stencil
 from libre_jax._core.outcome import Derivatives
 
 WIDENINGS = 1e3, 1, 2e4, 30, 1e5
-"""The multiples of the first width that are paid for in turn. The first suits most outputs."""
+"""Multiples of the first difference width, tried in turn. The first suits most outputs."""
 _STEADY = 0.01
 """Two secants that differ by less than this share are not swamped by noise."""
 _NEAR = 0.02, 0.5
@@ -79,7 +79,7 @@ class FitReview:
 
     @np.errstate(all="ignore")
     def _measured(self) -> tuple[Float[np.ndarray, "d d"], bool]:
-        """The covariance of the free variables, and whether that is the last word on it."""
+        """The covariance of the free variables, and whether it needs no further trials."""
         if not self._free:
             return np.zeros((1, 1)), True
         if self._fit.form.derivatives == Derivatives.ALL:
@@ -108,7 +108,7 @@ class FitReview:
         )
 
     def _secants(self, reach: float) -> Iterator[list[_Secant]]:
-        """For each variable, from the pairs of trials that differ in it alone and start near x."""
+        """Each variable's secants, between trials that differ in it alone and start near x."""
         log, best = self._log, self._best
         keys = self._nearby
         points = log.points(keys)
@@ -142,7 +142,11 @@ class FitReview:
 
 
 def _steadiest(secants: list[_Secant]) -> tuple[np.ndarray, np.ndarray] | None:
-    """The two that agree best. Two of one length could cross the same step in rounded values."""
+    """The slopes of the two secants that agree best, or None if no pair qualifies.
+
+    Secants of similar length could cross the same step in rounded values, so they are paired only
+    if they lead in opposite directions from one start.
+    """
     pairs = [
         (a.slopes, b.slopes)
         for a, b in combinations(secants, 2)
@@ -153,7 +157,7 @@ def _steadiest(secants: list[_Secant]) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _marked_missing(args: Any, length: int) -> Any:
-    """Where data as long as the residuals hold NaN: all that a Python function shows of a mask."""
+    """Which residuals stand for missing points, judged by NaN in arguments of that length."""
     data = [
         np.asarray(leaf).ravel() for leaf in jax.tree.leaves(args) if isinstance(leaf, np.ndarray)
     ]

@@ -25,7 +25,7 @@ from libre_jax._inputs.checks import real
 _FEW_WORKERS = 8
 
 _SLOW_SECONDS = 1.0
-"""First trials that take this long are worth a guess at the form of their outcomes."""
+"""If the first trials take this long, compiling starts for a guessed form of outcome."""
 
 
 def drive(

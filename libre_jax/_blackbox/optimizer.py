@@ -122,7 +122,7 @@ class Optimizer:
             if key in told or key not in log.waiting:
                 is_known = key in log or key in log.restored or key in {k for _, k in told.values()}
                 del open_keys[asked := self._nearest(x, list(open_keys), is_known)]
-                # A place holds one value, so a repeat of it counts for the point that was asked.
+                # The log holds one value for a point, so a repeat is filed under the asked point.
                 run_at = None if is_known else key
             told[asked] = (evaluation := as_evaluation(value, x)), run_at
             expected = expected.after(evaluation, x)

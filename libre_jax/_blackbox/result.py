@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 def result_of(
     run: Run, history: bool = False, covariance: bool = False, brief: bool = False, args: Any = ()
 ) -> "OptimizeResult":
-    """A `brief` one, for a callback, leaves out the list of minima."""
+    """The run's result. A `brief` result, for a callback, has no minima and no review of a fit."""
     from scipy.optimize import OptimizeResult
 
     log, closest, space = run.log, run.answers.closest, run.region.space
@@ -59,10 +59,10 @@ def result_of(
         first_hit=run.first_hit,
         algorithm=run.algorithm.name,
     )
-    # As a key it would add a screenful to every printed result.
+    # The plan is an attribute and not a key, so that it isn't printed with the result.
     vars(result)["plan"] = run.plan
     if covariance:
-        # By now the trials are paid for, so an error would lose them.
+        # Doubts only warn, since an error here would lose the finished trials.
         result.covariance = fit and fit.covariance()
         if fit is not None:
             for message in doubts(result.covariance):
@@ -110,7 +110,7 @@ def _minima(run: Run, points: Float[np.ndarray, "k n"], verdict: Verdict) -> np.
 
 
 def _judged(run: Run, keys: list[bytes]) -> tuple[Float[np.ndarray, "k n"], Verdict]:
-    """Without any trial, one that failed stands in, at the point that a result then shows."""
+    """The points of `keys` and their verdict. With no keys, one failed point stands in."""
     log, closest = run.log, run.answers.closest
     form = OutcomeShape(log.objectives or 1)
     if not keys:
@@ -136,7 +136,7 @@ def _judged(run: Run, keys: list[bytes]) -> tuple[Float[np.ndarray, "k n"], Verd
 
 
 def _front(values: Float[np.ndarray, "k m"], eligible: Bool[np.ndarray, " k"]) -> np.ndarray:
-    """Of equal values the first trial stays, and the front comes out sorted."""
+    """The indices of the front, sorted by value. Of equal values, the first trial is kept."""
     from moocore import is_nondominated
 
     kept = np.flatnonzero(eligible)

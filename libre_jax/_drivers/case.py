@@ -56,7 +56,7 @@ class Case(eqx.Module):
     def _answered(
         self, objective: Objective, request: Request, query: Query
     ) -> tuple[Float[Array, "width size"], Details]:
-        """A point that both ask for is evaluated once."""
+        """The request's rows and the query's details. A point in both is evaluated once."""
         form, count = objective.form, len(query.points)
         own = request.valid & (request.source >= count)
         plain = query.needed & ~query.derived if form.derived else query.needed

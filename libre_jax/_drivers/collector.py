@@ -47,7 +47,7 @@ class ResultCollector:
         return self._surplus >= 0 or self._tolerated >= 0
 
     def take_full(self) -> tuple[list[Rows], Room]:
-        """Also the room that they want."""
+        """Remove and return the runs that filled their arrays, and the room that they need."""
         taken = self._full, self._wanted
         self._full, self._surplus, self._wanted = [], 0, Room(0, 0, 0, 0)
         return taken
@@ -78,7 +78,7 @@ def _most(counts: Any) -> int:
 
 
 def _resized(results: Result, models: Sequence[Result]) -> Result:
-    """With histories and fronts just long enough for all the models."""
+    """The results, with histories and fronts cut or padded to the longest in `models`."""
 
     def resize(array: np.ndarray, length: int) -> np.ndarray:
         resized = np.full(

@@ -23,23 +23,23 @@ from libre_jax._core.indexing import put, take
 T = TypeVar("T")
 
 _COST_OF_PACKING, _DEAR = 1500, 20
-"""In additions: finding and gathering a real point, and a sine or the like."""
+"""Costs, counted in additions: of packing one real point, and of a function such as a sine."""
 _PICKING = {"slice", "dynamic_slice", "gather", "squeeze", "reshape", "convert_element_type"}
 _PLAIN = re.compile(
     r"add|sub|mul|div|neg|abs|max|min|[lg][te]|eq|ne|and|or|not|iota|select_n|integer_pow|square|broadcast_in_dim|concatenate|reduce_.*"
 )
 
 Chunking = Callable[[int], int]
-"""From the number of lanes to that of the points in a chunk."""
+"""Maps the number of lanes to the number of points in a chunk."""
 
 
 def points_at_once(lanes: int) -> int:
-    """The padding is then an eighth of a point for each lane, on average."""
+    """A quarter of the lanes, so that padding averages an eighth of a point for each lane."""
     return -(-lanes // 4)
 
 
 def lanes_at_once(lanes: int) -> int:
-    """For work that takes much memory."""
+    """A chunk size of at most 64 lanes, for work that takes much memory."""
     return min(points_at_once(lanes), 64)
 
 

@@ -78,5 +78,5 @@ def _results(equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
 
 
 def _not_zero(like: Float[Array, "..."], data: list[Any]) -> Float[Array, "..."]:
-    """NaN stays where the data have it, since a mask may be made from that."""
+    """A nonzero constant shaped as `like`, but NaN where the data are, as masks may test that."""
     return sum((0 * each for each in data), jnp.full_like(like, _NOT_ZERO))

@@ -138,14 +138,14 @@ class Objective(eqx.Module):
 def _traced_anew(
     fun: Callable[..., Any], args: Args, point: jax.ShapeDtypeStruct
 ) -> tuple[Traceable[Any], ClosedJaxpr, Flat]:
-    """JAX would reuse its trace of a known function, even if a global or a field has changed."""
+    """Trace `fun` past JAX's cache, which would miss a changed global or field."""
     traceable = Traceable.of(fun)
     unknown = partial(_evaluated)
     return traceable, *jax.make_jaxpr(unknown, return_shape=True)(traceable, args, point)
 
 
 def _mode(fun: Traceable[Any], args: Args, point: jax.ShapeDtypeStruct, form: OutcomeShape) -> Mode:
-    """The faster one that works: a loop may have no reverse mode, and a solver no forward one."""
+    """The faster mode that works: a loop may have no reverse mode, and a solver no forward one."""
     modes = [Mode.FORWARD, Mode.REVERSE][:: 1 if point.size <= form.size + _FORWARD_LEAD else -1]
     errors = []
     for mode in modes:
@@ -177,7 +177,7 @@ def _derived(
 
 
 def _computed_once(array: Array) -> Array:
-    """As `materialized`, whose lone write XLA would fuse here. It fuses no write of two rows."""
+    """`array`, computed once. XLA would fuse `materialized` here, but not a write of two rows."""
     return put(array, jnp.zeros(2, jnp.int32), 0, jnp.zeros(2, bool))
 
 

@@ -79,7 +79,7 @@ class Stages:
         rated = not self.setup.plan.has_fixed_keys(layout.objectives)
         count = min(most_lanes(self.devices[0], wide, rated), self._running(room) // workers, share)
         spare = room - count * workers
-        # Where the others won't move up, a stage ends only once it has no room for paused runs.
+        # With many groups only full runs move to larger arrays, so go on while they can pause.
         self.collector.tolerate(spare - count * workers if layout.groups >= MANY_GROUPS else 0)
         return Workers(
             self.objective,
@@ -104,7 +104,7 @@ class Stages:
 
     @staticmethod
     def _running(room: int) -> int:
-        """A third of the room is left for runs that pause."""
+        """How many searches may run at once. A third of the room is left for runs that pause."""
         return max(room * 2 // 3, 1)
 
 

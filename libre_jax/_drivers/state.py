@@ -111,7 +111,7 @@ def step(state: State) -> State:
     if not isinstance(state, State):
         raise TypeError(f"step takes the state that init or step returned, not {state!r}.")
     with _own_precision(state):
-        # A jitted function would hand back the note of the first state that it saw.
+        # The plan is put back, since jit would return that of the first state that it traced.
         return replace(_step(state), _plan=state._plan)
 
 

@@ -185,7 +185,7 @@ class Sweep:
 
 
 def _serial_if_faster(objective: Objective, case: Case, layout: Layout) -> Layout:
-    """Where the engine is most of the cost, one lane in one kernel beats many lanes in many."""
+    """The serial layout if the objective is cheap and fits one kernel, or else `layout`."""
     point = jax.ShapeDtypeStruct(case.setup.domain.lower.shape, np.float64)
     traced = jax.make_jaxpr(objective.row)(case.traceable_args, point).jaxpr
     if not is_cheap(traced):
@@ -199,6 +199,6 @@ def _serial_if_faster(objective: Objective, case: Case, layout: Layout) -> Layou
 
 @contextmanager
 def _as_on_workers(devices: Sequence[Any]) -> Iterator[None]:
-    """In the workers' own settings, they can reuse what is traced here."""
+    """Use the workers' JAX settings, so that they can reuse what is traced here."""
     with engine_settings(x64=True), jax.default_device(devices[0]):
         yield

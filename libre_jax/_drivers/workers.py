@@ -28,11 +28,11 @@ from libre_jax._host.threads import submitted
 _SECONDS_PER_CALL = 0.2
 """Compiled code returns this often, for the progress bar and for Ctrl-C."""
 _OFFERED_PER_LANE, _OFFERED_TO_A_KERNEL = 8, 64
-"""A call has room for as many results, which are large with a history."""
+"""The cases offered in a call. Each needs room for a result, which is large with a history."""
 
 
 class PausedRuns(dict[int, Search]):
-    """By case, in the host's memory."""
+    """The searches of paused runs, by case number, in the host's memory."""
 
     @property
     def bytes(self) -> int:
@@ -48,7 +48,7 @@ class _Pace:
 
     def note(self, turns: int, seconds: float) -> None:
         if self.turns == 1:
-            # The call itself may be what takes so long, and must not be paid for each turn.
+            # If one turn is slow, the call's overhead may be the cause, so allow longer calls.
             self.seconds = max(self.seconds, 4 * seconds)
         self.turns = int(min(max(turns * self.seconds / seconds, self.turns / 2, 1), 1e6))
 
@@ -140,7 +140,7 @@ class Workers:
             pace.note(max(int(report.turns), 1), time.perf_counter() - start)
             started, finished = int(report.started), int(report.finished)
             busy += started - finished
-            # What a worker holds and doesn't start, no idle one can take over.
+            # Claim only about as many cases as will start, since idle workers can't take them over.
             wanted = min(2 * int(started * pace.turns / max(report.turns, 1)) + self.lanes, offered)
             self._keep_paused(pool, report.paused)
             with self._lock:

@@ -26,7 +26,7 @@ class Block(NamedTuple):
 
 
 class Curves:
-    """It holds the user's arrays as they are, so a memory map is read a block at a time."""
+    """The curves to fit. `ydata` isn't copied, so a memory map is read a block at a time."""
 
     def __init__(self, xdata: Any, ydata: Any, sigma: Any, axis: int | tuple[int, ...]) -> None:
         given = _as_numbers("ydata", ydata, "biufc")
@@ -74,7 +74,7 @@ class Curves:
         return np.moveaxis(array, self._axes, range(-len(self._axes), 0))
 
     def _spread(self, sigma: np.ndarray) -> np.ndarray:
-        """A vector as long as a curve is one for each point, wherever the curves' axis is."""
+        """`sigma` for each point of each curve. If shaped like one curve, all curves share it."""
         if sigma.shape == self.points:
             return np.broadcast_to(_floats(sigma), self._y.shape)
         try:
@@ -89,7 +89,7 @@ class Curves:
         return _floats(array[np.unravel_index(rows, self.shape)] if self.shape else array[None])
 
     def _known_points(self, known: np.ndarray) -> np.ndarray:
-        """Leading axes hold several variables, as `curve_fit` allows."""
+        """The points where all of `xdata` is finite. Its leading axes may hold variables."""
         known = known.all(axis=tuple(range(max(known.ndim - len(self.points), 0))))
         try:
             return np.broadcast_to(known, self.points)
@@ -128,13 +128,13 @@ def _floats(array: np.ndarray) -> np.ndarray:
 
 
 def _shared_if_equal(x: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Curves that differ only in their gaps can share the model's table."""
+    """One common x and False, if the curves' x differ only in gaps; or else `x` and True."""
     common = np.fmax.reduce(x, axis=0)
     return (common, False) if ((x == common) | ~known).all() else (x, True)
 
 
 def _filled(x: np.ndarray) -> np.ndarray:
-    """With a row's largest number in its gaps, where NaN would spoil the model's derivatives."""
+    """`x` with each row's largest number in its gaps, since NaN would spoil the derivatives."""
     known = np.isfinite(x)
     largest = x.max(axis=tuple(range(1, x.ndim)), where=known, initial=-np.inf, keepdims=True)
     return np.where(known, x, np.where(np.isfinite(largest), largest, 1))

@@ -85,7 +85,7 @@ class Design:
         return basis(self._curves, places, self.linear, np)
 
     def _linear_parameters(self, probes: Float[np.ndarray, "k d"]) -> tuple[int, ...]:
-        """A set in which all second differences vanish, the mixed ones too."""
+        """The parameters in which the model is jointly linear: all second differences vanish."""
         pairs = list(combinations_with_replacement(range(self._dimension), 2))
         steps = 0.0937 * np.eye(self._dimension)
         corners = np.array(

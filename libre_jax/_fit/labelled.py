@@ -22,7 +22,7 @@ _FIELDS = {
 }
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {}
-"""A worker unpickles a new copy of the model for each chunk, and would compile each copy anew."""
+"""One copy of each fit's model, since the copy unpickled for each chunk would compile anew."""
 
 _LOCK, _KEPT = threading.Lock(), 16
 

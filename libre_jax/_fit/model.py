@@ -39,7 +39,7 @@ class Model(eqx.Module):
     is_complex: bool = eqx.field(static=True)
 
     def checked(self, data: Data) -> Self:
-        """Traced once for one curve. What the function reads may have changed since last time."""
+        """The model with the fingerprint of a new trace, as what it reads may have changed."""
         try:
             traced = jax.make_jaxpr(lambda unit, data: self.curve(unit, data))(
                 np.zeros(len(self.parameters.free)), data

@@ -33,7 +33,7 @@ class Parameters(NamedTuple):
 
 
 def as_parameters(model: Callable[..., Any], bounds: Any) -> tuple[Parameters, list[Range]]:
-    """In the order of the model's signature. One that has a default may be left out."""
+    """The parameters and ranges, in the model's order. Any with a default may be left out."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = list(zip(*np.broadcast_arrays(*np.atleast_1d(bounds.lb, bounds.ub)), strict=True))
     if not isinstance(bounds, Mapping | Sequence | np.ndarray) or not len(bounds):

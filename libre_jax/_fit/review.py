@@ -100,7 +100,7 @@ _MEASURE = Program(_measure, as_kernel=True)
 def is_minimum(
     measures: Measures, unit: Float[np.ndarray, "curves d"]
 ) -> Bool[np.ndarray, " curves"]:
-    """By a Gauss-Newton step in the parameters that no bound holds back."""
+    """Whether a Gauss-Newton step, in the parameters that no bound holds, would gain little."""
     moves = np.where(measures.gradient > 0, unit > 0, unit < 1)
     gradient = np.where(moves, measures.gradient, 0)
     inverse, _ = inverted(measures.gram * (moves[:, None] & moves[..., None]))

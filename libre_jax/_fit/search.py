@@ -23,7 +23,7 @@ from libre_jax.strategies import Descents, LevenbergMarquardt
 from libre_jax.strategies._starts.guesses import Guesses
 
 _STARTS, _TRIALS = 4, 256
-"""For one run of the engine."""
+"""The starts and the budget of trials for one run of the engine."""
 
 _PASSES = (1, 1), (4, 3)
 """For each pass: the factor on the table's size, and how many runs a curve may get."""
@@ -45,7 +45,7 @@ class Found(NamedTuple):
 
 
 def searched(model: Model, data: Data, guesses: Float[np.ndarray, "curves d"] | None) -> Found:
-    """A guess that is NaN in some parameters takes those from the table."""
+    """The best fit found for each curve. Where a guess is NaN, the table's best start fills in."""
     design, count = _design(model, data), len(jax.tree.leaves(data)[0])
     rows, found = np.arange(count), None
     for factor, runs in _PASSES:
@@ -82,7 +82,7 @@ def _descended(
     floors: Float[np.ndarray, "curves k"],
     is_alone: bool,
 ) -> Found:
-    """Each few starts are one run, which ends once no other of its basins could be lower."""
+    """Descend from the starts, `_STARTS` to a run. A run ends if no other basin can be lower."""
     count, dimension = len(places), places.shape[2]
     places, floors = places.reshape(-1, _STARTS, dimension), floors.reshape(-1, _STARTS)
     runs = len(places) // count
@@ -112,7 +112,7 @@ def _descended(
 
 
 def _merged(old: Found, rows: Int[np.ndarray, " k"], new: Found) -> Found:
-    """The new runs began at the old ends too, so they are no worse."""
+    """`old`, with `rows` overwritten by `new`, whose runs also started from the old ends."""
     for whole, part in zip(
         *map(jax.tree.leaves, (old, new._replace(nfev=old.nfev[rows] + new.nfev))), strict=True
     ):
@@ -121,7 +121,7 @@ def _merged(old: Found, rows: Int[np.ndarray, " k"], new: Found) -> Found:
 
 
 def _design(model: Model, data: Data) -> Design:
-    """The last few are kept, so the chunks of a large array share their tables."""
+    """The model's `Design`. The last few are cached, so chunks of an array share their tables."""
     example = rows_of(data._replace(weights=None, y=None), 0)
     plain = model.without_weights()
     arrays, structure = jax.tree.flatten((plain, example))

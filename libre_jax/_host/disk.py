@@ -12,7 +12,7 @@ _CHECK = hashlib.sha256().digest_size
 
 
 def cache_folder() -> Path:
-    """The XDG specification has a relative path ignored."""
+    """The package's cache folder. A relative XDG_CACHE_HOME is ignored, as its standard says."""
     base = Path(os.environ.get("XDG_CACHE_HOME", ""))
     return (base if base.is_absolute() else Path.home() / ".cache") / "libre-jax"
 
@@ -35,7 +35,7 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, payload: bytes) -> None:
-    """In one step, so that no other process reads half of it. The longest unused then go."""
+    """Store an entry atomically, and delete the least recently used beyond `MOST_BYTES`."""
     if (folder := _folder()) is None:
         return
     with suppress(OSError):

@@ -20,10 +20,10 @@ QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__
 """The older code generator compiles a third faster, and is slow only on scattered writes."""
 
 LINKS_KERNELS = jax.__version_info__ >= (0, 12, 1)
-"""These compilers join the kernels that they would run anyway, so no rounding changes."""
+"""Whether XLA joins the very kernels that it would run anyway, so that no rounding changes."""
 
 HAS_KERNELS = LINKS_KERNELS or jax.__version_info__ < (0, 11)
-"""The versions in between can't put a scattered write into a joined kernel."""
+"""Whether XLA can join a turn's kernels. From JAX 0.11 to 0.12.0, scattered writes bar that."""
 
 KERNEL_OPTIONS: dict[str, Any] = {
     # Otherwise sums go to a library, and one library call keeps all the kernels apart.

@@ -39,7 +39,7 @@ class _Describer(pickle.Pickler):
 
 
 def key_by_name(description: Any, device: Any) -> str | None:
-    """None if it names a user's class or function, whose code only tracing can tell."""
+    """A key from the pickled description; None if it names a user's code, which must be traced."""
     describer = _Describer(text := io.BytesIO())
     describer.fast = True  # Else equal objects pickle differently from identical ones.
     try:

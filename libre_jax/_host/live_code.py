@@ -47,7 +47,7 @@ def one_digest() -> Iterator[None]:
 
 
 def digest() -> str | None:
-    """None if the code is not all ours, or has changed since an earlier call.
+    """The digest; None if foreign code is patched in, or the code changed since an earlier call.
 
     Undoing a change doesn't help, because JAX may still hold traces of the changed code.
     """

@@ -66,7 +66,7 @@ class Program:
         return self.compiled(*arrays, **static)(*arrays)
 
     def compiled(self, *arrays: Any, **static: Any) -> Compiled:
-        """It returns once it has traced, so that the next program is traced while it compiles."""
+        """The program for these shapes. It compiles in the background while others are traced."""
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self._eager(arrays, static)
         call = (self.function, self._donated, str(self._options)), *_signature(arrays, static)
@@ -127,7 +127,7 @@ class Program:
     def _compiling(self, key: str | None, arrays: Any, static: Any) -> Compiled:
         jitted, arguments, returned = self._flat(arrays, static)
         traced, (structure,), named = jitted.trace(*arguments), returned, key is not None
-        # A call back into Python is this process's own.
+        # A program with a Python callback works only in this process, so it isn't stored.
         if not disk.is_on() or any("callback" in e.primitive.name for e in equations(traced.jaxpr)):
             key = None
         elif not named:
@@ -153,7 +153,7 @@ class _Context(eqx.Module):
 
 @jax.jit
 def _tracing_context() -> _Context:
-    """It is traced again whenever JAX would trace any function again, as after `clear_caches`."""
+    """A token that changes whenever JAX would trace functions anew, as after `clear_caches`."""
     return _Context(object())
 
 
@@ -270,5 +270,5 @@ def _read(key: str) -> _Entry | None:
 
 @cache
 def _link_lapack() -> None:
-    """JAX does so when it first lowers a call to it. Loaded code would call a null pointer."""
+    """Have JAX link LAPACK, or code loaded from disk would call a null pointer."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))

@@ -16,7 +16,7 @@ _NEEDED = (
 
 @contextmanager
 def engine_settings(x64: bool = False) -> Iterator[None]:
-    """Also 64-bit mode if `x64` holds. Otherwise the precision stays the caller's."""
+    """Apply the engine's settings, and 64-bit mode if `x64`; else the caller's precision stays."""
     with ExitStack() as stack:
         for setting, value in (*_NEEDED, (jax.enable_x64, x64 or jax.enable_x64.value)):
             if setting.value != value:

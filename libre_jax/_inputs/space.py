@@ -28,7 +28,7 @@ class Space(eqx.Module):
     discrete: tuple[bool, ...] = eqx.field(default=(), static=True)
 
     def point(self, x: Float[np.ndarray, " n"]) -> Any:
-        """With Python's numbers, and the options themselves."""
+        """A vector in the shape of the bounds, with Python's numbers and the chosen options."""
         if self.structure is None:
             return x.copy()
         return self._tree(
@@ -40,7 +40,7 @@ class Space(eqx.Module):
         return xs if self.structure is None else [self.point(x) for x in xs]
 
     def columns(self, x: Float[np.ndarray, "*k n"]) -> Any:
-        """With an array for each leaf. Options that aren't all numbers are objects in it."""
+        """Vectors as one pytree with an array for each leaf. Non-numeric options are objects."""
 
         def chosen(options: tuple[Any, ...], index: np.ndarray) -> np.ndarray:
             numeric = all(isinstance(each, numbers.Number) for each in options)
@@ -49,7 +49,7 @@ class Space(eqx.Module):
         return x if self.structure is None else self._tree(x, np.asarray, chosen, np)
 
     def arrays(self, x: Float[Any, "*k n"], xp: Any = jnp) -> Any:
-        """As a traced objective gets a point, or a traced entry's result holds some."""
+        """Vectors as a pytree of numeric arrays, for a traced objective or its result."""
 
         def chosen(options: tuple[Any, ...], index: Any) -> Any:
             try:
@@ -78,7 +78,7 @@ class Space(eqx.Module):
         return xp.concatenate([part.reshape(-1) for part in parts])
 
     def vectors(self, given: Any, variables: int, xp: Any = np) -> tuple[Float[Any, "k n"], bool]:
-        """From one point, a sequence of them, or columns. Also whether it was one."""
+        """Vectors from a point, a sequence of points or columns, and whether it was one point."""
         if self.structure is None:
             xs = xp.asarray(given, float)
             lone = xs.shape == (variables,) or (xs.shape, variables) == ((), 1)

@@ -55,7 +55,7 @@ class StudySearch:
         self._constraints = sorted(_constraints_of(trials))
 
     def suits(self, study: Study, space: dict[str, Any], trials: Sequence[FrozenTrial]) -> bool:
-        """False too if a point that failed has now succeeded, since the engine can't forget."""
+        """Whether this search can go on with the study. It can't once a failed point succeeds."""
         _refuse_forked_process()
         same = study._storage is self._study._storage and study._study_id == self._study._study_id
         new = [trial for trial in trials if trial.number not in self._taken]
@@ -129,7 +129,7 @@ class StudySearch:
         return found
 
     def _handed_out(self, trial: FrozenTrial) -> Float[np.ndarray, " n"] | None:
-        """None if the trial took other values, as an enqueued one does."""
+        """The point that this search gave a trial; None if it gave none, or others were used."""
         digest, point = trial.system_attrs.get(MARK) or (None, ())
         if digest != self._digest:
             return None
@@ -163,7 +163,7 @@ class StudySearch:
 
 
 def trials_of(study: Study) -> list[FrozenTrial]:
-    """Under a `HyperbandPruner`, the study that a sampler gets shows only one bracket's."""
+    """All trials, from the storage: under a `HyperbandPruner` the study shows only one bracket."""
     return study._storage.get_all_trials(study._study_id, deepcopy=False)
 
 

@@ -96,7 +96,7 @@ def _check_run_options(task: Task, problems: Any) -> None:
 
 
 def _built(task: Task, objectives: int) -> Any:
-    """If it fails, name the option without which it doesn't."""
+    """The task's algorithm. If building fails, the error names the option that causes it."""
     try:
         return task.built(objectives)
     except (ValueError, TypeError) as error:

@@ -30,7 +30,7 @@ CREATE INDEX results_by_task ON results (task);
 PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = 1
 """
-"""Format 1, from which a new database is brought up to date as an old one is."""
+"""The schema of format 1. A new database starts from it, and is upgraded like an old one."""
 
 
 class Store:

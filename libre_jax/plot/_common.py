@@ -26,7 +26,7 @@ def axes(ax: Any, **options: Any) -> Any:
 
 
 def styles(ax: Any) -> Iterator[dict[str, str]]:
-    """They go on where an earlier picture on these axes left off."""
+    """Colours and dashes for new lines, following those already used on these axes."""
     every = (
         {"color": f"C{color}", "linestyle": dashes} for dashes in ("-", "--") for color in range(10)
     )

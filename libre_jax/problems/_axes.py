@@ -41,7 +41,7 @@ def axes_of_arguments(in_axes: Any, arguments: int) -> Axes:
 
 
 def as_arrays(args: tuple[Any, ...], in_axes: Axes) -> tuple[Any, ...]:
-    """What all problems share may hold anything else as well."""
+    """The arguments as NumPy arrays. In shared arguments, only lists of numbers are converted."""
 
     def convert(leaf: Any, shared: bool) -> Any:
         if np.ma.is_masked(leaf):
@@ -81,7 +81,7 @@ def by_problem(
 
 
 def _lengths(array: np.ndarray, axes: tuple[int, ...]) -> tuple[int, ...]:
-    """An array that can't hold problems has none."""
+    """The array's lengths along `axes`; (0,) if it isn't numeric or lacks those axes."""
     distinct = {axis % array.ndim for axis in axes if -array.ndim <= axis < array.ndim}
     fits = array.dtype.kind in "biufc" and len(distinct) == len(axes)
     return tuple(array.shape[axis] for axis in axes) if fits else (0,)

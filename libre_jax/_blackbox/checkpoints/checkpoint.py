@@ -1,4 +1,4 @@
-"""What a checkpoint says of its run, and whether it belongs to another."""
+"""The settings that a checkpoint stores, and the check that they match the resuming run."""
 
 import json
 from collections.abc import Iterator
@@ -51,7 +51,7 @@ class Checkpoint:
             self._content = journal.read(path)
 
     def algorithm(self, region: Region, given: Requested | None) -> Requested | None:
-        """Without a given one, a run goes on with its own, whatever the default has become."""
+        """The given algorithm, or else the stored one, even if the default has changed since."""
         if self._path is None or self._content is None:
             return given
         settings = self._content[0]
@@ -61,7 +61,7 @@ class Checkpoint:
         return algorithm_in(self._path, settings) if fits else None
 
     def completed(self, region: Region, options: RunOptions) -> RunOptions:
-        """What is left out stays as it was, so that the run goes on as it began."""
+        """The options, with those left out taken from the file, so the run goes on as it began."""
         options = options._replace(algorithm=self.algorithm(region, options.algorithm))
         if self._content is None or self._content[0]["bounds"] != _ends(region):
             return options
@@ -104,7 +104,7 @@ class Checkpoint:
 
 
 def settings_of(run: Run, args: str | None) -> dict[str, Any]:
-    """`args` is their fingerprint, if they are known."""
+    """A run's settings as JSON data. `args` is the fingerprint of the objective's arguments."""
     region = run.region
     settings = {
         "bounds": _ends(region),
@@ -140,7 +140,7 @@ def _variables(region: Region) -> Any:
 
 
 def as_stored(given: Requested, settings: dict[str, Any]) -> Requested:
-    """Without the searches that a preset has gained since the run began."""
+    """The given algorithm, with the searches that the stored run didn't have switched off."""
     if (stored := settings["algorithm"]) is None or not isinstance(given, Algorithm):
         return given
     if stored.get("class") != "Algorithm":

@@ -103,7 +103,7 @@ def built_bounds(description: Any) -> Any:
 
 
 def is_same(description: Any, older: Any) -> bool:
-    """A class may have gained fields since the older one was written. They took their defaults."""
+    """Whether two descriptions agree. Fields that `older` lacks count as their defaults."""
     try:
         return description == described(built(older))
     except PluginError:

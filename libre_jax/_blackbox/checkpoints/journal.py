@@ -131,8 +131,8 @@ class Appender:
         if self._file.write(line) != len(line):
             raise OSError(f"The disk is too full to extend the checkpoint {self._file.name}.")
         self._length, self._checksum = self._length + len(line), zlib.crc32(line, self._checksum)
-        # A write outlives the process at once. Outliving the machine costs too much to do
-        # each time.
+        # A written line survives a crash of the process. Surviving a crash of the machine takes
+        # an fsync, which is slow, so that is done at most once a second.
         if time.monotonic() > self._synced + 1:
             self._sync()
 

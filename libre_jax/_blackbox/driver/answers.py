@@ -50,15 +50,15 @@ class Answers:
         self.paid = self.form = OutcomeShape()
         self.moves_points = False
         self.guesses = np.empty((0, log.variables))
-        """The way to the unit cube and back changes their last bits, which are put back."""
+        """The guesses' exact coordinates, kept because the trip through the unit cube rounds."""
         self._latest = self.guesses
 
     def keep_exact(self, x: Float[np.ndarray, " n"]) -> None:
-        """Have the next search's guess at this point recognized, besides the run's own guesses."""
+        """Treat `x` like a guess: a point that differs from it only by rounding becomes `x`."""
         self._latest = x[None]
 
     def screen(self, key: bytes) -> None:
-        """For a trial whose point the search didn't choose, so that it may be infeasible."""
+        """Mark a trial that the search didn't choose as refused if it breaks a cheap constraint."""
         if self._projector is not None and not self._projector.admits(x := np.frombuffer(key)):
             self.outside[key] = self._region.violation(x, equalities=True)
             self._refuse(x, self.outside[key])
@@ -97,7 +97,7 @@ class Answers:
         return Asked(keys, visits)
 
     def is_paid(self, asked: Asked) -> bool:
-        """False if the budget ended first."""
+        """Whether each point of a turn is in the log or refused; False if the budget ran out."""
         unknown = filterfalse(self._log.values.__contains__, self.keys_of(asked))
         return all(key in self._log or key in self._refused for key in unknown)
 
@@ -108,12 +108,12 @@ class Answers:
         return self.real(keys)
 
     def real(self, keys: list[bytes]) -> list[bytes]:
-        """With the points that were run in place of those that were moved."""
+        """The keys, with each point that the user moved replaced by the point that was run."""
         rounding = self._log.rounding
         return list(map(rounding.real, keys)) if rounding.moved else keys
 
     def moves_of(self, units: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k d"]:
-        """From points of the unit cube to where their trials were run."""
+        """The offsets, in the unit cube, from these points to where their trials were run."""
         region, (asked, run) = self._region, self._log.rounding.pairs()
         if self._projector is not None or region.symmetric:
             return np.zeros_like(units)
@@ -126,7 +126,7 @@ class Answers:
         return region.units_of(real) - units
 
     def rows(self, keys: list[bytes]) -> Float[np.ndarray, "k kept"]:
-        """A point past the budget counts as failed, so that the others can still meet a stop."""
+        """The outcomes as the engine's rows. A point past the budget counts as failed."""
         log, form, keys = self._log, self.form, self.real(keys)
         values = log.table(self._refused.get(key) or log.told(key) or (np.nan,) for key in keys)
         if not form.ranks_constraints:
@@ -209,7 +209,7 @@ class Answers:
         return _Visit(row, key, site, near, tuple(neighbours))
 
     def _with_details(self, point: Float[np.ndarray, " d"], x: Float[np.ndarray, " n"]) -> bytes:
-        """A known point may have only its value. One a hair beside it then stands in."""
+        """The key of `x`, or of a point just beside it if `x` is known but lacks details."""
         key, region = self._wanted(x), self._region
         if key not in self._log.prior or not is_finite(self._log.prior[key]):
             return key
@@ -220,7 +220,7 @@ class Answers:
         return self._wanted(region.at(unit + _HAIR * np.where(unit > 0.5, -1, 1)))
 
     def _sample(self, point: Float[np.ndarray, " d"]) -> bytes:
-        """No sample would meet an equality by chance, so each is moved onto it."""
+        """The key of a sample, which is first moved onto any nonlinear equalities."""
         x = self._region.to_user(point[None])[0]
         if self._projector is None or not self._region.has_equalities:
             return self._wanted(x)
@@ -260,7 +260,7 @@ class Answers:
         return key
 
     def _on_grid(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        """A point that rounding would take out of the region is asked for as it is."""
+        """`x` rounded as the user would round it, unless that takes it out of the region."""
         if not self._log.rounding.moved:
             return x
         snapped = self._log.rounding.snapped(x)

@@ -167,7 +167,7 @@ class AsynchronousRun(Run):
         return side_lanes.side_search(self.resolved, number, self._unit(record))
 
     def _record(self) -> bytes | None:
-        """The best trial, of those that break their constraints least."""
+        """The key of the best trial among the trials that break their constraints least."""
         log = self.log
         if not (log.constraints or log.prior or log.restored):
             return log.best.key if log.best else None

@@ -1,4 +1,4 @@
-"""A pytree of many small arrays as a few larger ones. Each array costs a call microseconds."""
+"""A pytree's small arrays packed into a few, since each argument slows a compiled call."""
 
 from typing import Any, Generic, Self, TypeVar
 
@@ -27,7 +27,7 @@ class Packed(eqx.Module, Generic[T]):
         arrays, structure = jax.tree.flatten(tree)
         leaves = tuple((array.shape, array.dtype) for array in arrays)
         buffers = [
-            # A weakly typed array would make another program of the one that takes it.
+            # A weak type is dropped, since it would make the next program compile again.
             jax.lax.convert_element_type(arrays[members[0]], leaves[members[0]][1])
             if len(members) == 1
             else jnp.concatenate([arrays[i].ravel() for i in members], dtype=leaves[members[0]][1])

@@ -19,7 +19,7 @@ class Lane:
 
     @property
     def waiting(self) -> list[bytes]:
-        """The points without which it can't go on."""
+        """The keys of the points whose values this lane is waiting for."""
         keys = () if self._asked is None else self._answers.keys_of(self._asked)
         return list(filter(self._log.waiting.__contains__, keys))
 

@@ -45,12 +45,12 @@ class FrontOptions(NamedTuple):
     """Whether a run looks for a front, and how."""
 
     front: bool | None
-    """A front, or else a minimum. With None, the number of objectives decides."""
+    """True for a front, False for a minimum. With None, the number of objectives decides."""
     normalize: bool = True
 
 
 class RunOptions(NamedTuple):
-    """As the user gave them."""
+    """A run's options, unchecked, as the user gave them."""
 
     algorithm: Algorithm | Plan | None
     max_evals: int | None
@@ -105,13 +105,13 @@ class Run:
             self.answers.screen(run_at)
 
     def restore(self, records: Iterable[Record]) -> None:
-        """A file can't hold nonlinear constraints, so they may have changed since."""
+        """Take in stored trials, and check each against the constraints, which may have changed."""
         for record in records:
             self.log.restore([record])
             self.answers.screen(np.array(record[0], float).tobytes())
 
     def add_known(self, xs: Any, values: Any) -> None:
-        """The engine then starts over from the best of them, and looks up what it has tried."""
+        """Add earlier results. The engine starts over from the best, and reuses its trials."""
         self.log.add_prior(as_known(xs, values, self.region))
 
     def waiting(self) -> list[bytes]:
@@ -145,7 +145,7 @@ class Run:
         return {}
 
     def _start(self) -> None:
-        """The engine's arrays depend on the outcomes' form, so it starts over with a new one."""
+        """Resolve the plan and start the main lane anew, for the outcomes' current form."""
         log, answers = self.log, self.answers
         self.objectives, self._basis = log.objectives or 1, (log.expected, log.priors_added)
         answers.guesses = np.vstack([self.x0, best_known(log, self.region)])
@@ -161,7 +161,7 @@ class Run:
     def _resolved_for(
         self, expected: Expected, guesses: Float[np.ndarray, "k n"], warned: set[str] | None
     ) -> "Resolved":
-        """With `warned` None it gives no warning."""
+        """The plan and setup for outcomes like `expected`. With `warned` None, nothing warns."""
         region, objectives = self.region, expected.objectives or 1
         paid = expected.form or OutcomeShape(objectives)
         job = Job(

@@ -45,7 +45,7 @@ class HostedSearches:
         self._programs: dict[int, tuple[Compiled, Compiled]] = {}
 
     def prepare(self, number: int, order: Packed[Order], details: Details | None) -> None:
-        """Only the shapes of the arguments matter."""
+        """Compile the two programs of search `number`. Only the arguments' shapes matter."""
         if number not in self._programs:
             begin = _BEGIN.compiled(self._searches[number], order, form=self._form)
             absorb = _ABSORB.compiled(
@@ -71,7 +71,7 @@ class HostedSearches:
 
 
 def without_searches(plan: Plan) -> Plan:
-    """With a stand-in for each search, so that the engine's code doesn't depend on them."""
+    """The plan with a stand-in for each search, so the engine's code doesn't depend on them."""
     explorers = tuple(replace(each, search=ByOutcome()) for each in plan.explorers)
     return replace(plan, descent=plan.descent and ByOutcome(), explorers=explorers)
 

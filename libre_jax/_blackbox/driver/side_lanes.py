@@ -15,14 +15,14 @@ from libre_jax._plan.setup import setup_for
 from libre_jax.strategies._starts.guesses import FirstGuess
 
 SEARCH_TRIALS = 2000
-"""The most that a side search makes."""
+"""The most trials that a side search makes."""
 
 _FIRST_SPREAD = 1 << 22
 
 
 class _Kind(NamedTuple):
     explores: bool
-    """Whether it is one of the plan's explorers, if there is any, and not its descent."""
+    """Whether the search is one of the plan's explorers, if it has any, or else its descent."""
     reach: float
     """How far from the record it may start. With 1 it starts anywhere."""
     spacing: float
@@ -74,7 +74,7 @@ def side_search(resolved: Resolved, number: int | None, record: Float[np.ndarray
 
 
 def side_division(resolved: Resolved, number: int) -> Setup:
-    """The main lane's own setup, more intent on dividing. Each number selects other cells too."""
+    """The main lane's setup with no share for searches, and an alpha that grows with `number`."""
     plan = resolved.setup.plan
     alpha: Any = np.asarray(max(float(plan.alpha), 0.05) * 2.0 ** (number + 1 - plan.has_descents))
     zero: Any = np.asarray(0.0)

@@ -32,7 +32,7 @@ class Stepper:
 
     points: Float[np.ndarray, "k n"]
     query: Query | None
-    """The local search's, with points in the same coordinates."""
+    """The points that the local search asks about, in the same coordinates as `points`."""
 
     def __init__(
         self, setup: Setup, form: OutcomeShape, budget: int, moves_points: bool, width: int = 0
@@ -122,7 +122,7 @@ class Stepper:
 
     def _open(self, values: Float[np.ndarray, "k kept"]) -> None:
         self.prepare()
-        # Every result needs it, and now its half second passes while the programs get ready.
+        # Every result needs scipy.optimize, so its slow import overlaps with compiling.
         importlib.import_module("scipy.optimize")
         begun = self._begin(Traceable.of(self._setup), values)
         self._engine, self._news = begun.engine, begun.news

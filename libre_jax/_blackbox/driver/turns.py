@@ -26,7 +26,7 @@ from libre_jax.strategies import Round
 from libre_jax.strategies._starts.sites import Sites
 
 UNOPTIMIZED = {"xla_backend_optimization_level": 0, **QUICK_COMPILING}
-"""It compiles in two thirds of the time. A call from the host hides most of what the code loses."""
+"""Options that compile a third faster. The slower code hardly shows beside a call's overhead."""
 
 
 class Wait(IntEnum):
@@ -176,6 +176,6 @@ begin = Program(_begin, options=UNOPTIMIZED, as_kernel=LINKS_KERNELS)
 
 
 def turns_for(setup: Setup, layout: Layout) -> Program:
-    """With local searches a call from the host brings few trials, and optimizing would not pay."""
+    """The program of a turn. With local searches its calls are short, so it isn't optimized."""
     options = UNOPTIMIZED if setup.plan.proposes_rounds else QUICK_COMPILING
     return Program(_turns, donated=0, options=options, as_kernel=layout.serial or LINKS_KERNELS)

@@ -31,7 +31,7 @@ class Evaluation(NamedTuple):
 
     @property
     def is_number(self) -> bool:
-        """As most objectives' are, which need no further checks."""
+        """Whether the outcome is a bare number, which needs no further checks."""
         return (
             len(self.values) == 1
             and not (self.le or self.eq)
@@ -70,12 +70,15 @@ class Expected(NamedTuple):
     objectives: int | None
     form: OutcomeShape | None = None
     settled: bool = False
-    """A trial has succeeded. One without a value tells only how many constraints there are."""
+    """Whether a trial has succeeded. A failed trial tells only the number of constraints."""
 
     def after(
         self, evaluation: Evaluation, x: Float[np.ndarray, " n"], known: bool = False
     ) -> "Expected":
-        """Raises if this one differs. A `known` one may lack residuals and derivatives."""
+        """What is expected once `evaluation` is in. Raises if its form differs from earlier ones.
+
+        A `known` evaluation may lack residuals and derivatives.
+        """
         if self == NUMBERS and evaluation.is_number:
             return self
         if evaluation.is_bare_failure:
@@ -139,7 +142,7 @@ def as_evaluation(returned: Any, x: Float[np.ndarray, " n"]) -> Evaluation:
 
 
 def one_for_each(returned: Any, count: int) -> list[Any] | None:
-    """From a sequence with an entry for each point, or an `Outcome` with a row for each."""
+    """A result for each point, from a sequence or an `Outcome` of rows; None if not `count`."""
     if not isinstance(returned, Outcome):
         if not np.iterable(returned) or isinstance(returned, str):
             return [returned] if count == 1 else None

@@ -20,7 +20,7 @@ _APART = 0.1
 
 
 def as_known(xs: Any, values: Any, region: Region) -> dict[bytes, Evaluation]:
-    """Without the points that the search may not visit. Of repeats, the first success counts."""
+    """Earlier results by point, if the region allows it. Of repeats, the first success counts."""
     points, lone = region.space.vectors(xs, len(region.lower))
     if (
         each := [values]
@@ -42,14 +42,14 @@ def as_known(xs: Any, values: Any, region: Region) -> dict[bytes, Evaluation]:
 
 
 def best_known(log: EvaluationLog, region: Region) -> Float[np.ndarray, "k n"]:
-    """The best few that lie apart. Those that break the fewest inequalities come first."""
+    """The best few known points that lie apart. Fewer broken inequalities rank first."""
     keys = [key for key, values in log.prior.items() if is_finite(values)]
     if not keys:
         return np.empty((0, log.variables))
     broken: np.ndarray = np.zeros(len(keys))
     if log.constraints:
         broken = (log.levels(keys)[0] > 0).sum(axis=1)
-    # With several objectives, each one's best.
+    # With several objectives, a point ranks by its best place in any of them.
     ranks = (
         log.table(log.prior[key] for key in keys)
         .argsort(axis=0, kind="stable")

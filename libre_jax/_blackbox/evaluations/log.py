@@ -66,11 +66,11 @@ class EvaluationLog:
         self.restored: dict[bytes, Values] = {}
         """From a checkpoint, and not yet asked for again."""
         self.prior: dict[bytes, Values] = {}
-        """Paid for before this run. They are no trials of it."""
+        """Results from before this run. They don't count as its trials."""
         self.priors_added = 0
         self.constraints: dict[bytes, tuple[Values, Values]] = {}
         self.best: Ranked | None = None
-        """By value alone."""
+        """The trial with the lowest value, whether or not it is feasible."""
         self.failures = self.derivatives = 0
         self.appender: Appender | None = None
         self.rounding = Rounding(variables)
@@ -89,7 +89,7 @@ class EvaluationLog:
         return self.values.get(key) or self.prior.get(key)
 
     def add_prior(self, known: dict[bytes, Evaluation]) -> None:
-        """After an error nothing has been taken. What the run has a value for stays as it is."""
+        """Add earlier results: all, or none after an error. The run's own values are kept."""
         expected = self.expected
         for key, evaluation in known.items():
             expected = expected.after(evaluation, np.frombuffer(key), known=True)
@@ -128,7 +128,7 @@ class EvaluationLog:
         return True
 
     def forget_waiting(self) -> None:
-        """At a run's end: the points that were asked for and never evaluated."""
+        """Drop the points that were asked for and never evaluated."""
         for key in self.waiting:
             del self.values[key]
         self.waiting.clear()
@@ -153,7 +153,7 @@ class EvaluationLog:
         self._rank(key, evaluation.values, self.waiting.pop(key))
 
     def tell_returned(self, key: bytes, returned: Any) -> None:
-        """What the objective returned. A plain number takes a shortcut, as most are."""
+        """Record what the objective returned, with a shortcut for a plain float."""
         if not (isinstance(returned, float) and self.expected == NUMBERS and self.appender is None):
             self.tell(key, as_evaluation(returned, np.frombuffer(key)))
             return
@@ -182,7 +182,7 @@ class EvaluationLog:
         return Evaluation(values, *self.constraints.get(key, ((), ())), *self._spool.get(key))  # type: ignore[arg-type]
 
     def records(self) -> Iterator[Record]:
-        """An asynchronous run's trials come last, in the order in which they were told."""
+        """All evaluations as records. An asynchronous run's come last, in the order of telling."""
         timed = dict.fromkeys(key for key, notes in self._notes.items() if "clock" in notes)
         for key in [*(key for key in self.prior | self.known() if key not in timed), *timed]:
             notes = {"known": True} if key in self.prior else self._notes.get(key)
@@ -196,7 +196,7 @@ class EvaluationLog:
         return np.frombuffer(b"".join(keys)).reshape(-1, self.variables).copy()
 
     def table(self, rows: Iterable[Values]) -> Float[np.ndarray, "k m"]:
-        """A lone value stands for all objectives."""
+        """The values as a matrix. A lone value, such as NaN, is repeated for all objectives."""
         width = self.objectives or 1
         numbers = chain.from_iterable(row if len(row) == width else row * width for row in rows)
         return np.fromiter(numbers, float).reshape(-1, width)

@@ -29,7 +29,7 @@ class Rounding:
         return asked, run
 
     def add(self, asked: bytes, run: bytes) -> None:
-        """The step is the finest that explains all moves, so it is never coarser than the lab's."""
+        """Note a move, and take each variable's grid step as the finest that explains its moves."""
         self.moved[asked] = run
         moves = np.abs(np.frombuffer(run) - np.frombuffer(asked))
         multiples = np.frombuffer(run)[:, None] / _STEPS
@@ -42,7 +42,7 @@ class Rounding:
         self._steps = np.where(is_known, _STEPS[fits.argmax(axis=1)], 0)
 
     def explains(self, asked: Float[np.ndarray, " n"], run: Float[np.ndarray, " n"]) -> bool:
-        """Whether a move is about as long as earlier ones, so that a repeat is no user's slip."""
+        """Whether a move is short enough, judged by earlier moves, to be rounding and no slip."""
         return bool(np.abs(run - asked).max() <= 4 * self._longest.max())
 
     def snapped(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:

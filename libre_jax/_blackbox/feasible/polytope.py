@@ -17,7 +17,7 @@ class Polytope(NamedTuple):
     def of(
         cls, rows: Float[np.ndarray, "faces d"], limits: Float[np.ndarray, " faces"]
     ) -> "Polytope":
-        """From rows of length up to 1. One that has no length left must hold by itself."""
+        """The polytope `rows @ z <= limits`. A zero row is dropped, or raises if it can't hold."""
         lengths = np.linalg.norm(rows, axis=1)
         flat = lengths < _THINNEST
         if (limits[flat] < -_THINNEST).any():

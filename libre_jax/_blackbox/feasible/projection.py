@@ -27,7 +27,7 @@ _NEWTON_STEPS, _HALVINGS = 40, 12
 _CHEAP_WIDTH, _PAID_WIDTH = 1e-7, 1e-6
 """The widths of differences in the constraints, and in the objective."""
 _INWARD = 0.1
-"""The slope at which a difference leaves a boundary, so that no bend in that catches it."""
+"""The slope at which a difference leads away from a boundary, to stay inside a curved one."""
 
 
 class Site(NamedTuple):
@@ -118,7 +118,7 @@ class Projector:
     def slopes(
         self, moves: Float[np.ndarray, "k d"], rises: Float[np.ndarray, "k size"], near: Linearized
     ) -> Float[np.ndarray, "size d"]:
-        """From the rises towards neighbours. Across an equality they are unknown, and unneeded."""
+        """The slopes that fit the rises towards neighbours. Across an equality they are 0."""
         tangents, known = self._real_tangents(near), np.isfinite(rises).all(axis=1)
         return (tangents @ np.linalg.lstsq(moves[known] @ tangents, rises[known], 1e-4)[0]).T
 
@@ -139,12 +139,12 @@ class Projector:
         return np.concatenate([self._faces.normals @ unit - self._faces.offsets, le]), eq
 
     def _inequalities(self, unit: Point, near: Linearized) -> tuple[np.ndarray, np.ndarray]:
-        """With the cube's faces, and with rows of length 1."""
+        """The inequalities' rows and levels, scaled to rows of length 1, and the cube's faces."""
         rows, levels = _normalized(near.le_rows, near.le)
         return np.vstack([rows, self._axes, -self._axes]), np.r_[levels, unit - 1, -unit]
 
     def _inside_walls(self, unit: Point) -> Point | None:
-        """Like the objective, a nonlinear constraint is never called outside the polytope."""
+        """The nearest point in the polytope, outside which no nonlinear constraint is called."""
         room = self._walls.offsets - self._walls.normals @ unit
         if (room[: len(self._faces.offsets)] >= 0).all():
             return unit
@@ -195,7 +195,7 @@ class Projector:
 
 
 def _normalized(rows: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Without the rows that have no slope."""
+    """The rows and levels, scaled to rows of length 1. Rows of length 0 are dropped."""
     lengths = np.linalg.norm(rows, axis=1)
     kept = lengths > 0
     return rows[kept] / lengths[kept, None], levels[kept] / lengths[kept]

@@ -27,7 +27,7 @@ class Region:
         self.linear, self.nonlinear = as_constraints(constraints, box, space)
         self.given_linear, self.given_nonlinear = self.linear, len(self.nonlinear)
         if box.kinds and len(self.linear.matrix):
-            # On a log scale, or between whole numbers, they are no planes in the unit cube.
+            # With log scales or integers, linear constraints aren't planes in the unit cube.
             matrix, lower, upper = self.linear
             self.nonlinear.append(Nonlinear(matrix.dot, lower, upper))
             self.linear = Linear(matrix[:0], lower[:0], upper[:0])
@@ -39,15 +39,15 @@ class Region:
         self.domain = replace(_domain(self.lower[self._free], self.upper[self._free]), kinds=kinds)
         self.is_constrained = bool(len(self.linear.matrix) or self.nonlinear)
         self.has_equalities = any((each.lower == each.upper).any() for each in self.nonlinear)
-        """Nonlinear ones. Linear ones hold by the choice of coordinates."""
+        """Whether there are nonlinear equalities. Linear ones hold by the choice of coordinates."""
         self._equal = self.linear.lower == self.linear.upper
         self._widest = float(np.max(self.upper - self.lower)) or 1.0
-        """The unit of the engine's coordinates on a plane, so that a known constant holds there."""
+        """The box's widest side. It scales a plane's coordinates, so a Lipschitz constant holds."""
         self._plane: tuple[np.ndarray, np.ndarray] | None = None
         self._polytope = self._linear_part() if len(self.linear.matrix) else None
 
     def to_user(self, points: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k n"]:
-        """From the engine's coordinates."""
+        """The user's points for points in the engine's coordinates."""
         return self.canonical(self._unsorted(points))
 
     def _unsorted(self, points: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k n"]:
@@ -62,7 +62,7 @@ class Region:
         return points
 
     def canonical(self, points: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "k n"]:
-        """Adding 0 turns -0.0 into 0.0, so that equal points have equal bytes."""
+        """The points, sorted if symmetric and without -0.0, so that equal ones have equal bytes."""
         return (np.sort(points, axis=1)[:, ::-1] if self.symmetric else points) + 0.0
 
     def allows(self, x: Float[np.ndarray, " n"]) -> bool:
@@ -79,7 +79,7 @@ class Region:
         return self.to_unit(on_plane).clip(0, 1) if basis.size else np.zeros((len(points), 1))
 
     def from_unit(self, unit: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
-        """To the engine's coordinates."""
+        """A point of the unit cube in the engine's coordinates."""
         return self.domain.from_unit(unit, np)
 
     def to_unit(self, point: Float[np.ndarray, "*k d"]) -> Float[np.ndarray, "*k d"]:
@@ -133,7 +133,7 @@ class Region:
         return np.where(sides > 0, sides, 1)
 
     def fitted(self, plan: Plan) -> Plan:
-        """Simplices start from a cover of the feasible part alone."""
+        """The plan, with simplices that cover only the feasible part, where that is possible."""
         dimension = self.domain.dimension
         if type(plan.partition) not in (Simplices, RoundedSimplices) or self.box.kinds:
             return plan

@@ -23,7 +23,7 @@ class Call:
 
     @cached_property
     def _is_structured(self) -> bool:
-        """Looking up a method of a pytree costs more than a cheap trial."""
+        """Whether points are pytrees. It is cached, as the lookup costs more than a cheap trial."""
         return self.space.structure is not None
 
     def __call__(self, x: np.ndarray) -> Any:

@@ -16,7 +16,7 @@ _SECONDS_BETWEEN_COUNTS = 0.2
 
 
 class Cluster:
-    """The objective is shipped once. Dask would keep all trials beside it, so each is placed."""
+    """Sends the objective once, and picks each trial's worker, or Dask would use only one."""
 
     def __init__(self, executor: Any, call: Call) -> None:
         from distributed.client import futures_of
@@ -32,7 +32,7 @@ class Cluster:
         self._counted = -np.inf
 
     def size(self) -> int:
-        """At least 1, so that a cluster that starts workers on demand sees some."""
+        """The cluster's threads, but at least 1, so that an empty adaptive cluster gets work."""
         if time.monotonic() > self._counted + _SECONDS_BETWEEN_COUNTS:
             self._threads, self._counted = self._client.nthreads(), time.monotonic()
         return max(sum(self._threads.values()), 1)
@@ -52,7 +52,7 @@ class Cluster:
 
 
 class _Shipped:
-    """It travels between workers as the bytes that the driver made.
+    """The objective, which travels between workers as the bytes that the driver pickled.
 
     Pickling a live objective can fail while a trial changes it, and Dask then waits forever.
     """

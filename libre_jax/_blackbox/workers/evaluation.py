@@ -120,7 +120,7 @@ def _at_once(call: Call, xs: Points, deliver: Deliver) -> None:
 
 def _on_pool(pool: pools.Pool, xs: Points, deliver: Deliver) -> None:
     tasks = enumerate(xs)
-    # What can't be taken back is handed out only when there is a worker for it.
+    # A pool that can't cancel safely gets only as many points as it has workers.
     feed(
         pool,
         lambda: next(tasks, None),

@@ -22,7 +22,7 @@ def feed(
     deliver: Callable[[Label, Any], bool],
     room: Callable[[], int],
 ) -> None:
-    """Until `source` has no point and none is under way, or `deliver` returns False.
+    """Evaluate points until `source` has none and none is under way, or `deliver` says False.
 
     At most `room()` points are under way at once. After an error or a False, those under way are
     waited for and delivered. Of several errors, that of the earliest point is raised.

@@ -28,7 +28,7 @@ class Pool(NamedTuple):
     size: Callable[[], int | None]
     """How many evaluations can run at once, if that is known. A cluster's size may change."""
     cancels: bool
-    """Whether cancelling spares what has started. Dask's gives that up too."""
+    """Whether cancelling leaves running evaluations alone. Dask's cancelling drops them too."""
 
 
 def _submitter(executor: Executor, *task: Any) -> Callable[[np.ndarray], Future[Any]]:
@@ -117,7 +117,7 @@ def _stored(path: Path) -> Call:
 
 
 class ForkError(BaseException):
-    """No `catch` may take it for a failed trial."""
+    """JAX was used in a forked process. As a `BaseException`, it gets past `catch=Exception`."""
 
 
 def _unless_forked(forked: bool, call: Callable[[np.ndarray], Any], x: np.ndarray) -> Any:

@@ -70,7 +70,7 @@ class Checkout:
         return self._git(*words, asked=revision).decode().strip()
 
     def _holds(self, revision: str) -> bool:
-        """A whole commit hash can't move, so it needs no network once it is here."""
+        """Whether `revision` is a full commit hash that the mirror has, so no fetch is needed."""
         try:
             return self._resolved(revision) == revision
         except ValueError:

@@ -26,7 +26,7 @@ def differences(
 
 
 def _margin(*samples: Float[np.ndarray, " _"]) -> float | None:
-    """Welch's, which for one sample is Student's."""
+    """The half-width of Welch's 95% interval, which for one sample is Student's."""
     from scipy.special import stdtrit
 
     parts = [(each.var(ddof=1) / len(each), len(each) - 1) for each in samples if len(each) > 1]

@@ -66,7 +66,7 @@ def _swept(task: Task, problems: ProblemSet, **options: Any) -> Iterator[_Run]:
     autodiff = bool(task.options.get("autodiff"))
     options |= {"history": bool(task.traced), "progress": False, "autodiff": autodiff}
     found = sweep(problems, task.built(objectives), stop=stop, **options)
-    # Stored as unsolved, they would make the results depend on the machine.
+    # Runs that ran out of memory aren't stored, or results would depend on the machine.
     if full := int(np.sum(found.status == Status.FULL)):
         raise MemoryError(f"{full} runs outgrew the memory. Give run a larger --memory.")
     columns = found.success, found.nfev, found.first_hit, found.nit

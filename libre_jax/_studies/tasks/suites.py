@@ -54,7 +54,7 @@ def build_problems(suite: Mapping[str, Any], load: Loader = plugins.load) -> Any
 
 
 def members(suite: dict[str, Any]) -> list[dict[str, Any]]:
-    """A half of the applied problems stands for each of its twelve, and any other for itself."""
+    """The suites that `suite` stands for: itself, or each problem of a named half of `applied`."""
     half = applied.HALVES.get(str(suite.get("name"))) if suite["family"] == "applied" else None
     return [suite | {"name": name} for name in half] if half else [suite]
 

@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """It holds its plug-ins' source, so a worker needs none of the user's files."""
+    """One setting on one set of problems, with its plug-ins' source, so workers need no files."""
 
     suite: dict[str, Any]
     algorithm: str
@@ -69,7 +69,7 @@ class Task:
             return {path: hashlib.sha256(source).hexdigest() for path, source in sources.items()}
 
         names = "suite", "algorithm", "options", "stop", "max_evals", "per_variable", "traced"
-        # A task without these keeps the key that it has in older databases.
+        # These two are left out when empty, so that keys in older databases stay valid.
         more = {"is_solver": self.is_solver, "problem_sources": digests(self.problem_sources)}
         described = {name: getattr(self, name) for name in names}
         return described | {"sources": digests(self.sources)} | {k: v for k, v in more.items() if v}
