@@ -119,12 +119,12 @@ def choose(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
 
 
 def inside(larger: T, smaller: T) -> T:
-    """The arrays of one pytree, with those of another written over their first entries."""
+    """The arrays of `larger`, with the arrays of `smaller` written over their first entries."""
     return jax.tree.map(lambda a, b: lax.dynamic_update_slice(a, b, (0,) * a.ndim), larger, smaller)
 
 
 def in_precision_of(model: Float[Array, "..."], tree: T) -> T:
-    """With arrays for all leaves, and the floats among them as precise as `model`."""
+    """`tree` with every leaf as an array, and its floats in the precision of `model`."""
 
     def cast(leaf: Any) -> Array:
         array = jnp.asarray(leaf)
@@ -182,7 +182,7 @@ def first_matches(
     one: bool = False,
     skip: Int[Array, ""] | int = 0,
 ) -> Matches:
-    """Find `width` set flags after `skip` of them; with `one`, one a line."""
+    """Find the `width` set flags after the first `skip`. With `one`, only a line's first counts."""
     if (parts := flags.shape[1] // WORD) > 1:
         if one:
             column = indices(flags.shape[1])

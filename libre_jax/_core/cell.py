@@ -13,7 +13,7 @@ class Cell(eqx.Module):
     Attributes:
         points: A simplex's vertices by growing value, or the one centre of a centre-sampled cell.
         raw_values: Their values, with inf where a trial failed.
-        lowest: The first of them.
+        lowest: The first of `raw_values`, which is the least.
         diameter: How far the cell reaches: a simplex's longest edge, or half a box's diagonal.
         corners: A simplex's vertices, or a box's lower and upper corner.
         notes: What a `Partition` of your own keeps with the cell, or None.

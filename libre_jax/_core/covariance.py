@@ -59,21 +59,21 @@ def covariance_by_differences(
 
 
 def disagreement(a: Float[Any, "... size"], b: Float[Any, "... size"], xp: Any) -> Any:
-    """Between two estimates of a Jacobian's column, relatively; inf if either saw no change."""
+    """The relative difference of two estimates of a Jacobian's column; inf if either is all 0."""
     size = xp.minimum(xp.abs(a).max(axis=-1), xp.abs(b).max(axis=-1))
     share = xp.abs(a - b).max(axis=-1) / size
     return xp.where(xp.isfinite(share), share, xp.inf)
 
 
 def embedded(matrix: Float[Any, "d d"], free: tuple[int, ...], variables: int, xp: Any) -> Any:
-    """With zeros for the fixed and the discrete variables."""
+    """`matrix` enlarged to all variables, with zeros for the fixed and the discrete variables."""
     is_free, source = np.isin(range(variables), free), np.searchsorted(free, range(variables))
     source = source.clip(0, len(matrix) - 1)
     return xp.where(is_free & is_free[:, None], matrix[source][:, source], 0)
 
 
 def doubts(matrices: Float[Any, "*fits n n"]) -> list[str]:
-    """A sentence for each kind of entry that is no number."""
+    """A warning if the covariances hold NaN, and another if they hold inf."""
     messages = []
     causes = {
         "NaN": (
@@ -115,7 +115,10 @@ def _divisors(rows: Float[Any, "a b"], xp: Any) -> Float[Any, " a"]:
 
 
 def _is_minimum(fit: FitAt, slopes: dict[str, Any], xp: Any) -> Any:
-    """By a Gauss-Newton step within the box. Inequalities may bar any step, so those fits pass."""
+    """Whether a Gauss-Newton step within the box would gain or move next to nothing.
+
+    Inequalities may bar any step, so a fit that has any always passes.
+    """
     if fit.form.le:
         return True
     rounding = float(xp.finfo(fit.x.dtype).eps) ** _ROUNDING_POWER

@@ -24,5 +24,5 @@ def stencil(
 
 
 def slope_through(secants: Float[Any, "2 ..."], offsets: Float[Any, "2 ..."]) -> Float[Any, "..."]:
-    """At the offset 0, of the parabola that has these two secants from there."""
+    """The slope at offset 0 of the parabola that has these two secants from that point."""
     return (secants[0] * offsets[1] - secants[1] * offsets[0]) / (offsets[1] - offsets[0])

@@ -16,7 +16,7 @@ NO_GROUP = -1
 
 class Groups(eqx.Module):
     size: Float[Array, " groups"]
-    """By slot; inf in a slot never used."""
+    """The cell size of the group in each slot; inf in a slot never used."""
     order: Int[Array, " groups"]
     """The slots by growing size."""
     rank: Int[Array, " groups"]

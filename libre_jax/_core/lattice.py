@@ -12,7 +12,7 @@ class Kind(NamedTuple):
     log: bool = False
     discrete: bool = False
     options: int = 0
-    """How many a choice has. Its numbers only name them."""
+    """The number of a choice's options, else 0. A choice's numbers are labels, without order."""
 
 
 class Scale(NamedTuple):
@@ -104,7 +104,7 @@ class Lattice:
         return jnp.where(self.discrete, self.places(self.numbers(unit)), jnp.clip(unit, 0, 1))
 
     def steps(self, unit: Float[Array, " d"]) -> Float[Array, " d"]:
-        """The lengths of the numbers' intervals there; 0 for a real variable."""
+        """The length of each whole number's interval at the point `unit`; 0 for a real variable."""
         numbers = self.numbers(unit)
         return jnp.where(self.discrete, self.places(numbers + 0.5) - self.places(numbers - 0.5), 0)
 

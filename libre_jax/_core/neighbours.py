@@ -26,7 +26,7 @@ CHUNK = 32
 
 
 class Neighbours(eqx.Module):
-    """A list has no gaps, because a child takes over its parent's place in it."""
+    """Each vertex's list of simplices. A child takes its parent's place, so a list has no gaps."""
 
     lists: Int[Array, " entries"]
     """Rows, laid out as (trial, place)."""
@@ -37,7 +37,7 @@ class Neighbours(eqx.Module):
     tops: tuple[Int[Array, " pieces"], ...]
     """For each objective, the largest measure in each piece of a list, as `ordered_bits`.
 
-    There are none if an estimate counts only some of a vertex's simplices.
+    The tuple is empty if the estimate counts only some of a vertex's simplices.
     """
     longest: Int[Array, ""]
 
@@ -152,7 +152,10 @@ class Neighbours(eqx.Module):
         cells: Int[Array, "rows vertices"],
         differing: int | None,
     ) -> Float[Array, "m n"]:
-        """Over the simplices that share a vertex and differ in at most `differing`."""
+        """The largest measure among each simplex's neighbours, itself included.
+
+        Neighbours share a vertex, and differ in at most `differing` vertices unless that is None.
+        """
         if differing is None:
             return jnp.stack([self._largest_top(tops, vertices) for tops in self.tops])
         # Such a simplex has at least one of any `differing + 1` vertices.

@@ -74,12 +74,12 @@ class OutcomeShape(NamedTuple):
         return self.size > self.objectives or self.derived > 0
 
     def given(self, derived: int) -> "OutcomeShape":
-        """As an objective returns it, with derivatives for its first `derived` numbers."""
+        """The shape that an objective returns, with derivatives for its first `derived` numbers."""
         kind = Derivatives.ALL if derived == self.size else Derivatives(min(derived, 1))
         return self._replace(derivatives=kind, ranks_constraints=self.le + self.eq > 0)
 
     def without_details(self) -> "OutcomeShape":
-        """For an algorithm that has no local search."""
+        """The shape without the parts that only a local search uses."""
         if not self.ranks_constraints:
             return OutcomeShape(self.objectives)
         return self._replace(residuals=0, derivatives=Derivatives.NONE)
@@ -94,7 +94,7 @@ class OutcomeShape(NamedTuple):
     def outcomes(
         self, rows: Float[Array, "k size"], derivatives: Float[Array, "k derived d"] | None
     ) -> Outcome:
-        """As a local search sees them, with its one objective."""
+        """The rows as the `Outcome` that a local search sees, which has a single objective."""
         fields, gradient = self.split(rows), None
         if derivatives is not None:
             slopes = self.split(derivatives, axis=1) if self.derived == self.size else {}

@@ -86,10 +86,10 @@ class Found(NamedTuple):
 
 class Queue(eqx.Module):
     key: Int[Array, " rows"]
-    """As `ordered_bits`."""
+    """Each row's key, as `ordered_bits`."""
     group: Int[Array, " rows"]
     levels: tuple[Int[Array, " entries"], ...]
-    """Each is laid out as (parent, group, child). The last holds each group's least key."""
+    """Each level's least keys, laid out as (parent, group, child). The last has one per group."""
     count: Int[Array, ""]
     page: int = eqx.field(static=True)
     """How many rows a lowest node spans."""
@@ -241,7 +241,7 @@ class Queue(eqx.Module):
     def _blanked(
         self, level: Array, first: Int[Array, ""], end: Int[Array, ""], most: int
     ) -> Array:
-        """Blank a range of 32nd parts of parents.
+        """Clear the keys in parts `first` to `end` of a level. A part is a 32nd of a parent.
 
         Each new node blanks a part of the parent after its own. So a restart need only blank the
         first parent, and no turn has much to do.

@@ -28,7 +28,7 @@ FEW_POINTS = 64
 
 
 class Request(eqx.Module):
-    """New points that wait for their values. The first `count` are real; the rest repeat one."""
+    """New points that wait for their values. The first `count` are real; the rest are padding."""
 
     points: Float[Array, "width d"]
     slots: Int[Array, " width"]
@@ -114,7 +114,7 @@ class Trials(eqx.Module):
         return Request(points, _first_slots(_hash(points, len(self.table))), count, position)
 
     def with_trials_of(self, smaller: "Trials") -> "Trials":
-        """For arrays that were never used."""
+        """These unused, larger arrays, filled with the trials of `smaller`."""
         ids, table = indices(len(smaller.points)), self.table
         if table is not None:
             made = ids < smaller.count
@@ -257,7 +257,7 @@ def _first_slots(home: Int[Array, " n"]) -> Int[Array, " n"]:
 def _rivals(
     points: Float[Array, "n d"], slots: Int[Array, " n"], missing: Bool[Array, " n"]
 ) -> tuple[Int[Array, " n"], Bool[Array, " n"]]:
-    """The first point at each one's vacant slot, and whether that is a different point."""
+    """For each point, the first point that claims its vacant slot, and whether the two differ."""
     twin = jnp.min(
         jnp.where(missing & (slots[:, None] == slots), indices(len(slots)), len(slots)), axis=1
     )

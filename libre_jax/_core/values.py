@@ -14,7 +14,7 @@ from libre_jax._core.arrays import fold
 
 MOST_OBJECTIVES = 16
 FAILED = 3.5
-"""Over the ceiling, violations are coded below this, and the keys of failed cells from it on."""
+"""In multiples of `ceiling`: violation codes lie below this, and failed cells' keys from it on."""
 
 
 def ceiling(dtype: np.dtype) -> float:
@@ -38,7 +38,7 @@ def as_key(bound: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def failure_key(rows: Int[Array, " k"], dtype: np.dtype) -> Float[Array, " k"]:
-    """For cells where all trials failed. They take turns by age, a few at a time."""
+    """The keys of cells whose trials all failed. Older cells come first, four rows at a time."""
     turn = (rows >> 2).astype(dtype) * 2.0 ** max(2 - jnp.finfo(dtype).nmant, -30)
     return ceiling(dtype) * (FAILED + jnp.minimum(turn, 0.25))
 

@@ -103,7 +103,7 @@ def file_cells(
 
 
 def observe(setup: Setup, search: Search, offspring: Offspring) -> Search:
-    """Show each new sample once to those that collect slopes, or look for a place to descend."""
+    """Pass each new sample once to the lists of recent slopes, and to the plan's starts."""
     plan, progress, batch, trials = (
         setup.plan,
         search.progress,

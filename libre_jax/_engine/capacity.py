@@ -88,7 +88,7 @@ def first_layout(setup: Setup, form: OutcomeShape, asked: Capacity | None = None
 
 
 def without_idle_parts(setup: Setup, layout: Layout) -> Layout:
-    """A run that ends within its descents' head start never divides."""
+    """The layout without room for cells, if the run ends in its head start and so never divides."""
     needs_cells = any(isinstance(stop, Gap) for stop in setup.stops) or layout.form.kept > 1
     if needs_cells or setup.max_evals > setup.plan.head_start:
         return layout
@@ -97,7 +97,11 @@ def without_idle_parts(setup: Setup, layout: Layout) -> Layout:
 
 
 def serial(setup: Setup, layout: Layout, *, on_host: bool = False) -> Layout:
-    """Rated cells rarely tie, so iterations are small. A call from the host costs many turns."""
+    """The layout for running one problem at a time.
+
+    Turns are narrower where keys aren't fixed, since such cells rarely tie. With fixed keys and
+    sampled vertices they are wider `on_host`, where a call costs as much as many turns.
+    """
     cells, points = layout.cells_per_turn, layout.points_per_turn
     if not setup.plan.has_fixed_keys(layout.objectives):
         cells = min(cells, 16)

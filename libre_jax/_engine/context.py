@@ -10,7 +10,7 @@ from libre_jax.strategies import Context, Estimate
 
 
 def contexts(setup: Setup, search: Search) -> Context:
-    """With a leading axis of objectives."""
+    """The `Context` that estimates are given, with a leading axis of objectives."""
     steepest, slopes = search.progress.steepest, search.progress.slopes
     largest = jnp.max(jnp.where(search.queue.least < jnp.inf, search.groups.size, 0))
     return Context(

@@ -14,7 +14,7 @@ from libre_jax._core.values import is_usable
 LE_TOLERANCE, EQ_TOLERANCE = 1e-6, 1e-4
 """By default no feasible point breaks a constraint by more than this, whatever its slope."""
 _TOLERANCE_POWER = 0.6
-"""Nor by more than its slope times the precision to this power: 4e-10 in float64."""
+"""A second default tolerance is the slope times the precision to this power: 4e-10 in float64."""
 _FARTHEST = 1e6
 """A violation is capped at this many box widths, to stay finite where no slope is known."""
 
@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
 class Feasibility(NamedTuple):
     form: OutcomeShape
     slopes: Float[Any, " constraints"] | None
-    """Per length in the unit cube. Until they are known, only the absolute limits hold."""
+    """Each constraint's typical slope in the unit cube. If None, only the absolute limits hold."""
     given_tolerance: Any
     xp: Any
 
@@ -58,7 +58,7 @@ class Feasibility(NamedTuple):
         return Verdict(fields["value"], succeeded & (violation < np.inf), feasible, *constraints)
 
     def holds_for_search(self, rows: Float[Any, "k kept"]) -> Bool[Any, " k"]:
-        """Without the absolute limits, which would make the trials depend on the units."""
+        """Whether the constraints hold. It skips the absolute limits, which depend on the units."""
         return (self._excess(rows) <= self._search_tolerances(rows)).all(axis=1)
 
     def violation(self, rows: Float[Any, "k kept"]) -> Float[Any, " k"]:

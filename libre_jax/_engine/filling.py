@@ -15,7 +15,7 @@ _WIDEST, _SCALES = 0.25, 8
 
 
 def fillers(trials: Trials, batch: int) -> Float[Array, "k d"]:
-    """By turns one around the best trial, at one of several scales, and one spread over the box."""
+    """Spare points, alternately near the best trial at several scales, and spread over the box."""
     position, dimension = indices(_SPARE * batch), trials.points.shape[1]
     scale = _WIDEST * 0.5 ** (position // 2 % _SCALES)
     near = take(trials.points, trials.best) + scale[:, None] * normal_numbers(

@@ -1,7 +1,7 @@
 """With several objectives, each cell's distance from the front.
 
 A cell is measured against the whole front only when it is new, when a point that entered the front
-is nearer than its nearest, or when that one left.
+is nearer than the cell's nearest front point, or when that nearest point left the front.
 """
 
 from dataclasses import replace

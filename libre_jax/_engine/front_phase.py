@@ -1,4 +1,4 @@
-"""The part that steps on the front take in a turn."""
+"""The phase of a turn that proposes steps on the Pareto front, with several objectives."""
 
 from dataclasses import replace
 from typing import Self

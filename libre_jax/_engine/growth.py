@@ -13,7 +13,7 @@ from libre_jax._engine.status import Status
 
 
 def paused_if_crowded(setup: Setup, search: Search) -> Search:
-    """Before a batch is proposed, so that none is under way in a paused run."""
+    """Pause a run whose arrays are nearly full. It precedes proposing, so no batch is pending."""
     if not search.layout.pauses:
         return search
     pauses = search.running & _crowded(setup, search).any()
@@ -26,7 +26,7 @@ def is_paused(search: Search) -> Bool[Array, ""]:
 
 
 def essentials(paused: Search) -> Search:
-    """Without what `resumed` builds anew."""
+    """A paused run without its hash table and queue levels, which `resumed` builds anew."""
     trials, queue = replace(paused.trials, table=None), replace(paused.queue, levels=())
     return replace(paused, trials=trials, queue=queue)
 

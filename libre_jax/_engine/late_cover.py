@@ -1,7 +1,7 @@
 """A cover of simplices that waits until the first division is due.
 
 Its 2^d corners would be most of a small budget, so a plan may descend from the centre first. The
-corners then take the place of a batch's points, and the cover that of its offspring.
+corners then take the place of a batch's points, and the cover's cells that of the batch's children.
 """
 
 from dataclasses import replace
@@ -35,7 +35,7 @@ def with_corners(
 def with_cover(
     setup: Setup, search: Search, offspring: Offspring
 ) -> tuple[Offspring, Bool[Array, " k"]]:
-    """Each two cells of the cover stand for a parent's children. Also the parents that count."""
+    """The offspring, and which parents are real. A cover poses as offspring, two cells a parent."""
     batch, partition, parents = search.batch, setup.plan.partition, len(offspring.born)
     demand = partition.demand(setup.domain.dimension)
     ids: Int[Array, " corners"] = batch.ids[: demand.cover_points, 0]

@@ -19,7 +19,7 @@ class Query(NamedTuple):
     points: Float[Array, "k d"]
     needed: Bool[Array, " k"]
     derived: Bool[Array, " k"]
-    """Where it takes derivatives too."""
+    """The points at which derivatives are wanted too."""
 
 
 class Details(NamedTuple):
@@ -85,11 +85,11 @@ class LocalPhase(eqx.Module):
     def planned(
         self, plan: Plan, trials: Trials, due: Bool[Array, ""]
     ) -> tuple[Self, Bool[Array, ""]]:
-        """With the round of the iteration that is `due`, and whether divisions wait for it."""
+        """The phase with the round of the `due` iteration, and whether divisions wait for it."""
         return self, jnp.array(False)
 
     def cleared(self, fresh: Self, where: Bool[Array, ""]) -> Self:
-        """For the next run in the same arrays."""
+        """The phase reset to `fresh` if `where` holds, for the next run in the same arrays."""
         return self
 
     def reranked(self, plan: Plan, trials: Trials, where: Bool[Array, ""]) -> Self:
@@ -104,13 +104,13 @@ class LocalPhase(eqx.Module):
     def ahead_of(
         self, points: Float[Array, "n d"], needed: Bool[Array, " n"], running: Bool[Array, ""]
     ) -> tuple[Float[Array, "k+n d"], Bool[Array, " k+n"]]:
-        """The round's points, and then these."""
+        """The round's points followed by `points`, and which of them all are needed."""
         return points, needed
 
     def served(
         self, ids: Int[Array, " k"], count: Int[Array, ""], running: Bool[Array, ""]
     ) -> Self:
-        """With the trials that the first `count` points of the round became."""
+        """The phase after the round's first `count` points have become the trials `ids`."""
         return self
 
     @property

@@ -14,7 +14,7 @@ _BESIDE = 1e-3
 def distinct_minima(
     ends: Sites, points: Float[Any, "trials d"], values: Float[Any, " trials"], xp: Any
 ) -> tuple[Int[Any, " k"], Float[Any, " k"]]:
-    """Trials and their values, best first, and then inf. A trial whose value is inf is none."""
+    """The minima's trial ids and values, best first. A value of inf marks an unused entry."""
     squared = sum((ends.x[:, i, None] - points[:, i]) ** 2 for i in range(points.shape[1]))
     nearby = xp.where((squared <= _BESIDE**2) & (ends.value < xp.inf)[:, None], values, xp.inf)
     nearby = xp.vstack([values, nearby])

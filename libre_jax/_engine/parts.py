@@ -15,7 +15,7 @@ _WIDTH, _MARGIN = 100, 17
 
 
 def mapped(part: Any, changes: Callable[[Any], dict[str, Any]]) -> Any:
-    """With the fields that `changes` returns for each part within it, and for itself."""
+    """`part` with the new fields that `changes` returns for it and for each part within it."""
     if type(part) is tuple:
         return tuple(mapped(each, changes) for each in part)
     if not dataclasses.is_dataclass(part) or isinstance(part, type):
@@ -27,7 +27,7 @@ def mapped(part: Any, changes: Callable[[Any], dict[str, Any]]) -> Any:
 
 
 def changed(plan: T, settings: Mapping[str, Any]) -> tuple[T, list[str]]:
-    """Also the names that no part has. Case doesn't matter, as in experiment files."""
+    """The plan with these settings, and the names that no part has. Names ignore case."""
     values, used = {name.lower(): value for name, value in settings.items()}, set[str]()
 
     def changes(part: Any) -> dict[str, Any]:
@@ -83,7 +83,7 @@ def _wraps_a_search(part: Any) -> bool:
 
 
 def _fields(part: Any) -> Iterator[tuple[str, Any]]:
-    """Without those that other parts of a plan have taken over, where a change would do nothing."""
+    """A part's public fields, except any handed on to other parts, where a change belongs."""
     hidden = getattr(part, "_handed_on", ())
     names = (field.name for field in dataclasses.fields(part) if not field.name.startswith("_"))
     return ((name, getattr(part, name)) for name in names if name not in hidden)

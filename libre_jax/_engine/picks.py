@@ -27,7 +27,7 @@ _Keys = list[Int[Array, " n"]]
 
 
 class Picks(NamedTuple):
-    """By slot."""
+    """Each group's first cell in one ranking, and that cell's score, by the group's slot."""
 
     rows: Int[Array, " groups"]
     score: Float[Array, " groups"]

@@ -28,12 +28,12 @@ class Plan(DividingRules):
         normalize: With several objectives, whether each is divided by its range.
         name: That of the preset from which the plan was made.
         descent: The search that goes downhill from each start, or None.
-        explorers: The searches that take turns with it.
+        explorers: The searches that take turns with the descent.
         starts: The rules that say where descents begin.
         schedule: The rule that shares the trials between searches and divisions.
         descends_first: Whether a search starts from the centre before the box is covered or
             divided.
-        front_steps: With several objectives, what takes the place of all those, or None.
+        front_steps: With several objectives, the steps that replace all searches, or None.
     """
 
     normalize: bool = eqx.field(default=False, static=True)

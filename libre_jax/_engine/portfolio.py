@@ -46,7 +46,7 @@ def samples_of(
 def absorbed(
     search: LocalSearch, iterate: Iterate, notes: tuple[Any, Array], round: Round, samples: Sample
 ) -> Iterate:
-    """The round may be wider than the search's own, whose `plan` and `needed` are the `notes`."""
+    """The iterate after a padded round. `notes` holds the search's own `plan` and `needed`."""
     plan, needed = notes
     rows = slice(len(needed))
     own = Round(round.points[rows], needed, plan, jnp.asarray(round.derivatives)[rows])
@@ -54,7 +54,7 @@ def absorbed(
 
 
 def padded(round: Round, width: int) -> Round:
-    """With further points that are not needed, and without the search's own notes."""
+    """The round padded to `width` with points that are not needed, and without its `plan`."""
     return jax.tree.map(
         lambda a: jnp.pad(a, [(0, width - len(a))] + [(0, 0)] * (a.ndim - 1)),
         replace(round, plan=None),

@@ -35,7 +35,7 @@ class Ranking(eqx.Module):
     def recorded(
         self, ids: Int[Array, " k"], rows: Float[Array, "k kept"], valid: Bool[Array, " k"]
     ) -> tuple[Self, Float[Array, "k m"]]:
-        """With some new trials, and their merits."""
+        """The ranking with some new trials stored, and their merits."""
         return self, rows
 
     def judged(self, rows: Float[Array, "k kept"]) -> Verdict:
@@ -56,7 +56,7 @@ class Ranking(eqx.Module):
 class ConstrainedRanking(Ranking):
     rows: Float[Array, "trials kept"]
     slopes: Float[Array, " kept"]
-    """Typical ones, per length in the unit cube; 0 until the first trials are in."""
+    """Each value's and constraint's typical slope in the unit cube; 0 before the first trials."""
     floor: Float[Array, ""]
     """The least merit of an infeasible trial: the best feasible value, or a guess above it."""
     floor_is_guess: Bool[Array, ""]
@@ -98,7 +98,7 @@ class ConstrainedRanking(Ranking):
         return (trials.count > _GROWTH * self.count) | (self.floor_is_guess & self.has_feasible)
 
     def refreshed(self, trials: Trials, due: Bool[Array, ""]) -> tuple[Self, Trials]:
-        """With new slopes and a new floor, and the trials ranked by them."""
+        """The ranking with new slopes and a new floor, and the trials ranked by them."""
         slopes, middle = self._typical(trials)
         ranking, end = replace(self, slopes=slopes), jnp.where(due, trials.count, 0)
 

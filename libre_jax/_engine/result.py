@@ -52,7 +52,7 @@ class History(eqx.Module):
 
 @dataclass(frozen=True)
 class Note:
-    """All notes are equal, so that results of different plans can still be stacked as pytrees."""
+    """Holds a result's plan. Notes compare equal, so results of different plans still stack."""
 
     plan: Plan | None = field(compare=False)
 
@@ -222,7 +222,7 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
 
 
 def presented(result: Result, space: Space, plan: Note, xp: Any = jnp) -> Result:
-    """With its plan, and with its points in the shape of the bounds."""
+    """The result with its plan, and with its points in the shape of the bounds."""
     result = replace(result, _plan=plan)
     if space.structure is None:
         return result
@@ -240,7 +240,7 @@ def _history(setup: Setup, trials: Trials, verdict: Verdict) -> History:
 
 
 def _padded(real: Bool[Array, " k"], *tables: Float[Array, "k columns"] | None) -> Any:
-    """With NaN in the other rows."""
+    """The tables with NaN in the rows that are not `real`."""
     return jax.tree.map(lambda table: jnp.where(real[:, None], table, jnp.nan), tables)
 
 

@@ -1,4 +1,4 @@
-"""A search's failed trials are tried once more, a hair away, for as long as that tends to help.
+"""A search's failed trials are tried again, a hair away, for as long as that tends to help.
 
 A simulation that crashes at random then costs a search some trials, and doesn't mislead it. Where a
 whole region fails, the retries fail too, and soon stop.
@@ -40,7 +40,7 @@ class Retries(NamedTuple):
         is_worthwhile = (failed < odds * (1 + helped + trials / _FORGIVEN)) & (
             self.attempts < _MOST_IN_A_ROW
         )
-        # Until some retry has helped, a round gets only one.
+        # Until some retry has helped, a round gets a single retry, of its first failed point.
         is_first = (indices(len(failures)) == jnp.argmax(failures)) & (self.attempts == 0)
         pending = failures & is_worthwhile & (is_first | (helped > 0))
         return Retries(pending, jnp.where(pending.any(), self.attempts + 1, 0), helped, failed)

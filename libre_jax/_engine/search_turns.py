@@ -78,7 +78,10 @@ class SearchTurns(eqx.Module):
         round: tuple[Float[Array, ""], Int[Array, ""]],
         trials: Trials,
     ) -> tuple[Self, Bool[Array, ""]]:
-        """After a `round` with some least value and number of new trials. Also whether it ends."""
+        """The state after a round, and whether the running search ends.
+
+        `round` holds the round's least value and its number of new trials.
+        """
         (lowest, new_trials), account, minima = round, self.account, self.minima
         here, basin = Sites.at(iterate.x, 0, iterate.value), plan.schedule.basin
         distances = [
@@ -102,7 +105,7 @@ class SearchTurns(eqx.Module):
             )
             for i, (each, own) in enumerate(zip(plan.explorers, self.turns, strict=True), 1)
         )
-        # What a descent is yet to finish is no minimum, and only a descent's end is sure to be one.
+        # An explorer's record is no minimum until a descent has finished it.
         is_minimum = ends & ~known & ~has_record
         following = replace(
             self,

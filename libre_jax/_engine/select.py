@@ -76,7 +76,7 @@ def select(setup: Setup, search: Search) -> Search:
 def _choose_cells(
     setup: Setup, search: Search, between: Bool[Array, ""], postponed: Bool[Array, ""]
 ) -> tuple[Search, Float[Array, ""], Bool[Array, ""]]:
-    """With the next agenda. Also the gap, and whether the selection chose any cell."""
+    """The search with its next agenda, the gap, and whether the selection chose any cell."""
     plan, progress = setup.plan, search.progress
     key, size = (take(a, search.groups.order) for a in (search.queue.least, search.groups.size))
     valid, largest = between & (key < jnp.inf), jnp.finfo(key.dtype).max

@@ -29,7 +29,7 @@ from libre_jax.partitions._base import Rows
 
 
 class Layout(NamedTuple):
-    """The sizes of a run's arrays. No trial depends on them."""
+    """The sizes of a run's arrays. No trial depends on them, unless the layout `merges` groups."""
 
     trials: int
     cells: int
@@ -94,7 +94,10 @@ class Setup(eqx.Module):
 
     @property
     def covers_late(self) -> bool:
-        """Only simplices have so large a cover, and only that of a whole cube fits in a turn."""
+        """Whether the cover waits until the first division is due.
+
+        Only simplices have a cover worth delaying, and only a whole cube's cover fits in a turn.
+        """
         plan, dimension = self.plan, self.domain.dimension
         is_cube = plan.partition.samples_vertices and plan.partition.covers_cube
         return plan.descends_first and is_cube and not plan.has_neighbours and 1 < dimension <= 5
@@ -115,7 +118,7 @@ class Batch(eqx.Module):
     ids: Int[Array, "k points"]
     needed: Bool[Array, "k points"]
     covers: Bool[Array, ""]
-    """Its points are the corners of a late cover, and all of them have been asked for."""
+    """Whether the batch's points are the corners of a late cover, and all have been asked for."""
 
 
 class Progress(eqx.Module):
@@ -127,7 +130,7 @@ class Progress(eqx.Module):
     completed: Int[Array, ""]
     failures: Int[Array, ""]
     derivatives: Int[Array, ""]
-    """At how many points they were taken."""
+    """At how many points derivatives were taken."""
     first_hit: Int[Array, ""]
     hit_status: Int[Array, ""]
     steepest: Float[Array, " m"]
@@ -141,7 +144,7 @@ class Progress(eqx.Module):
     """The selection's."""
     partition_memory: PyTree
     slopes: tuple[Recent, ...]
-    """For each objective, if the estimate wants them."""
+    """The recent slopes of each objective; empty unless the estimate `needs_typical`."""
     newest: Int[Array, ""]
     """The last trial that a division sampled, if slopes or dips are collected."""
     local: LocalPhase
@@ -193,7 +196,7 @@ class Ratings(eqx.Module):
 
     count: Int[Array, ""]
     basis: Float[Array, " m"]
-    """The constants, or the slopes behind them."""
+    """Each objective's Lipschitz constant, or its largest slope if the estimate isn't uniform."""
     unit: Float[Array, " m"]
     distances: FrontDistances | None
 

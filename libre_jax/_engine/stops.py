@@ -51,7 +51,7 @@ class Stop(eqx.Module):
         return jnp.zeros(len(x), bool)
 
     def init(self, dtype: DTypeLike) -> Any:
-        """What it remembers from turn to turn."""
+        """The first `mark`, which is what the stop remembers from turn to turn."""
         return None
 
     def remember(self, mark: Any, trials: Trials) -> Any:

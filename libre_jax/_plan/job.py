@@ -32,7 +32,7 @@ class Job(NamedTuple):
         minima: How many minima to follow to their ends; 0 for the best alone.
         tolerance: By how much a feasible point may break a constraint, if the user has said so.
         autodiff: Whether derivatives were asked of JAX.
-        covariance: Whether the result is to hold one.
+        covariance: Whether the result is to hold a covariance.
         normalize: Whether several objectives are divided by their ranges, if the algorithm is
             silent.
         traced: Whether JAX traces the objective, so that a batch of trials costs little.
@@ -99,9 +99,9 @@ def as_guesses(x0: Any, domain: Domain, space: Space) -> Any:
 
 
 def guesses_by_problem(x0: Any, problems: ProblemSet) -> Any:
-    """In the unit cube, with the problems' axes and then one of guesses.
+    """The guesses in the unit cube, with the problems' axes and then an axis of guesses.
 
-    Arrays whose leading axes are those of the problems hold each problem's own.
+    If the leading axes of `x0` match the problems' shape, each problem gets its own guesses.
     """
     domain, space, shape = problems._domain, problems._space, problems.shape
     variables = domain.lower.shape[-1]

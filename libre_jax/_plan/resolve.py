@@ -44,7 +44,7 @@ def refuse_other_than_algorithm(given: Any) -> None:
 
 
 def resolve(algorithm: Requested, job: Job) -> tuple[Plan, list[str]]:
-    """Also the names among the algorithm's settings that match no part. A plan keeps its parts."""
+    """The plan, and the names of settings that match no part. A given `Plan` keeps its parts."""
     plan = algorithm if isinstance(algorithm, Plan) else _planned(algorithm, job)
     if job.has_integers and not plan.needs_vertices:
         plan = replace(plan, partition=LatticeBoxes())
@@ -95,7 +95,10 @@ def _planned(algorithm: Algorithm, job: Job) -> Plan:
 
 
 def _descent(algorithm: Algorithm, job: Job) -> LocalSearch:
-    """Differences can't see across integers or fill a wide round, so an evolution helps there."""
+    """The plan's descent. With integers or wide rounds, an evolution joins or replaces it.
+
+    Finite differences can't see across integers or fill a wide round.
+    """
     descent = _fitted(algorithm.local, job)
     if not _evolves_in_descents(algorithm, job):
         return descent
@@ -111,7 +114,7 @@ def _descent(algorithm: Algorithm, job: Job) -> LocalSearch:
 
 
 def _explorers(algorithm: Algorithm, job: Job) -> tuple[Explorer, ...]:
-    """True stands for the built-in search where it suits. One that the user gives always runs."""
+    """The plan's explorers. True means the built-in search where it suits; a user's always runs."""
     dimension = job.domain.dimension
     suits = job.is_bare and not job.has_integers and not _is_wide(job)
     chosen: list[Any] = []
@@ -144,7 +147,10 @@ def _starts(schedule: Descents, survey: Survey, job: Job) -> tuple[Start, ...]:
 
 
 def _sized_for_a_fit(schedule: Descents, plan: Plan, job: Job) -> tuple[Descents, Survey]:
-    """Most trials go to a survey, where a traced model is computed once for many data sets."""
+    """A fit's schedule with a head start, and the survey that takes much of that head start.
+
+    A survey is cheap, because a traced model is computed once for many data sets.
+    """
     dimension = job.domain.dimension
     head_start = min(job.budget, 1024 * dimension)
     cost = 1 if job.form.derivatives == Derivatives.ALL else dimension + 1

@@ -22,7 +22,7 @@ from libre_jax._plan.support import Case, check
 
 
 def plan_for(algorithm: Requested | None, job: Job, warned: set[str] | None = None) -> Plan:
-    """Raises or warns where the two don't fit. A warning in `warned` is not given again."""
+    """The job's plan. Raises or warns if the algorithm doesn't fit, but not of what is `warned`."""
     asked, warned = requested(algorithm, job), set() if warned is None else warned
     plan, unknown_settings = resolve(asked, job)
     for message in check(Case(asked, plan, job), unknown_settings):

@@ -39,7 +39,7 @@ class Case(NamedTuple):
 
     @property
     def asks_for_searches(self) -> bool:
-        """Beyond the switches of `hybrid`, which leave it to the plan where a search suits."""
+        """Whether the user gave a search, and not just `hybrid`'s True or False switches."""
         given = [getattr(self.asked, name, False) for name in ("lines", "evolution")]
         is_chosen = type(getattr(self.asked, "local", ByOutcome())) is not ByOutcome
         others = getattr(self.asked, "searches", ())
@@ -54,7 +54,7 @@ class Case(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """`{}` in a message stands for the case."""
+    """A test of a `Case`, and the message if it is broken. `{0}` in the message is the case."""
 
     broken: Callable[[Case], Any]
     message: str

@@ -68,7 +68,7 @@ class Demand(NamedTuple):
     points_per_turn: int
     points_per_cell: int = 1
     children: int = 0
-    """The most that a cell has, if that is more than its new points and one."""
+    """The most children that a cell has. It matters only if above `points_per_cell + 1`."""
     headroom: int = 1
     """By how much to enlarge the first arrays where little is known of what a run will need."""
 
@@ -122,7 +122,7 @@ class Tiling(eqx.Module):
     def dips(
         self, rows: Rows, division: Any, ids: Int[Array, "k points"], trials: Trials
     ) -> tuple[Float[Array, "k points"], Float[Array, " k"]]:
-        """How far each new sample lies below its line of three, as a second difference, or NaN.
+        """How far each new sample dips below its neighbours, as a second difference, or NaN.
 
         Also the distance between the samples of each division.
         """

@@ -1,4 +1,4 @@
-"""Boxes for variables of which some are whole. No cut parts a number from itself."""
+"""Boxes for problems with integers or choices. Cuts fall between whole numbers."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from libre_jax.partitions._base import (
 
 _SIZES = 8
 _THIRD = 0.34
-"""A little more, so that three numbers make three boxes."""
+"""A little more than a third, so that three numbers make three boxes."""
 
 
 class LatticeRows(NamedTuple):
@@ -45,7 +45,7 @@ class _Cut(NamedTuple):
 class LatticeBoxes(Tiling, OnLattice):
     """A box is trisected at its longest side.
 
-    A single number has no length, and two or more options of a choice have that of the cube.
+    A side with a single whole number has length 0. A choice with two or more options has length 1.
     """
 
     @property

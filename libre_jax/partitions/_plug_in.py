@@ -104,7 +104,7 @@ class PlugIn(Tiling):
     ) -> Offspring:
         cells = _changed(self._cells(rows, trials), memory=division.memories)
         values = jnp.where(division.needed, trials.value_of(ids)[0], jnp.inf)
-        # A point that was left out stands in for one of the parent's, which changes nothing.
+        # A point that was left out gets the id of the parent's first trial, which changes nothing.
         ids = jnp.where(division.needed, ids, rows.ids[:, :1])
         known = jnp.concatenate([rows.ids, ids], axis=1)
 

@@ -95,7 +95,10 @@ class Candidates(eqx.Module):
 
 
 class Selection(eqx.Module):
-    """Chooses the groups whose best cells an iteration divides. The first one divides all cells."""
+    """Chooses the groups whose best cells an iteration divides.
+
+    With `divides_ties`, the first iteration divides all cells, whatever is chosen.
+    """
 
     ranks_cells: ClassVar[bool] = False
     """Whether it is a `RankedSelection`."""
@@ -111,7 +114,7 @@ class Selection(eqx.Module):
 
     @property
     def prefers_newest(self) -> bool:
-        """Whether that one is the cell that was made last. Otherwise it is the oldest."""
+        """Whether the newest of equally good cells is divided, not the oldest, if only one is."""
         return False
 
     def threshold(self, candidates: Candidates) -> Float[Array, " groups"]:

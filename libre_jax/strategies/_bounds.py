@@ -52,7 +52,7 @@ class AllVertices(Bound):
 
 
 class Edges(Bound):
-    """`edges`, (3.17): the least height of those cones on the edges. Inside, they can be lower.
+    """`edges`, (3.17): the least height on the edges of the vertices' cones. Inside may be lower.
 
     Attributes:
         tolerance: How far above that height the result may be, as a share of the constant times

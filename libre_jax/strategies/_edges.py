@@ -26,7 +26,7 @@ class _Teeth(NamedTuple):
     """Pijavskij and Shubert's saw-tooth under all edges at once. A tooth is known by its tip."""
 
     depth: Int[Array, " teeth"]
-    """As `ordered_bits`."""
+    """The height of each tooth's tip, as `ordered_bits`."""
     edge: Int[Array, " teeth"]
     along: Float[Array, " teeth"]
     deepest: Int[Array, ""]

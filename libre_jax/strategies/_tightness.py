@@ -26,7 +26,7 @@ class FrontTightness(Tightness):
     """Whether it is negative when the front dominates the bounding point."""
 
     def spacing(self, difference: Float[Array, "m ..."]) -> Float[Array, "..."]:
-        """Grows with the distance. The difference is the better point's lead over the other."""
+        """A measure that `distance` makes a length. `difference` is the better point's lead."""
         return fold(jnp.add, difference**2)
 
     def distance(self, spacing: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -15,7 +15,7 @@ _DIVISIONS, _PROBES, _ROUNDING = 24, 256, 1e-7
 
 
 def partition_faults(partition: Partition) -> Iterator[str]:
-    """It follows a random child through some divisions, in 1 to 3 variables."""
+    """The faults seen in following a random child through some divisions, in 1 to 3 variables."""
     for dimension in (1, 2, 3):
         try:
             yield from _faults_in(partition, dimension)
@@ -48,7 +48,7 @@ def _faults_in(partition: Partition, dimension: int) -> Iterator[str]:
     for division in range(_DIVISIONS):
         chosen = random.choice(np.flatnonzero(cells.exists))
         cell, before = jax.tree.map(lambda a, i=chosen: a[i], cells), size(cells)[chosen]
-        # Every third division sees equal values, and every other third some failed trials.
+        # The divisions take turns to see random values, equal values, and some failed trials.
         values = [random.random(16), np.zeros(16), np.array([np.inf, 1, np.inf, np.inf] * 4)]
         points, cells, memory = divided(cell, memory, values[division % 3])
         exists, asked = np.asarray(cells.exists), np.asarray(points)
@@ -80,7 +80,7 @@ def _probes(cell: Any, random: np.random.Generator) -> np.ndarray:
 
 
 def _tile(cells: Any, volume: Any, probes: np.ndarray) -> bool:
-    """Their volumes add up, and each probe lies in exactly one of them."""
+    """Whether the cells' volumes add up to `volume`, and each probe lies in exactly one cell."""
     exists = np.asarray(cells.exists)
     holders = (np.asarray(_depths(cells, probes))[exists] > 0).sum(axis=0)
     total = np.asarray(_volumes(cells))[exists].sum()

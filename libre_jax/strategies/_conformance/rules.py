@@ -205,7 +205,7 @@ def _ranking_faults(selection: RankedSelection) -> Iterator[str]:
 
 
 def _local_faults(local: LocalSearch) -> Iterator[str]:
-    """It descends on bowls, in half of the cases beside a region where trials fail."""
+    """The faults seen in descents on bowls, half of which lie beside a region where trials fail."""
     random, form = np.random.default_rng(0), OutcomeShape(residuals=2)
     centres, starts = random.uniform(0.3, 0.7, (_CASES, 2)), random.random((_CASES, 2))
     starts[::4] = starts[::4].round()

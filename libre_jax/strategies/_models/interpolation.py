@@ -93,8 +93,11 @@ class Interpolant(NamedTuple):
     def poisedness(
         self, offsets: Float[Array, "k d"]
     ) -> tuple[Float[Array, "k m"], Bool[Array, " k"]]:
-        """For new points in the metric: the factor on the system's determinant if one replaces each
-        trial, and whether it could join them all instead."""
+        """How well new points, given as offsets in the metric, would suit the model.
+
+        Returns the factor on the system's determinant if a point replaces each trial, and whether
+        the point could be added without replacing any.
+        """
         z, count = offsets / self.scale, len(self.held)
         terms = jnp.column_stack([_product(z, self.offsets.T) ** 2 / 2, jnp.ones_like(z[:, 0]), z])
         lagrange, size = _product(terms, self.inverse), jnp.sum(z**2, axis=1) ** 2
@@ -104,7 +107,7 @@ class Interpolant(NamedTuple):
         return jnp.where(self.held, jnp.abs(factors), 0), is_new
 
     def lagrange_slope(self, trial: Int[Array, ""]) -> Float[Array, " d"]:
-        """In the metric: the direction that the other trials cover least."""
+        """The direction, in the metric, that the trials other than `trial` cover least."""
         return self.inverse[trial, len(self.held) + 1 :]
 
     def step(

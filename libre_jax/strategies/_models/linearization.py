@@ -4,7 +4,7 @@ Differences must be wide enough to rise above the objective's noise, such as the
 output. So they begin wide, and before they narrow a descent measures that noise, in the manner of
 J. Moré and S. Wild (SIAM J. Sci. Comput. 33, 2011): along a short line, a third difference of a
 smooth function vanishes, and what is left of it is noise. A sharp bend leaves some too, but unlike
-noise it still shows a fitting slope over a far shorter step.
+noise, a bend still shows a consistent slope over a far shorter step.
 """
 
 from dataclasses import replace
@@ -26,8 +26,8 @@ _PROBES = np.array([0, 0.113, 0.261, 0.367])
 _CLOSE_UP = 1e-3
 """A last probe lies this share of the way to the first."""
 _BEND = 16
-"""Scaled up, the last probe's rise is the first one's within this many second differences, unless
-there is noise."""
+"""Without noise, the last probe's rise over `_CLOSE_UP` matches the first probe's rise to within
+this many second differences."""
 _SMOOTH = 0.02
 """A third difference below this share of the second one is the function's own, and no noise."""
 _LEAST_CURVATURE = 0.2
@@ -67,7 +67,7 @@ class Linearization(eqx.Module):
     width: Float[Array, ""]
     """The width of the differences from which the Jacobian came."""
     forward: Bool[Array, " d"]
-    """The side on which to take them. It changes where a trial fails."""
+    """Whether each variable's difference is taken forward. The side flips where a trial fails."""
     noise: Float[Array, " size"]
     """The standard deviation of each number; 0 until it is measured."""
     narrowest: Float[Array, ""]
@@ -105,7 +105,10 @@ class Linearization(eqx.Module):
         step: Float[Array, ""],
         wanted: tuple[ArrayLike, ArrayLike],
     ) -> Round:
-        """At `x`, a `step` from the last point. `wanted` are its outcome and its slopes."""
+        """The round at `x`, which lies a `step` from the last point.
+
+        `wanted` holds two flags: whether the outcome at `x` is needed, and whether its slopes are.
+        """
         centre, slopes = wanted
         if self.has_derivatives:
             return Round(x[None], derivatives=slopes)
@@ -123,13 +126,13 @@ class Linearization(eqx.Module):
         return Round(points, needed | derived, _Asked(width, probes), derived)
 
     def centre_of(self, round: Round, samples: Sample) -> Self:
-        """Moved to a round's first point, if that was needed. The derivatives stay."""
+        """A copy moved to the round's first point, if that was needed. The derivatives stay."""
         needed = jnp.asarray(round.needed)[0]
         numbers = jnp.where(needed, stacked(samples.outcome)[0], self.numbers)
         return replace(self, x=jnp.where(needed, samples.x[0], self.x), numbers=numbers)
 
     def with_slopes(self, rule: Differences, round: Round, samples: Sample) -> Self:
-        """With the derivatives from a round whose centre is here."""
+        """A copy with the derivatives from a round whose centre is `self.x`."""
         given = None if samples.outcome.gradient is None else stacked(samples.outcome.gradient)[0]
         if given is not None and self.has_derivatives:
             return replace(self, jacobian=jnp.where(is_usable(jnp.abs(given)), given, 0))
@@ -195,7 +198,7 @@ def are_usable(numbers: Float[Array, "*k size"]) -> Bool[Array, " *k"]:
 
 
 def times(matrix: Float[Array, "k d"], vector: Float[Array, " d"]) -> Float[Array, " k"]:
-    """Unlike a matrix product, this fuses with its neighbours, and rounds alike under `vmap`."""
+    """`matrix @ vector` as a sum, which XLA fuses, and which rounds alike under `vmap`."""
     return total(matrix * vector)
 
 

@@ -37,7 +37,7 @@ class Quadratic(NamedTuple):
         return jnp.sum(t * (self.gradient + t @ self.hessian / 2), axis=1)
 
     def minimizer(self, lattice: Lattice, starts: Float[Array, "k d"]) -> Float[Array, " d"]:
-        """Few-valued integers walk downhill from several starts, and the reals follow them."""
+        """The model's lowest point found. Few-valued integers walk downhill, and reals follow."""
         walks = (lattice.levels <= _FEW_LEVELS) & ~lattice.unordered
         solved = ~walks & ~lattice.unordered
         follow = _convex_inverse(self.hessian * (solved & solved[:, None])) * (
@@ -145,7 +145,7 @@ def _moves(walks: Bool[np.ndarray, " d"]) -> Float[np.ndarray, "moves d"]:
 
 
 def _convex_inverse(hessian: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """With every curvature made positive."""
+    """The Hessian's inverse, after every curvature has been made positive."""
     sizes, axes = jnp.linalg.eigh(hessian)
     info, sizes = jnp.finfo(hessian.dtype), jnp.abs(sizes)
     return axes / jnp.maximum(sizes, info.eps**0.6 * sizes.max() + info.tiny**0.5) @ axes.T

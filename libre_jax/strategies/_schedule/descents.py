@@ -12,8 +12,8 @@ from libre_jax._inputs.tunable import Number, Tunable, count, setting
 from libre_jax.strategies._searches.base import Iterate
 
 _REPEATS = 4
-"""A head start also ends after this many times as many rounds as trials, so repeats can't stall
-it."""
+"""A head start also ends once `Account.spent` is this many times its length, so that rounds of
+repeated points can't stall it."""
 
 
 class Account(NamedTuple):

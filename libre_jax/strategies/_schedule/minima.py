@@ -34,7 +34,7 @@ class Minima(NamedTuple):
 
 
 def _listed(best: Sites, end: Sites, new: Bool[Array, ""]) -> Sites:
-    """An end takes the place of one that is the same, or else of the worst."""
+    """`best` with `end` in place of the same minimum, or else of the worst, if `end` is lower."""
     same = (total((best.x - end.x) ** 2) <= SAME_MINIMUM**2) & (best.value < jnp.inf)
     slot = indices(len(same)) == jnp.argmax(jnp.where(same.any(), same, best.value))
     return best.written(slot & new & (end.value < best.value), end)

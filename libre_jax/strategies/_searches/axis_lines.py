@@ -1,7 +1,7 @@
 """A global search along each axis through one point, for functions that are sums over variables.
 
 Each line follows Brent-STEP (P. Baudis and P. Posik, GECCO 2015): to the minimum of a parabola
-through a dip if that promises a gain, and else to where the least curvature could hide one.
+through a dip if that promises a gain, and else to where the least curvature could hide a gain.
 """
 
 from dataclasses import replace
@@ -137,7 +137,7 @@ def _with_sample(
 def _next_place(
     search: AxisLines, places: Float[Array, " room"], values: Float[Array, " room"]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """Also the best place so far."""
+    """The next place to sample on a line, or NaN if the line is done, and its best place so far."""
     known: Bool[Array, " room"] = is_usable(values)
     rises = jnp.where(known, values - values.min(), 0)
     # A steep wall must not flatten the rest, so the unit is the rises' geometric mean.

@@ -77,7 +77,7 @@ class LocalSearch(Tunable):
     _ignores: ClassVar[tuple[str, ...]] = ()
     """The parts of an outcome that it leaves unused: "constraints" or "derivatives"."""
     _moves_integers: ClassVar[bool] = False
-    """Otherwise it sees the real variables alone."""
+    """Whether the search moves integers and choices. Otherwise it sees the real variables alone."""
 
     def _suited_to(self, form: OutcomeShape, dimension: int, batch: int = 0) -> "LocalSearch":
         """The search that runs in this one's place, on outcomes of this shape."""
@@ -97,19 +97,19 @@ class LocalSearch(Tunable):
 
 
 def start_sample(x: Float[Array, " d"], value: Float[Array, ""], form: OutcomeShape) -> Sample:
-    """Whole outcomes aren't kept, so a search that needs its start's asks for that point again."""
+    """A start's `Sample`. Whole outcomes aren't kept, so its outcome is NaN in the right shapes."""
     unknown = jnp.full((1, form.size, len(x)), jnp.nan, x.dtype)
     derivatives = unknown[:, : form.derived] if form.derived else None
     return Sample(x[None], value[None], form.outcomes(unknown[..., 0], derivatives))[0]
 
 
 def uniform_iterate(iterate: Iterate) -> Iterate:
-    """With arrays of the point's precision for Python's numbers, so that a loop can carry it."""
+    """The iterate with its numbers as arrays in the precision of `x`, so a loop can carry it."""
     return in_precision_of(iterate.x, iterate)
 
 
 def uniform_round(round: Round) -> Round:
-    """Inside the cube, and with a flag for each point."""
+    """The round with its points clipped to the cube, and with its flags given for each point."""
     needed = jnp.asarray(round.needed, bool) & ~jnp.isnan(round.points).any(axis=1)
     points = jnp.clip(round.points, 0, 1)
     derivatives = needed & jnp.asarray(round.derivatives, bool)

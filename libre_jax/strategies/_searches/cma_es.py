@@ -88,7 +88,7 @@ class _State(eqx.Module):
 class CMAES(LocalSearch, OnLattice):
     """An evolution strategy, for bare values that are rugged or have integers, and for wide rounds.
 
-    A choice keeps its option, but for one point in each round: the best so far with another option.
+    Choices keep their options, except in one point a round: the best so far, with one changed.
 
     Attributes:
         doubling: The population doubles after every this many restarts.
@@ -169,7 +169,7 @@ class CMAES(LocalSearch, OnLattice):
         )
         span = self.patience * (1 + len(x) / state.size)
         recent = gain + state.recent_gain * (1 - 2 / span)
-        # Another option is another function.
+        # Another option of a choice makes another function, so the model forgets its trials.
         archive = replace(
             archive, count=archive.count * (x == iterate.x).all(where=lattice.unordered)
         )
@@ -203,7 +203,7 @@ class CMAES(LocalSearch, OnLattice):
         size: Int[Array, ""],
         guess: Float[Array, " d"],
     ) -> _Generation:
-        """Its first point is `guess`, unless that is NaN."""
+        """A new generation, whose first point is `guess` unless that is NaN."""
         dimension, dtype = len(at.mean), at.mean.dtype
         lattice, room = self._variables(dimension), self._room(dimension)
         sizes, axes = jnp.linalg.eigh(at.covariance)

@@ -63,11 +63,11 @@ class _DampedNewton(LocalSearch):
     def _gradient(
         self, at: Linearization, nonlinearity: Float[Array, " size"]
     ) -> Float[Array, " d"]:
-        """The model's, if the outcome's numbers leave their linearization by `nonlinearity`."""
+        """The model's gradient, if the outcome's numbers are off linear by `nonlinearity`."""
 
     @abstractmethod
     def _hessian(self, state: _State, new: Linearization) -> Float[Array, "d d"]:
-        """The model's, once there are new derivatives."""
+        """The model's Hessian, once there are new derivatives."""
 
     def init(self, start: Sample, spacing: Float[Array, ""]) -> Iterate:
         x, no, zero = start.x, jnp.array(False), jnp.int32(0)
@@ -107,7 +107,7 @@ class _DampedNewton(LocalSearch):
         here = choose(renewed, new, choose(moves, tried, old.here))
         hessian = jnp.where(renewed, self._hessian(old, new), old.hessian)
 
-        # A miss in a curved valley shows how it bends, which is worth another step as long.
+        # A miss shows how a curved valley bends, so a corrected step of the same length follows.
         nonlinearity = (
             tried.numbers - old.here.numbers - times(old.here.jacobian, tried.x - old.here.x)
         )
@@ -152,7 +152,7 @@ class _DampedNewton(LocalSearch):
         )
         ended = old.last | (old.stale & ~usable) | ~jnp.isfinite(move).all()
         ended |= (misses > _MOST_MISSES) | (state.rounds >= _MOST_ROUNDS)
-        # The damping hides the more of the gain, the larger its part in the step.
+        # Damping hides part of the possible gain, the more so the more it shortens the step.
         hidden = gain / jnp.maximum(gain - damping * jnp.sum(move**2), 0)
         promise = jnp.where(renewed & ~first & (gain > 0), gain * hidden, jnp.inf)
         value = jnp.where(are_usable(here.numbers), here.value, jnp.inf)
@@ -168,7 +168,7 @@ class LevenbergMarquardt(_DampedNewton):
         least_cut: After a step that gains what was expected, the damping falls to this share.
         reliable: After a step that gains this share of what was expected, the next will probably
             gain too. So its differences are taken in the same round. With 0 they always are.
-        differences: Their widths, where the objective gives no derivatives.
+        differences: The widths of the finite differences, where the objective gives no derivatives.
     """
 
     # The bias of wide differences shrinks with the residuals, and noise hides the flat directions.

@@ -82,7 +82,7 @@ class Elite(NamedTuple):
 
 
 def _survivors(values: Float[Array, "n m"], held: Bool[Array, " n"]) -> Bool[Array, " n"]:
-    """The most dominated go first. Then, one by one, those that another nearly covers."""
+    """Which trials stay. The most dominated leave first, then any that another nearly dominates."""
     standing, position = _Standing.of(values, held), indices(len(held))
     order = standing.beaten * len(held) + position
     kept = held & ((count_true(order < order[:, None], axis=1) < _SIZE) | (standing.beaten == 0))

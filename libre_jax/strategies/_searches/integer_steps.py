@@ -22,7 +22,7 @@ class _State(eqx.Module):
     move: Int[Array, ""]
     """The number of the move that led to `at`, or -1 at the start."""
     strides: Float[Array, " d"]
-    """In whole numbers. They double after a gain, and halve after a miss."""
+    """Each integer's step, in whole numbers. It doubles after a gain, and halves after a miss."""
     misses: Int[Array, ""]
     """How many moves in a row have gained nothing with a stride of 1."""
 
@@ -41,7 +41,7 @@ class _OneEvaluation(LocalSearch):
 
 
 class IntegerSteps(LocalSearch, OnLattice):
-    """Any search among integers and choices: a step in one of those, then a descent in the reals.
+    """Steps in one integer or choice, and then descends in the reals with any search.
 
     It ends once no integer gains by a step either way, and no choice by another option.
 

@@ -24,7 +24,7 @@ class _Pair(LocalSearch):
     first: LocalSearch
     second: LocalSearch
     spacing: Number = setting(2.0**-10)
-    """That with which the second search starts."""
+    """The spacing with which the second search starts."""
 
     def init(self, start: Sample, spacing: Float[Array, ""]) -> Iterate:
         first, second = (uniform_iterate(s.init(start, spacing)) for s in (self.first, self.second))
@@ -42,7 +42,7 @@ class _Pair(LocalSearch):
 
     @abstractmethod
     def _running(self, first: Iterate, second: Iterate) -> tuple[ArrayLike, ArrayLike]:
-        """Whether each one's points are needed."""
+        """Whether the first search's points are needed, and whether the second's are."""
 
     def _second_from(self, first: Iterate, like: Sample) -> Iterate:
         start = replace(like, x=first.x, value=first.value)
@@ -81,7 +81,7 @@ class Chain(_Pair):
 
 
 class Tandem(_Pair):
-    """Side by side. Once the second has ended, it starts again wherever the first gets lower."""
+    """Two searches side by side. Once ended, the second restarts wherever the first gets lower."""
 
     def _running(self, first: Iterate, second: Iterate) -> tuple[ArrayLike, ArrayLike]:
         return True, jnp.logical_not(second.ended)

@@ -26,8 +26,8 @@ from libre_jax.strategies._searches.base import Iterate, LocalSearch, Round, Sam
 _SLACK = 30
 """The radius is at most this many steps, which keeps the program's rounding in proportion."""
 _LAST_STEP_POWER, _LAST_GAIN_POWER, _HAIR_POWER = 0.45, 0.8, 0.8
-"""Powers of the precision. A step this short, or a relative gain this small, is the last. It aims
-a hair inside the inequalities, so that rounding leaves it feasible."""
+"""Powers of the precision. A step this short, or a relative gain this small, is the last. That step
+aims a hair inside the inequalities, so that rounding leaves it feasible."""
 _FUTILE = 1e-6
 """Where the constraints can't be met, a search ends once it expects to gain this share or less."""
 _MOST_LINEARIZATIONS = 200
@@ -38,7 +38,7 @@ class _Step(eqx.Module):
     multipliers: Float[Array, " k"]
     contradictory: Bool[Array, ""]
     gain: Float[Array, ""]
-    """This belongs to the penalty function, as the model has it."""
+    """The fall in the value plus penalties that the model expects of the step."""
     penalty: Float[Array, ""]
     """What the model expects to remain of the violations' cost."""
 
@@ -84,7 +84,7 @@ class SQP(LocalSearch):
         safety: A penalty is this many times its multiplier, which makes it exact.
         surprise: A step is a miss if it breaks a constraint by this many times what the
             constraint's level and slope could explain.
-        differences: Their widths, where the objective gives no derivatives.
+        differences: The widths of the finite differences, where the objective gives no derivatives.
     """
 
     corrections: Number = setting(3.0)
@@ -189,7 +189,7 @@ def _merit(state: _State, at: Linearization) -> Float[Array, ""]:
 
 
 def _gradient(at: Linearization) -> Float[Array, " d"]:
-    """From residuals it is more exact than a difference of their squares."""
+    """The value's gradient. From residuals' slopes it is more exact than from the value's own."""
     residuals, rows = at.field("residuals")
     return 2 * times(rows.T, residuals) if len(residuals) else at.jacobian[0]
 
@@ -202,7 +202,7 @@ def _linearized(search: SQP, state: _State, new: Linearization) -> _State:
         change += 2 * times((rows - old.field("residuals")[1]).T, residuals)
     else:
         change += gradient - _gradient(old)
-    # Where rows contradict each other, their multipliers are only the penalty of that.
+    # Where constraints contradict each other, multipliers are just the program's penalty.
     learns = ~state.step.contradictory & ~old.is_too_coarse(search.differences, _length(move))
     hessian = jnp.where(learns, bfgs(state.hessian, move, change), state.hessian)
     steepness = jnp.linalg.norm(gradient)

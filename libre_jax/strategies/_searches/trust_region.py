@@ -135,7 +135,7 @@ class TrustRegion(LocalSearch):
     def _after_move(
         self, state: _State, best: Iterate, x: Float[Array, " d"], value: Float[Array, ""]
     ) -> tuple[_State, Bool[Array, ""], Bool[Array, ""]]:
-        """With the new trial. Also whether it was a step that missed, or one that was foreseen."""
+        """The state with the new trial, whether the step missed, and whether it was as foreseen."""
         move, place, gains = state.move, indices(len(state.values)), value < best.value
         share, half = (best.value - value) / move.gain, state.radius / 2
         missed, foreseen = (
@@ -176,7 +176,7 @@ class TrustRegion(LocalSearch):
         value: Float[Array, ""],
         last: tuple[Array, Array],
     ) -> tuple[_State, Bool[Array, ""]]:
-        """Also whether the descent has ended."""
+        """The state with the next move, and whether the descent has ended."""
         (missed, foreseen), precision = last, float(jnp.finfo(x.dtype).eps)
         rises, spread = self._rises(state, value)
         # The model is in units of the largest rise, so that the objective's own unit can't matter.
@@ -220,7 +220,7 @@ class TrustRegion(LocalSearch):
         return state, ended
 
     def _rises(self, state: _State, value: Float[Array, ""]) -> tuple[Float[Array, " m"], Array]:
-        """Above the best value, with walls and failures lowered to fit. Also their median."""
+        """Each trial's rise over the best, with outliers and failures lowered, and the median."""
         rises, known = state.values - value, state.values < jnp.inf
         spread = jnp.where(known.any(), median(rises, known), 0)
         typical = jnp.where(spread > 0, spread, rises.max(where=known, initial=0))
@@ -244,7 +244,7 @@ def _probes(
     trial: Int[Array, ""],
     reach: Float[Array, ""],
 ) -> Float[Array, "k d"]:
-    """Moves that might replace a trial: to and from the others, and where they cover least."""
+    """Moves that might replace `trial`: along the lines to the trials, and where few trials lie."""
     lines = jnp.vstack([model.offsets, model.lagrange_slope(trial)])
     lengths = jnp.linalg.norm(lines, axis=1, keepdims=True)
     moves = jnp.where(lengths > 0, lines / lengths * reach, 0) @ metric.stretch
