@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
 
 import numpy as np
@@ -146,6 +146,11 @@ def test_a_damaged_or_foreign_file_is_refused_and_left_alone(tmp_path, damage, o
     [
         (([1, 1], [0]), ([1], [1, 0])),
         ((np.array(["a"]),), (np.array(["b"]),)),
+        ((None, 1), (1, None)),
+        ((np.ones((2, 3)),), (np.ones((3, 2)),)),
+        tuple((np.ma.array([1, 2], mask=mask),) for mask in ([0, 1], [1, 0])),
+        tuple((np.array([day], "M8[D]"),) for day in ("2020-01-01", "2020-01-02")),
+        tuple((pandas.DataFrame([[1, 2]], columns=list(names)),) for names in ("ab", "ba")),
         tuple((pandas.DataFrame({"name": ["a"], "level": [level]}),) for level in (1.0, 2.0)),
     ],
 )
@@ -162,6 +167,7 @@ def test_a_changed_objective_is_warned_of_at_every_resume(tmp_path, recwarn):
 
     for _ in range(2):
         run(max_evals=5, checkpoint=tmp_path / "run")
+    run(wraps(np.sum)(lambda x: np.sum(x)), max_evals=5, checkpoint=tmp_path / "wrapped")
     assert not recwarn
     for _ in range(2):
         with pytest.warns(UserWarning, match="code has changed"):

@@ -185,3 +185,16 @@ def test_a_resumed_run_obeys_a_tighter_constraint(tmp_path):
     assert within(2, 60).fun == pytest.approx(-(8**0.5))
     result = within(1, 150)
     assert (result.fun, result.maxcv) == (pytest.approx(-(2**0.5)), 0)
+
+
+def test_an_infeasible_point_is_no_success_however_it_is_told():
+    constraints = [LinearConstraint([1, 1], ub=0.3), NonlinearConstraint(lambda x: x[0], 0.12, 9)]
+    guesses = [[0.13, 0.16], [0.125, 0.17]]
+    optimizer = lj.Optimizer(SQUARE, lj.libre(), 20, constraints=constraints, x0=guesses)
+    # This sum is above 0.3 by rounding alone, and the point plainly breaks the other constraint.
+    rounded = np.array([0.1, 0.2])
+    while not optimizer.done:
+        x = optimizer.ask(1)[0]
+        optimizer.tell(*((rounded, 0.0) if x.tolist() in guesses else (x, 1.0)))
+    result = optimizer.result(history=True)
+    assert (result.fun, result.nfail, np.sum(result.history.fun == 0)) == (1, 1, 1)

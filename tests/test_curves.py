@@ -135,6 +135,16 @@ def test_each_curve_has_its_own_times_bounds_and_guess_and_a_parameter_is_fixed(
 
 
 @pytest.mark.slow
+def test_a_descent_that_ends_at_an_infinite_slope_is_no_success():
+    def model(t, square, height, rate):
+        return jnp.sqrt(square) * t + decay(t, height, rate, 0)
+
+    y = noisy_decay(0) - DECAY[2] - 0.05 * T
+    fit = lj.fit(model, T, y, [(0, 1), (0, 10), (0, 5)])
+    assert (fit.x[0], fit.success) == (0, False)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["linear", "poisson"])
 def test_a_point_that_no_parameter_moves_changes_no_error(loss):
     def power_law(t, size, power):

@@ -99,6 +99,12 @@ def test_budgets_are_not_pooled_and_a_pool_has_the_mean_of_its_published_means(f
     summary = studies.frame(file, table="summary")
     assert summary.algorithm.tolist() == ["scipy.direct", "scipy.direct max_evals=20"]
     assert (summary["mean"].tolist(), summary.published_mean[0]) == ([10, 20], 40)
+    overlapping = """
+        problems = {family = "gkls", class = [1, 2]}
+        algorithms = [{name = "libre"}, {name = "libre", max_evals = 9, only = "class 1"}]
+    """
+    labels = [entry.algorithm for entry in experiment.parse(overlapping, folder).entries]
+    assert labels == ["libre", "libre max_evals=9", "libre"]
 
 
 def test_a_failure_keeps_earlier_results_and_a_report_says_what_it_lacks(folder, monkeypatch):

@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 
-_FARTHEST_MOVE = 0.05
+_FARTHEST_MOVE, _SURE_MOVE = 0.05, 1e-5
+"""As shares of a range: the longest move that may be rounding, and one that always counts as it."""
 
 
 class Optimizer:
@@ -124,6 +125,9 @@ class Optimizer:
                 del open_keys[asked := self._nearest(x, list(open_keys), is_known)]
                 # The log holds one value for a point, so a repeat is filed under the asked point.
                 run_at = None if is_known else key
+                if is_known and not self._run.answers.admits(x):
+                    # The asked point is feasible, and must not get an infeasible point's value.
+                    value = np.nan
             told[asked] = (evaluation := as_evaluation(value, x)), run_at
             expected = expected.after(evaluation, x)
         for asked, (evaluation, run_at) in told.items():
@@ -137,9 +141,8 @@ class Optimizer:
             apart = np.abs(region.box.to_unit(points, np) - region.box.to_unit(x, np)).max(axis=1)
             nearest = points[apart.argmin()]
             # A point that has a value already is taken only if the asked one plainly rounds to it.
-            if apart.min() <= _FARTHEST_MOVE and (
-                not is_known or log.rounding.explains(nearest, x)
-            ):
+            is_rounding = apart.min() <= _SURE_MOVE or log.rounding.explains(nearest, x)
+            if apart.min() <= _FARTHEST_MOVE and (not is_known or is_rounding):
                 return keys[apart.argmin()]
         if is_known:
             raise ValueError(

@@ -149,5 +149,6 @@ def _maxcv(run: Run, points: Float[np.ndarray, "k n"]) -> float:
     for x in points if len(run.log) or run.log.prior else ():
         le, eq = run.log.constraints.get(x.tobytes(), ((), ()))
         cheap = run.region.nonlinear_levels(x)[1] if run.region.has_equalities else ()
-        worst = max([worst, run.region.violation(x), *le, *map(abs, (*eq, *cheap))])
+        broken = run.region.violation(x, slack=run.answers.slack)
+        worst = max([worst, broken, *le, *map(abs, (*eq, *cheap))])
     return float(worst)

@@ -49,7 +49,8 @@ def fit(
         p0: A guess, from which one more descent starts: an array whose last axis has the
             parameters, or a dict with some of them.
         axis: The axis of `ydata` along which a curve lies, or several for an image. An xarray's
-            follow from `xdata`, unless that has all the dimensions of `ydata`.
+            follow from `xdata`, unless that has all the dimensions of `ydata`. Several such
+            variables make one image, unless an axis other than -1 is given.
         progress: Whether to show a progress bar. By default only a long run in a terminal gets
             one. An xarray gets none.
     """

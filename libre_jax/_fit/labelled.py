@@ -124,7 +124,8 @@ def _dimensions_of_a_curve(cube: Any, xs: list[Any], axis: int | tuple[int, ...]
     along = [name for name in cube.dims if any(name in x.dims for x in xs)]
     if not along:
         raise ValueError(f"xdata shares no dimension with ydata, which has {cube.dims}.")
-    is_own = len(along) > 1 and len(xs) == 1 and xs[0].ndim == cube.ndim
+    # Several variables that span the cube are an image's coordinates, unless an axis is named.
+    is_own = any(x.ndim == cube.ndim for x in xs) and (len(xs) == 1 or axis != -1)
     return [along[i] for i in axes_of(cube.shape, axis)] if is_own else along
 
 

@@ -104,7 +104,9 @@ def _descended(
     )
     misfits = np.where(np.isnan(misfits), np.inf, misfits)
     best = misfits.reshape(count, runs).argmin(axis=1) + runs * np.arange(count)
-    measures, converged = measured(model, ends[best], data), finished[best]
+    measures = measured(model, ends[best], data)
+    # A descent also ends where a slope is infinite, as that of a square root is at 0.
+    converged = finished[best] & np.isfinite(measures.gram).all(axis=(1, 2))
     if len(unsure := np.flatnonzero(~converged)):
         # The budget may have ended in a later descent, when the best one was done.
         converged[unsure] = is_minimum(rows_of(measures, unsure), ends[best][unsure])

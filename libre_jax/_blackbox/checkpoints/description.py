@@ -7,6 +7,7 @@ import json
 import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from datetime import date, timedelta
 from functools import cache
 from pathlib import PurePath
 from typing import Any
@@ -18,6 +19,8 @@ import numpy as np
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.plan import Plan
 from libre_jax._inputs.variables import Choice, Integer, Real
+
+_PLAIN = str, bytes, numbers.Number, date, timedelta
 
 
 def _subclasses(kind: Any) -> Iterator[type]:
@@ -118,12 +121,9 @@ def is_same(description: Any, older: Any) -> bool:
 def fingerprint(args: tuple[Any, ...]) -> str:
     """A digest of the arguments' numbers, arrays and texts. Other objects may vary by run.
 
-    Files of versions 1 and 2 hold only its first half, which sees neither tables with texts nor
-    where an argument ends.
+    Files of versions 1 and 2 hold only its first half, which is blind to `_details_of`.
     """
-    by_argument = (list(_data_in(each, in_tables=True)) for each in args)
-    second_half = _digest(_digest(parts).encode() for parts in by_argument if parts)
-    return _digest(_data_in(args, in_tables=False)) + second_half
+    return _digest(_data_in(args)) + _digest([_details_of(args).encode()])
 
 
 def source_digest(fun: Any) -> str | None:
@@ -132,7 +132,7 @@ def source_digest(fun: Any) -> str | None:
         return None
     try:
         return _digest(word.encode() for word in inspect.getsource(fun).split())
-    except OSError:
+    except (OSError, TypeError):
         return None
 
 
@@ -143,12 +143,12 @@ def _digest(parts: Iterable[bytes]) -> str:
     return digest.hexdigest()[:16]
 
 
-def _data_in(value: Any, in_tables: bool) -> Iterator[bytes]:
+def _data_in(value: Any) -> Iterator[bytes]:
     if isinstance(value, Mapping):
         value = sorted(value.items(), key=lambda item: str(item[0]))
     if isinstance(value, tuple | list):
         for entry in value:
-            yield from _data_in(entry, in_tables)
+            yield from _data_in(entry)
     elif isinstance(value, str | PurePath):
         yield json.dumps(str(value)).encode()
     elif isinstance(value, numbers.Number) or hasattr(value, "__array__"):
@@ -156,5 +156,24 @@ def _data_in(value: Any, in_tables: bool) -> Iterator[bytes]:
         with suppress(TypeError, RuntimeError):
             if (array := np.asarray(value)).dtype.kind in "biufc":
                 yield array.astype("<c16" if array.dtype.kind == "c" else "<f8").tobytes()
-            elif in_tables and array.ndim:
-                yield from _data_in(array.tolist(), in_tables)
+
+
+def _details_of(value: Any) -> str:
+    """The nesting, shapes, masks and labels, and arrays' other entries. Empty if it has no data."""
+    if isinstance(value, Mapping):
+        value = sorted(value.items(), key=lambda item: str(item[0]))
+    if isinstance(value, tuple | list):
+        parts = list(filter(None, map(_details_of, value)))
+        return f"[{','.join(parts)}]" if parts else ""
+    if isinstance(value, str | PurePath | numbers.Number | None):
+        return "none" if value is None else "one"
+    with suppress(TypeError, RuntimeError):
+        if hasattr(value, "__array__"):
+            array = np.asarray(value)
+            entries = () if array.dtype.kind in "biufc" else array.ravel().tolist()
+            texts = [repr(str(each)) for each in entries if isinstance(each, _PLAIN)]
+            if hasattr(value, "iloc"):
+                texts += [str(labels.tolist()) for labels in value.axes]
+            mask = value.mask.tobytes() if np.ma.is_masked(value) else b""
+            return f"{array.shape}{_digest([mask, *map(str.encode, texts)])}"
+    return ""

@@ -12,6 +12,7 @@ from libre_jax._blackbox.feasible.projection import Linearized, Projector, Site
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._core.outcome import Derivatives, OutcomeShape
 from libre_jax._core.values import violation_code
+from libre_jax._engine.feasibility import LE_TOLERANCE
 from libre_jax._engine.local import Details, Query
 
 _ROUNDING, _HAIR = 1e-14, 1e-12
@@ -42,6 +43,8 @@ class Answers:
     ) -> None:
         self._region, self._log, self._budget = region, log, budget
         self._projector = Projector(region, tolerance) if region.is_constrained else None
+        self.slack = tolerance or LE_TOLERANCE
+        """By how much a trial that the search didn't choose may break a cheap inequality."""
         self._refused: dict[bytes, Values] = {}
         self.closest: tuple[float, bytes] | None = None
         """The refused point that came closest to feasible, with its violation."""
@@ -59,9 +62,12 @@ class Answers:
 
     def screen(self, key: bytes) -> None:
         """Mark a trial that the search didn't choose as refused if it breaks a cheap constraint."""
-        if self._projector is not None and not self._projector.admits(x := np.frombuffer(key)):
-            self.outside[key] = self._region.violation(x, equalities=True)
+        if not self.admits(x := np.frombuffer(key)):
+            self.outside[key] = self._region.violation(x, equalities=True, slack=self.slack)
             self._refuse(x, self.outside[key])
+
+    def admits(self, x: Float[np.ndarray, " n"]) -> bool:
+        return self._projector is None or self._projector.admits(x, self.slack)
 
     def forms(
         self, paid: OutcomeShape, descends: bool, pads: bool

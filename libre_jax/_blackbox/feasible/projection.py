@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from libre_jax._blackbox.feasible.polytope import Polytope
 from libre_jax._blackbox.feasible.region import Region
-from libre_jax._engine.feasibility import EQ_TOLERANCE, LE_TOLERANCE
+from libre_jax._engine.feasibility import EQ_TOLERANCE
 
 Point = Float[np.ndarray, " d"]
 
@@ -71,10 +71,10 @@ class Projector:
             unit, x = moved, region.at(moved)
         return self._sites.setdefault((unit.round(_SAME_DIGITS) + 0.0).tobytes(), Site(unit, x))
 
-    def admits(self, x: Float[np.ndarray, " n"]) -> bool:
+    def admits(self, x: Float[np.ndarray, " n"], slack: float) -> bool:
         """Whether a point from elsewhere meets the constraints, within their tolerance."""
         region = self._region
-        if region.violation(x) > (self._tolerance or LE_TOLERANCE):
+        if region.violation(x, slack=slack) > slack:
             return False
         misses = np.abs(region.nonlinear_levels(x)[1]) if region.has_equalities else np.zeros(0)
         if not (is_off := ~(misses <= (self._tolerance or EQ_TOLERANCE))).any():

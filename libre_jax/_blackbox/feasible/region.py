@@ -116,13 +116,15 @@ class Region:
         le, eq = zip(([], []), *(each.levels(x) for each in self.nonlinear), strict=True)
         return np.concatenate(le), np.concatenate(eq)
 
-    def violation(self, x: Float[np.ndarray, " n"], equalities: bool = False) -> float:
+    def violation(
+        self, x: Float[np.ndarray, " n"], equalities: bool = False, slack: float = 0.0
+    ) -> float:
         """The total violation of all constraints, with or without the nonlinear `equalities`."""
         matrix, lower, upper = self.linear
         rounding = self._equal * 1e-11 * (np.abs(matrix) @ np.maximum(-self.lower, self.upper))
         total = excess(matrix @ x, lower - rounding, upper + rounding)
-        # Like the objective, a nonlinear constraint is never called outside the polytope.
-        for each in () if total else self.nonlinear:
+        # Like the objective, a nonlinear constraint is not called beyond `slack` of the polytope.
+        for each in () if total > slack else self.nonlinear:
             le, eq = each.levels(x)
             total += excess(le, -np.inf, 0) + (excess(eq, 0, 0) if equalities else 0)
         return total

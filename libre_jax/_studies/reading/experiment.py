@@ -104,9 +104,8 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
         with at(key):
             settings += [(key, setting) for setting in settings_of(axes, base, fetch)]
     refuse_size(len(sets) * len(settings))
-    settings = list(
-        zip((key for key, _ in settings), told_apart([s for _, s in settings]), strict=True)
-    )
+    renamed = told_apart([s for _, s in settings], {suites.label_of(suite) for _, suite in sets})
+    settings = [(key, new) for (key, _), new in zip(settings, renamed, strict=True)]
     _refuse_overlaps(sets)
 
     sources: dict[str, dict[str, bytes]] = {}
@@ -174,7 +173,7 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
         for where, suite in sets
         for label in [suites.label_of(suite)]
         for key, s in settings
-        if s.only.lower() in label.lower()
+        if s.runs_on(label)
     ]
     _refuse_clashes(entries, settings)
     entries = list({(e.problems, e.algorithm, e.task.key): e for e in entries}.values())

@@ -39,6 +39,9 @@ class Setting(NamedTuple):
     is_solver: bool
     budget: tuple[int, bool] | None
 
+    def runs_on(self, problems: str) -> bool:
+        return self.only.lower() in problems.lower()
+
 
 def refuse_size(size: int) -> None:
     if size > MOST_TASKS:
@@ -159,14 +162,13 @@ def settings_of(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator
         )
 
 
-def told_apart(settings: list[Setting]) -> Iterator[Setting]:
+def told_apart(settings: list[Setting], problems: set[str]) -> Iterator[Setting]:
     """Runs with different budgets must not be pooled. The first budget keeps its label."""
-    first_budgets: dict[tuple[str, str], tuple[int, bool] | None] = {}
+    budgets: dict[tuple[str, str], tuple[int, bool] | None] = {}
     for setting in settings:
-        if (
-            first_budgets.setdefault((setting.label, setting.only), setting.budget)
-            == setting.budget
-        ):
+        places = [(setting.label, name) for name in problems if setting.runs_on(name)]
+        if all(budgets.get(place, setting.budget) == setting.budget for place in places):
+            budgets |= dict.fromkeys(places, setting.budget)
             yield setting
         else:
             trials, per_variable = setting.budget or ("default", False)

@@ -1,4 +1,4 @@
-"""The figures of tables 3.2 to 3.8 of the thesis: trials on the GKLS classes, kind D."""
+"""The thesis's figures: trials on the GKLS classes (tables 3.2 to 3.8), and fronts (3.9, 3.10)."""
 
 import csv
 import inspect

@@ -44,7 +44,7 @@ class Differences(Tunable):
         above_noise: The least width once the noise is known, as a multiple of the root of noise
             over slope.
         widest: The greatest width to which noise can widen the differences.
-        coarse: Differences mislead a step that is shorter than this many of them.
+        coarse: Differences mislead a step that is shorter than this many times their width.
     """
 
     share: Number = setting(1e-3)

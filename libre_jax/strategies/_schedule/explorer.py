@@ -34,9 +34,9 @@ class Explorer(Tunable):
             None it has only one turn.
         same: A turn ends this near a known minimum, which it has then found again.
         thorough: From this many trials for each variable on, when a whole turn is a small part of
-            the run, that distance is a hundredth as large.
-        back_off: After such a turn, or one whose trials all failed, it waits for this many times
-            all trials so far.
+            the run, the distance `same` is a hundredth as large.
+        back_off: After a turn that ended at a known minimum, or whose trials all failed, it waits
+            for this many times all trials so far.
     """
 
     search: LocalSearch
