@@ -73,8 +73,7 @@ REFUSED = (
     Rule(
         lambda c: c.job.has_integers and c.plan.needs_vertices,
         "{0.plan.name} needs the values at a cell's vertices, but with an Integer or a Choice "
-        "cells "
-        "are sampled at their centres. Take hybrid(), libre() or direct().",
+        "cells are sampled at their centres. Take hybrid(), libre() or direct().",
     ),
     Rule(
         lambda c: not c.job.has_integers and hasattr(c.plan.partition, "_lattice"),

@@ -54,8 +54,7 @@ def _barycentric_grid(vertices: int, steps: int) -> Float[np.ndarray, "vertices 
     if (count := math.comb(places, steps)) > _MOST_GRID_POINTS:
         raise ValueError(
             f"A grid of {steps} steps has {count} points in {vertices - 1} variables, "
-            "and the limit "
-            f"is {_MOST_GRID_POINTS}. Take fewer steps, or Bisections()."
+            f"and the limit is {_MOST_GRID_POINTS}. Take fewer steps, or Bisections()."
         )
     bars = np.array(list(itertools.combinations(range(places), vertices - 1)))
     return (np.diff(bars, prepend=-1, append=places).T - 1) / steps

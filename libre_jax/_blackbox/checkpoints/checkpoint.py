@@ -85,8 +85,7 @@ class Checkpoint:
             if first_source and source and first_source != source:
                 warn(
                     f"The objective's code has changed since {self._path} was begun, and the "
-                    "values "
-                    "in that file are used as they are. If they no longer hold, delete the file.",
+                    "values in that file are used as they are. If they no longer hold, delete it.",
                     UserWarning,
                 )
             source = first_source or source

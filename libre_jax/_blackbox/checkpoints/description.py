@@ -163,10 +163,10 @@ def _details_of(value: Any) -> str:
     if isinstance(value, Mapping):
         value = sorted(value.items(), key=lambda item: str(item[0]))
     if isinstance(value, tuple | list):
-        parts = list(filter(None, map(_details_of, value)))
-        return f"[{','.join(parts)}]" if parts else ""
-    if isinstance(value, str | PurePath | numbers.Number | None):
-        return "none" if value is None else "one"
+        parts = list(map(_details_of, value))
+        return f"[{','.join(parts)}]" if any(parts) else ""
+    if isinstance(value, str | PurePath | numbers.Number):
+        return "scalar"
     with suppress(TypeError, RuntimeError):
         if hasattr(value, "__array__"):
             array = np.asarray(value)
