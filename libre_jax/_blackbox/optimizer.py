@@ -35,8 +35,9 @@ _FARTHEST_MOVE, _SURE_MOVE = 0.05, 1e-5
 class Optimizer:
     """A run whose evaluations happen elsewhere: `ask` for points, and `tell` their values.
 
-    For a point, tell a value, an `Outcome`, or several values to get a Pareto front. Each argument
-    means what it does in `minimize`, and `normalize` what it does in `minimize_pareto`.
+    For a point, tell a value, an `Outcome`, or several values to get a Pareto front. The arguments
+    are those of `minimize` that don't concern calling the objective, and `normalize` is that of
+    `minimize_pareto`.
     """
 
     def __init__(

@@ -124,9 +124,9 @@ def init(
 ) -> State:
     """Cover the box and evaluate the first points, for a run that `step` then advances.
 
-    Each argument means what it does in `solve`. A state must always have cells to show, so a fit
-    that `solve` would end within its head start goes on here, and divides cells until its budget
-    is used up.
+    The arguments are those of `solve`, except `history` and `covariance`. A state must always have
+    cells to show, so a fit that `solve` would end within its head start goes on here, and divides
+    cells until its budget is used up.
     """
     options = _Options(
         algorithm, max_evals, stop, capacity, autodiff, feasibility_tol, integrality, x0, minima
