@@ -112,13 +112,13 @@ def test_gaps_differ_by_curve_and_a_failure_stays_local():
 
 
 @pytest.mark.slow
-def test_each_curve_has_its_own_times_bounds_and_guess_and_a_parameter_is_fixed():
+@pytest.mark.parametrize("floor", [0.4, (np.full(6, 0.4), np.full(6, 0.4))])
+def test_each_curve_has_its_own_times_bounds_and_guess_and_a_parameter_is_fixed(floor):
     t = T * np.linspace(0.8, 1.2, 6)[:, None]
     y, top = (
         any_decay(t, *DECAY) + CURVES[:6] - any_decay(T, *DECAY),
         np.array([10, 10, 10, 10, 10, 3.0]),
     )
-    floor = np.full(6, 0.4), np.full(6, 0.4)
     bounds = {"floor": floor, "rate": lj.Real(1e-3, 1e3, log=True), "height": (0, top)}
     fit = lj.fit(decay, t, y, bounds, p0={"rate": np.linspace(1, 2, 6)})
     assert (fit.names, fit.x[5, 0], set(fit.params["floor"]), set(fit.errors[:, 2])) == (
