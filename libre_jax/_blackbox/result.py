@@ -11,8 +11,9 @@ from libre_jax._blackbox.covariance import FitReview
 from libre_jax._blackbox.driver.run import Run
 from libre_jax._core.covariance import doubts
 from libre_jax._core.outcome import OutcomeShape
+from libre_jax._engine.caveats import Caveat, caveats_of, in_words, warn_of
 from libre_jax._engine.conclusion import concluded
-from libre_jax._engine.feasibility import Feasibility, Verdict
+from libre_jax._engine.feasibility import Feasibility, Assessment
 from libre_jax._engine.minima import distinct_minima
 from libre_jax._engine.result import History
 from libre_jax._engine.status import Status
@@ -34,22 +35,25 @@ def result_of(
     is_simple = brief and not (history or as_front or log.constraints or log.prior or log.restored)
     is_simple = is_simple and not run.answers.outside
     keys = [log.best.key] if is_simple and log.best else list(log.prior | log.known())
-    points, verdict = _judged(run, keys)
+    points, assessed = _judged(run, keys)
     made = np.arange(len(points)) < len(keys)
-    code, success, eligible, best = concluded(run.status, verdict, made, bool(run.stops), np)
-    status, found = Status(int(code)), verdict.feasible.any()
+    code, success, eligible, best = concluded(run.status, assessed, made, bool(run.stops), np)
+    status, found = Status(int(code)), assessed.feasible.any()
     if status == Status.NO_FINITE_VALUE and (log.constraints or (closest and not len(log))):
         status = Status.INFEASIBLE
     x = points[best]
-    fun: Any = float(verdict.values[best, 0]) if eligible.any() else np.nan
+    fun: Any = float(assessed.values[best, 0]) if eligible.any() else np.nan
     if as_front:
-        x, fun = (a[_front(verdict.values, eligible)] for a in (points, verdict.values))
+        x, fun = (a[_front(assessed.values, eligible)] for a in (points, assessed.values))
     fit = fit_review(run, x, args) if found and not as_front and not brief else None
     if fit is not None and status != Status.RUNNING and fit.has_too_few_points:
         status, success = Status.TOO_FEW_POINTS, False
+    caveats = 0
+    if not (brief or as_front) and (search := run.stepper.snapshot()) is not None:
+        warn_of(caveats := int(caveats_of(search.progress.local.verdicts, run.region.box, x, np)))
     result = OptimizeResult(
-        message=status.advice,
-        success=bool(success),
+        message=status.advice + in_words(caveats),
+        success=bool(success) and not caveats & Caveat.WIDE_BOX,
         status=status,
         x=space.points(x) if as_front else space.point(x),
         fun=fun,
@@ -72,11 +76,11 @@ def result_of(
     if run.region.is_constrained or log.constraints:
         result.maxcv = closest[0] if closest and not len(log) else _maxcv(run, np.atleast_2d(x))
     if not as_front and not brief:
-        ids = _minima(run, points, verdict)
-        result.xl, result.funl = space.points(points[ids]), verdict.values[ids, 0]
+        ids = _minima(run, points, assessed)
+        result.xl, result.funl = space.points(points[ids]), assessed.values[ids, 0]
     if history:
-        feasible = None if verdict.violation is None else verdict.feasible
-        trials = History(points, verdict.values, verdict.le, verdict.eq, feasible)
+        feasible = None if assessed.violation is None else assessed.feasible
+        trials = History(points, assessed.values, assessed.le, assessed.eq, feasible)
         own = jax.tree.map(lambda column: column[len(log.prior) : len(keys)], trials)
         result.history = replace(
             own, x=space.columns(own.x), fun=own.fun if as_front else own.fun[:, 0]
@@ -95,10 +99,10 @@ def best_point(run: Run) -> Float[np.ndarray, " n"]:
     return run.region.space.vector(result_of(run, brief=True).x)
 
 
-def _minima(run: Run, points: Float[np.ndarray, "k n"], verdict: Verdict) -> np.ndarray:
-    if not verdict.feasible.any():
+def _minima(run: Run, points: Float[np.ndarray, "k n"], assessed: Assessment) -> np.ndarray:
+    if not assessed.feasible.any():
         return np.empty(0, int)
-    values = np.where(verdict.feasible, verdict.values[:, 0], np.inf)
+    values = np.where(assessed.feasible, assessed.values[:, 0], np.inf)
     if (search := run.stepper.snapshot()) is None or (
         ends := search.progress.local.best_ends
     ) is None:
@@ -109,8 +113,8 @@ def _minima(run: Run, points: Float[np.ndarray, "k n"], verdict: Verdict) -> np.
     return ids[least < np.inf]
 
 
-def _judged(run: Run, keys: list[bytes]) -> tuple[Float[np.ndarray, "k n"], Verdict]:
-    """The points of `keys` and their verdict. With no keys, one failed point stands in."""
+def _judged(run: Run, keys: list[bytes]) -> tuple[Float[np.ndarray, "k n"], Assessment]:
+    """The points of `keys` and their assessment. With no keys, one failed point stands in."""
     log, closest = run.log, run.answers.closest
     form = OutcomeShape(log.objectives or 1)
     if not keys:
@@ -127,12 +131,12 @@ def _judged(run: Run, keys: list[bytes]) -> tuple[Float[np.ndarray, "k n"], Verd
             all_slopes = seen.split(search.ranking.slopes)
             slopes = np.append(all_slopes["le"][: form.le], all_slopes["eq"][: form.eq])
     with np.errstate(all="ignore"):
-        verdict = Feasibility(form, slopes, run.tolerance, np).judged(rows)
+        assessed = Feasibility(form, slopes, run.tolerance, np).judged(rows)
     if run.answers.outside:
         cheap = np.array([run.answers.outside.get(key, 0.0) for key in keys])
-        violation = cheap if verdict.violation is None else cheap + verdict.violation
-        verdict = verdict._replace(feasible=verdict.feasible & (cheap == 0), violation=violation)
-    return log.points(keys), verdict
+        violation = cheap if assessed.violation is None else cheap + assessed.violation
+        assessed = assessed._replace(feasible=assessed.feasible & (cheap == 0), violation=violation)
+    return log.points(keys), assessed
 
 
 def _front(values: Float[np.ndarray, "k m"], eligible: Bool[np.ndarray, " k"]) -> np.ndarray:

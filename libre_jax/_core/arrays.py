@@ -40,6 +40,11 @@ def total(array: Float[Array, "*k n"]) -> Float[Array, " *k"]:
     return reduce(jnp.add, [array[..., i] for i in range(array.shape[-1])])
 
 
+def product(*matrices: Array) -> Array:
+    """A matrix product in full precision, which is not an accelerator's default."""
+    return jnp.linalg.multi_dot(matrices, precision="highest")
+
+
 def materialized(array: Shaped[Array, " *shape"]) -> Shaped[Array, " *shape"]:
     """`array`, computed once. Otherwise XLA may compute each element again wherever it is read."""
     if jax.__version_info__ >= (0, 12):

@@ -30,7 +30,7 @@ _MOST_AT_ONCE = 1024
 _WIDENINGS = 10.0 ** np.arange(-1, 6)
 """Differences are taken over these multiples of the first width, and the steadiest ones count."""
 
-Verdict = tuple[Int[Any, " *fits"], Float[Any, "*fits n n"] | None]
+Review = tuple[Int[Any, " *fits"], Float[Any, "*fits n n"] | None]
 """The status of a fit that is void, or else 0; and its covariance if that is wanted."""
 
 
@@ -54,15 +54,15 @@ def all_reviewed(
     return _applied(results, jax.tree.map(lambda *a: np.concatenate(a)[:count], *parts), np)
 
 
-def _applied(result: Result, verdict: Verdict, xp: Any) -> Result:
-    fault, matrix = verdict
+def _applied(result: Result, review: Review, xp: Any) -> Result:
+    fault, matrix = review
     status, success = xp.where(fault > 0, fault, result.status), result.success & (fault == 0)
     return replace(result, status=status, success=success, covariance=matrix)
 
 
-def _verdict(
+def _review(
     objective: Objective, case: Case, x: Float[Array, " n"], with_covariance: bool
-) -> Verdict:
+) -> Review:
     domain, form = case.setup.domain, objective.form
     points = count_true(present_points(objective, case.traceable_args, domain))
     # Equations that are few by design are solved as they are. Only a mask makes them too few.
@@ -75,11 +75,11 @@ def _verdict(
     return fault, _covariance(objective, case, x, points) if with_covariance else None
 
 
-def _verdicts(objective: Objective, cases: Case, x: Array, with_covariance: bool) -> Verdict:
-    return jax.vmap(partial(_verdict, objective, with_covariance=with_covariance))(cases, x)
+def _reviews(objective: Objective, cases: Case, x: Array, with_covariance: bool) -> Review:
+    return jax.vmap(partial(_review, objective, with_covariance=with_covariance))(cases, x)
 
 
-_jitted, _OF_MANY = jax.jit(_verdict, static_argnums=3), Program(_verdicts)
+_jitted, _OF_MANY = jax.jit(_review, static_argnums=3), Program(_reviews)
 
 
 def _covariance(

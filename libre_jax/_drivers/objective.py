@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from libre_jax._core.indexing import put
 from libre_jax._core.outcome import FIELDS, Derivatives, OutcomeShape
 from libre_jax._host import live_code
-from libre_jax._host.jaxprs import fingerprint
+from libre_jax._host.jaxprs import in_revision, traced_anew
 from libre_jax._inputs.domain import Domain
 from libre_jax._inputs.outcomes import Flat, flattened, refuse_too_large
 from libre_jax._inputs.traceable import Traceable
@@ -96,12 +96,13 @@ class Objective(eqx.Module):
     ) -> Self:
         """It traces `fun` once, which also finds its faults before anything is compiled."""
         try:
-            traceable, traced, outcome = _traced_anew(fun, args, point)
+            traceable, traced, outcome = _revised(fun, args, point)
         except _UntraceableError:
-            traceable, traced, outcome = _traced_anew(_OnArrays(fun), args, point)
+            traceable, traced, outcome = _revised(_OnArrays(fun), args, point)
         if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
-            traceable = Traceable.of(_ClosureConverted.of(traceable, args, point))
-        traceable = replace(traceable, revision=fingerprint(traced))
+            with in_revision(object()):
+                converted = Traceable.of(_ClosureConverted.of(traceable, args, point))
+            traceable = replace(converted, revision=traceable.revision)
         form = outcome.form
         if not autodiff or form.objectives > 1:
             objective = cls(traceable, form, Mode.GIVEN)
@@ -135,13 +136,12 @@ class Objective(eqx.Module):
         return _derived(self.fun, args, x, self.mode)
 
 
-def _traced_anew(
+def _revised(
     fun: Callable[..., Any], args: Args, point: jax.ShapeDtypeStruct
 ) -> tuple[Traceable[Any], ClosedJaxpr, Flat]:
-    """Trace `fun` past JAX's cache, which would miss a changed global or field."""
     traceable = Traceable.of(fun)
-    unknown = partial(_evaluated)
-    return traceable, *jax.make_jaxpr(unknown, return_shape=True)(traceable, args, point)
+    traced, outcome, revision = traced_anew(_evaluated, traceable, args, point)
+    return replace(traceable, revision=revision), traced, outcome
 
 
 def _mode(fun: Traceable[Any], args: Args, point: jax.ShapeDtypeStruct, form: OutcomeShape) -> Mode:
@@ -193,7 +193,8 @@ def _row(fun: Traceable[Any], args: Args, x: Float[Array, " n"]) -> Float[Array,
 @jax.jit
 def _flat_outcome(fun: Traceable[Any], args: Args, x: Float[Array, " n"]) -> Flat:
     live_code.digest()  # Code that is patched now stays in JAX's traces, so it must be noticed.
-    return _evaluated(fun, args, x)
+    with in_revision(fun.revision):
+        return _evaluated(fun, args, x)
 
 
 def is_untraceable(error: Exception) -> bool:

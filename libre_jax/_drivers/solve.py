@@ -17,6 +17,7 @@ from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.state import State
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, fixed_layout, without_idle_parts
+from libre_jax._engine.caveats import warn_of
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.result import Note, Result, presented, summarize
 from libre_jax._engine.state import Layout, Search
@@ -100,6 +101,8 @@ def solve(
     layout = without_idle_parts(case.setup, layout)
     fixed = held_fixed((objective, case))
     result = reviewed(_searched(*fixed, layout, bool(history)), *fixed, bool(covariance))
+    if is_concrete(result._caveats):
+        warn_of(result._caveats)
     if is_concrete(result.covariance):
         for message in doubts(result.covariance):
             warn(message)

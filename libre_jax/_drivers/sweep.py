@@ -20,6 +20,7 @@ from libre_jax._drivers.progress import progress_bar
 from libre_jax._drivers.stages import Stages
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, first_layout, serial, without_idle_parts
+from libre_jax._engine.caveats import warn_of
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.result import Note, Result, presented
 from libre_jax._engine.state import Layout
@@ -177,6 +178,7 @@ class Sweep:
         result = self.searched(progress)
         with _as_on_workers(stages.devices):
             result = all_reviewed(result, stages.objective, cases, self._covariance)
+        warn_of(result._caveats)
         if result.covariance is not None:
             for message in doubts(result.covariance):
                 warn(message)

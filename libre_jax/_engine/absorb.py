@@ -24,14 +24,14 @@ def record_trials(
     opens: bool = False,
 ) -> Search:
     progress, x = search.progress, setup.domain.from_unit(request.points)
-    verdict = search.ranking.judged(rows)
-    values = verdict.values
+    assessed = search.ranking.judged(rows)
+    values = assessed.values
     numbers, never = search.trials.count + 1 + indices(len(values)), jnp.iinfo(jnp.int32).max
     first, status = (
         jnp.where(progress.first_hit > 0, progress.first_hit, never),
         progress.hit_status,
     )
-    real = request.valid & verdict.feasible
+    real = request.valid & assessed.feasible
     for stop in setup.stops:
         hits = real & stop.hits(x, values, setup.domain)
         hit = jnp.min(jnp.where(hits, numbers, never))
@@ -40,7 +40,7 @@ def record_trials(
         progress,
         first_hit=jnp.where(first < never, first, 0),
         hit_status=status,
-        failures=progress.failures + count_true(request.valid & ~verdict.succeeded),
+        failures=progress.failures + count_true(request.valid & ~assessed.succeeded),
     )
     ranking, merits = search.ranking.recorded(numbers - 1, rows, request.valid)
     trials = search.trials.record(request, merits, opens)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from libre_jax._core.arrays import WORD
-from libre_jax._core.outcome import Derivatives, OutcomeShape
+from libre_jax._core.outcome import OutcomeShape
 from libre_jax._engine.state import Layout, Setup
 from libre_jax._engine.stops import Gap
 from libre_jax._inputs.checks import whole_number
@@ -92,8 +92,7 @@ def without_idle_parts(setup: Setup, layout: Layout) -> Layout:
     needs_cells = any(isinstance(stop, Gap) for stop in setup.stops) or layout.form.kept > 1
     if needs_cells or setup.max_evals > setup.plan.head_start:
         return layout
-    points = 1 if layout.form.derivatives == Derivatives.ALL else layout.points_per_turn
-    return layout._replace(cells=2 * WORD, groups=WORD, points_per_turn=points, divides=False)
+    return layout._replace(cells=2 * WORD, groups=WORD, divides=False)
 
 
 def serial(setup: Setup, layout: Layout, *, on_host: bool = False) -> Layout:

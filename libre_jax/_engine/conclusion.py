@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from libre_jax._engine.feasibility import Verdict
+from libre_jax._engine.feasibility import Assessment
 from libre_jax._engine.status import MET, SPENT, Status
 
 
@@ -19,20 +19,20 @@ class Conclusion(NamedTuple):
 
 
 def concluded(
-    status: Any, verdict: Verdict, made: Bool[Any, " trials"], has_stops: bool, xp: Any
+    status: Any, assessed: Assessment, made: Bool[Any, " trials"], has_stops: bool, xp: Any
 ) -> Conclusion:
-    eligible, hopeless = made & verdict.feasible, Status.NO_FINITE_VALUE.value
+    eligible, hopeless = made & assessed.feasible, Status.NO_FINITE_VALUE.value
     found = eligible.any()
-    if verdict.violation is not None:
+    if assessed.violation is not None:
         violation: Float[Any, " trials"] = xp.where(
-            made & verdict.succeeded, verdict.violation, np.inf
+            made & assessed.succeeded, assessed.violation, np.inf
         )
         closest = (xp.arange(len(made)) == violation.argmin()) & (violation < np.inf)
         eligible = xp.where(found, eligible, closest)
         hopeless = xp.where(closest.any(), Status.INFEASIBLE.value, hopeless)
     has_ended = (status != Status.RUNNING) & (status != Status.FULL)
     status = xp.where(has_ended & ~found, hopeless, status).astype(np.int32)
-    best = xp.where(eligible, verdict.values[:, 0], np.inf).argmin().astype(np.int32)
+    best = xp.where(eligible, assessed.values[:, 0], np.inf).argmin().astype(np.int32)
     return Conclusion(
         status, (status == np.array(MET if has_stops else SPENT)).any(), eligible, best
     )

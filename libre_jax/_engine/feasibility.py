@@ -19,7 +19,7 @@ _FARTHEST = 1e6
 """A violation is capped at this many box widths, to stay finite where no slope is known."""
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     """Some trials as a result shows them."""
 
     values: Float[Any, "k m"]
@@ -42,11 +42,11 @@ class Feasibility(NamedTuple):
     given_tolerance: Any
     xp: Any
 
-    def judged(self, rows: Float[Any, "k kept"]) -> Verdict:
+    def judged(self, rows: Float[Any, "k kept"]) -> Assessment:
         fields, xp = self.form.split(rows), self.xp
         succeeded = (is_usable(fields["value"]) & (fields["value"] > -np.inf)).all(axis=1)
         if not self.form.ranks_constraints:
-            return Verdict(fields["value"], succeeded, succeeded)
+            return Assessment(fields["value"], succeeded, succeeded)
         excess = self._excess(rows)
         violation = self._length(excess)
         tolerances = self._search_tolerances(rows)
@@ -55,7 +55,7 @@ class Feasibility(NamedTuple):
             tolerances = xp.minimum(tolerances, xp.array(absolute, rows.dtype))
         feasible = succeeded & (excess <= tolerances).all(axis=1)
         constraints = fields["le"], fields["eq"], violation, excess.max(axis=1)
-        return Verdict(fields["value"], succeeded & (violation < np.inf), feasible, *constraints)
+        return Assessment(fields["value"], succeeded & (violation < np.inf), feasible, *constraints)
 
     def holds_for_search(self, rows: Float[Any, "k kept"]) -> Bool[Any, " k"]:
         """Whether the constraints hold. It skips the absolute limits, which depend on the units."""

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._core.trials import Trials
 from libre_jax._engine.plan import Plan
+from libre_jax._engine.verdicts import Verdicts
 from libre_jax.strategies._starts.sites import Sites
 
 
@@ -69,9 +70,9 @@ class LocalPhase(eqx.Module):
         return None
 
     @property
-    def converged(self) -> Bool[Array, ""]:
-        """A search that held the record has just ended by itself."""
-        return jnp.array(False)
+    def verdicts(self) -> Verdicts | None:
+        """None if the run has no descents."""
+        return None
 
     def reviewed(
         self, plan: Plan, trials: Trials, due: Bool[Array, ""], divides: bool

@@ -1,4 +1,4 @@
-"""A plan's searches side by side, of which one runs at a time. The descent is number 0."""
+"""A run's searches, of which one runs at a time: the descent, the explorers, and the verdict."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,6 +23,7 @@ from libre_jax.strategies._searches.base import (
     uniform_round,
 )
 from libre_jax.strategies._starts.sites import Sites
+from libre_jax.strategies._verdict.verdict import Finding
 
 Searches = Sequence[LocalSearch]
 
@@ -34,13 +35,18 @@ def begun(search: LocalSearch, beginning: Beginning, form: OutcomeShape) -> Iter
 
 
 def samples_of(
-    round: Round, values: Float[Array, " k"], details: Details | None, form: OutcomeShape
+    round: Round,
+    values: Float[Array, " k"],
+    details: Details | None,
+    form: OutcomeShape,
+    trusts_gradient: Bool[Array, ""],
 ) -> Sample:
-    """What a search is told of its round."""
+    """What a search is told of its round. Derivatives that have proved wrong are NaN."""
     details = details or Details(None, values[:, None], None)
     rows = jnp.where(jnp.asarray(round.needed)[:, None], details.rows, jnp.nan)
     points = round.points if details.points is None else details.points
-    return Sample(points, values, form.outcomes(rows, details.derivatives))
+    derivatives = jax.tree.map(lambda a: jnp.where(trusts_gradient, a, jnp.nan), details.derivatives)
+    return Sample(points, values, form.outcomes(rows, derivatives))
 
 
 def absorbed(
@@ -71,13 +77,13 @@ class Hosted(NamedTuple):
     running: Int[Array, ""]
     iterate: Iterate
     round: Round
+    finding: Finding
 
     @classmethod
     def blank(cls, nowhere: Sites, width: int) -> Self:
         round = uniform_round(Round(jnp.zeros((width, len(nowhere.x)), nowhere.x.dtype), False))
-        return cls(
-            jnp.int32(0), uniform_iterate(Iterate(nowhere.x, nowhere.spacing, promise=0.0)), round
-        )
+        iterate = uniform_iterate(Iterate(nowhere.x, nowhere.spacing, promise=0.0))
+        return cls(jnp.int32(0), iterate, round, Finding.none(nowhere.x))
 
     def ended(self, where: Bool[Array, ""]) -> "Hosted":
         return self._replace(iterate=replace(self.iterate, ended=self.iterate.ended | where))
@@ -104,6 +110,10 @@ class Portfolio(NamedTuple):
         """The iterate of the running search, without its memory."""
         names = "x", "value", "ended", "promise"
         return Iterate(**{n: self._chosen([getattr(it, n) for it in self.iterates]) for n in names})
+
+    @property
+    def finding(self) -> Finding:
+        return Finding.of(self.iterates[-1])
 
     def ended(self, where: Bool[Array, ""]) -> "Portfolio":
         return self._replace(iterates=[replace(it, ended=it.ended | where) for it in self.iterates])

@@ -19,7 +19,7 @@ from libre_jax._core.indexing import put, take
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable, succeeded, violation_code
-from libre_jax._engine.feasibility import Feasibility, Verdict
+from libre_jax._engine.feasibility import Feasibility, Assessment
 
 _PAIRS = 32
 """The typical slopes are medians over this many pairs of trials."""
@@ -38,8 +38,8 @@ class Ranking(eqx.Module):
         """The ranking with some new trials stored, and their merits."""
         return self, rows
 
-    def judged(self, rows: Float[Array, "k kept"]) -> Verdict:
-        return Verdict(rows, succeeded(rows), succeeded(rows))
+    def judged(self, rows: Float[Array, "k kept"]) -> Assessment:
+        return Assessment(rows, succeeded(rows), succeeded(rows))
 
     def rows_of(self, ids: Int[Array, " k"], trials: Trials) -> Float[Array, "k kept"]:
         return trials.raw_value_of(ids).T
@@ -75,7 +75,7 @@ class ConstrainedRanking(Ranking):
             self, rows=put(self.rows, ids, rows, valid), has_feasible=has_feasible
         ), merits
 
-    def judged(self, rows: Float[Array, "k kept"]) -> Verdict:
+    def judged(self, rows: Float[Array, "k kept"]) -> Assessment:
         return self._feasibility.judged(rows)
 
     def rows_of(self, ids: Int[Array, " k"], trials: Trials) -> Float[Array, "k kept"]:

@@ -15,8 +15,9 @@ from libre_jax._core.front import Front, listed
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
 from libre_jax._engine.capacity import demand_of
+from libre_jax._engine.caveats import Caveat, caveats_of, in_words
 from libre_jax._engine.conclusion import concluded
-from libre_jax._engine.feasibility import Verdict
+from libre_jax._engine.feasibility import Assessment
 from libre_jax._engine.growth import next_capacity
 from libre_jax._engine.minima import distinct_minima
 from libre_jax._engine.plan import Plan
@@ -105,6 +106,7 @@ class Result(eqx.Module):
     xl: Float[Any, "*problems minima n"] | None
     funl: Float[Array, "*problems minima"] | None
     covariance: Float[Any, "*problems n n"] | None
+    _caveats: Int[Array, " *problems"]
     _next_capacity: Int[Array, "*problems 4"]
     _plan: "Note" = eqx.field(static=True, default_factory=lambda: Note(None))
 
@@ -118,6 +120,9 @@ class Result(eqx.Module):
         """The status in words, with advice: a string, or an array of them."""
         status = np.asarray(self.status)
         messages = np.array([code.advice for code in Status], object)[status.reshape(-1)]
+        messages += np.array(list(map(in_words, range(1 << len(Caveat)))), object)[
+            np.ravel(self._caveats)
+        ]
         full = status.reshape(-1) == Status.FULL
         if full.any():
             sizes = np.asarray(self._next_capacity).reshape(len(full), -1)[full].max(axis=0)
@@ -158,22 +163,22 @@ class Result(eqx.Module):
 def summarize(setup: Setup, search: Search, history: bool) -> Result:
     trials, progress, form = search.trials, search.progress, search.layout.form
     everything, maxcv = indices(search.layout.trials), None
-    verdict, made = (
+    assessed, made = (
         search.ranking.judged(search.ranking.rows_of(everything, trials)),
         everything < trials.count,
     )
     status, success, eligible, best = concluded(
-        progress.status, verdict, made, bool(setup.stops), jnp
+        progress.status, assessed, made, bool(setup.stops), jnp
     )
     if trials.objectives == 1:
         members, shown, nfront = best[None], eligible.any()[None], None
         x = setup.domain.from_unit(take(trials.points, best))
-        fun = jnp.where(shown[0], take(verdict.values, best)[0], jnp.nan)
+        fun = jnp.where(shown[0], take(assessed.values, best)[0], jnp.nan)
     else:
         front = search.ratings and search.ratings.distances and search.ratings.distances.front
-        if verdict.violation is not None:
+        if assessed.violation is not None:
             # The search's own front is one of merits, and a result's is one of values.
-            values = jnp.where(eligible[:, None], verdict.values, jnp.inf)
+            values = jnp.where(eligible[:, None], assessed.values, jnp.inf)
             trials, front = (
                 trials.without_extremes(jnp.array(True)).valued(everything, values, made),
                 None,
@@ -186,24 +191,25 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
             setup.domain.from_unit(take(trials.points, members)),
             trials.raw_value_of(members).T,
         )
-    if verdict.maxcv is not None:
-        worst = take(verdict.maxcv, members).max(where=shown, initial=0)
+    if assessed.maxcv is not None:
+        worst = take(assessed.maxcv, members).max(where=shown, initial=0)
         maxcv = jnp.where(shown.any(), worst, jnp.nan)
     xl = funl = None
     if (ends := progress.local.best_ends) is not None:
-        counts = made & verdict.feasible
+        counts = made & assessed.feasible
         ids, funl = distinct_minima(
-            ends, trials.points, jnp.where(counts, verdict.values[:, 0], jnp.inf), jnp
+            ends, trials.points, jnp.where(counts, assessed.values[:, 0], jnp.inf), jnp
         )
         (xl,) = _padded(funl < jnp.inf, setup.domain.from_unit(take(trials.points, ids)))
         funl = jnp.where(funl < jnp.inf, funl, jnp.nan)
+    caveats = caveats_of(progress.local.verdicts, setup.domain, x, jnp)
     return Result(
         xl=xl,
         funl=funl,
         x=x,
         fun=fun,
         nfront=nfront,
-        success=success,
+        success=success & (caveats & Caveat.WIDE_BOX.value == 0),
         status=status,
         nfev=trials.count,
         nit=progress.completed,
@@ -213,10 +219,11 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
         if search.layout.divides
         else jnp.int32(demand_of(setup).cover_cells),
         lipschitz=_squeezed(progress.steepest),
-        history=_history(setup, trials, verdict) if history else None,
+        history=_history(setup, trials, assessed) if history else None,
         maxcv=maxcv,
         covariance=None,
         njev=progress.derivatives if form.derived else None,
+        _caveats=caveats,
         _next_capacity=next_capacity(setup, search),
     )
 
@@ -231,12 +238,12 @@ def presented(result: Result, space: Space, plan: Note, xp: Any = jnp) -> Result
     return replace(result, x=space.arrays(result.x, xp), xl=xl, history=history)
 
 
-def _history(setup: Setup, trials: Trials, verdict: Verdict) -> History:
+def _history(setup: Setup, trials: Trials, assessed: Assessment) -> History:
     made = indices(len(trials.points)) < trials.count
     x, values, le, eq = _padded(
-        made, setup.domain.from_unit(trials.points), verdict.values, verdict.le, verdict.eq
+        made, setup.domain.from_unit(trials.points), assessed.values, assessed.le, assessed.eq
     )
-    return History(x, _squeezed(values), le, eq, None if le is None else made & verdict.feasible)
+    return History(x, _squeezed(values), le, eq, None if le is None else made & assessed.feasible)
 
 
 def _padded(real: Bool[Array, " k"], *tables: Float[Array, "k columns"] | None) -> Any:

@@ -13,13 +13,13 @@ from libre_jax._core.trials import Trials
 from libre_jax._engine.features import RunFeatures
 from libre_jax._engine.local import Beginning, Details, Query, RoundPhase
 from libre_jax._engine.plan import Plan
-from libre_jax._engine.portfolio import Hosted, Portfolio, samples_of
+from libre_jax._engine.portfolio import Hosted, Portfolio, Searches, samples_of
 from libre_jax._engine.retries import Retries
-from libre_jax._engine.search_turns import SearchTurns
-from libre_jax.strategies._searches.base import (
-    Round,
-)
+from libre_jax._engine.search_turns import Report, SearchTurns
+from libre_jax._engine.verdicts import Verdicts
+from libre_jax.strategies._searches.base import Round
 from libre_jax.strategies._starts.sites import Sites
+from libre_jax.strategies._verdict.verdict import Verdict
 
 
 class SearchPhase(RoundPhase):
@@ -33,25 +33,27 @@ class SearchPhase(RoundPhase):
     asked: Int[Array, ""]
     """How many of the round's points this turn's request covers."""
     trials_before: Int[Array, ""]
+    verdict: Verdict
     form: OutcomeShape = eqx.field(static=True)
 
     @classmethod
     def fresh(
         cls,
         plan: Plan,
+        verdict: Verdict,
         form: OutcomeShape,
         features: RunFeatures,
         guesses: Float[Array, "g d"],
         hosted_round: int,
     ) -> Self:
         nowhere = Sites.none((), guesses.shape[1], guesses.dtype)
-        zero, no = jnp.int32(0), jnp.array(False)
+        zero, no, searches = jnp.int32(0), jnp.array(False), (*plan.searches, verdict)
         portfolio: Portfolio | Hosted = (
             Hosted.blank(nowhere, hosted_round)
             if hosted_round
-            else Portfolio.blank(plan.searches, nowhere, form)
+            else Portfolio.blank(searches, nowhere, form)
         )
-        round = zeros_like_result(lambda: portfolio.propose(plan.searches))
+        round = zeros_like_result(lambda: portfolio.propose(searches))
         return cls(
             turns=SearchTurns.fresh(plan, features, guesses),
             portfolio=portfolio.ended(~no),
@@ -62,6 +64,7 @@ class SearchPhase(RoundPhase):
             unserved=no,
             asked=zero,
             trials_before=zero,
+            verdict=verdict,
             form=form,
         )
 
@@ -79,9 +82,9 @@ class SearchPhase(RoundPhase):
         self, plan: Plan, trials: Trials, details: Details | None, where: Bool[Array, ""]
     ) -> Self:
         assert isinstance(self.portfolio, Portfolio)
-        samples = samples_of(self.round, self.values(trials), details, self.form)
+        samples = samples_of(self.round, self.values(trials), details, self.form, self.trusts_gradient)
         return replace(
-            self, portfolio=self.portfolio.absorb(plan.searches, self.round, samples, where)
+            self, portfolio=self.portfolio.absorb(self._searches(plan), self.round, samples, where)
         )
 
     def observed(
@@ -100,9 +103,8 @@ class SearchPhase(RoundPhase):
     ) -> tuple[Self, Beginning]:
         portfolio, new = self.portfolio, (self.ids >= self.trials_before) & self.round.needed
         outcome = self.values(trials).min(), count_true(new)
-        turns, ends = self.turns.reviewed(
-            plan, portfolio.running, portfolio.iterate, outcome, trials
-        )
+        report = Report(portfolio.running, portfolio.iterate, portfolio.finding, *outcome)
+        turns, ends = self.turns.reviewed(plan, report, trials)
         turns = choose(self.granted, turns, self.turns)
         portfolio = portfolio.ended(due & self.granted & ends)
         turns, number, site, begins = turns.passed_on(plan, portfolio.iterate, trials, divides)
@@ -112,7 +114,7 @@ class SearchPhase(RoundPhase):
     def started(self, plan: Plan, beginning: Beginning | None) -> Self:
         assert isinstance(self.portfolio, Portfolio)
         assert beginning is not None
-        return replace(self, portfolio=self.portfolio.started(plan.searches, beginning, self.form))
+        return replace(self, portfolio=self.portfolio.started(self._searches(plan), beginning, self.form))
 
     def planned(
         self, plan: Plan, trials: Trials, due: Bool[Array, ""]
@@ -123,7 +125,7 @@ class SearchPhase(RoundPhase):
         phase = replace(
             self,
             turns=replace(self.turns, account=account),
-            round=self.portfolio.propose(plan.searches),
+            round=self.portfolio.propose(self._searches(plan)),
             granted=granted,
             unserved=granted,
             trials_before=trials.count,
@@ -135,8 +137,15 @@ class SearchPhase(RoundPhase):
         return self.turns.minima.best
 
     @property
-    def converged(self) -> Bool[Array, ""]:
-        return self.turns.converged
+    def verdicts(self) -> Verdicts | None:
+        return self.turns.verdicts
+
+    @property
+    def trusts_gradient(self) -> Bool[Array, ""]:
+        return ~self.turns.verdicts.wrong_gradient
+
+    def _searches(self, plan: Plan) -> Searches:
+        return *plan.searches, self.verdict
 
     def cleared(self, fresh: Self, where: Bool[Array, ""]) -> Self:
         # Nothing reads an ended search's memory or round, and each array would be compiled.

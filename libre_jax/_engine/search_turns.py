@@ -1,27 +1,53 @@
 """Which search has the turn. It is reviewed after each round, and the most urgent offer is next."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose
+from libre_jax._core.arrays import choose, total
 from libre_jax._core.trials import Trials
 from libre_jax._engine.features import RunFeatures
 from libre_jax._engine.plan import Plan
+from libre_jax._engine.verdicts import Verdicts
 from libre_jax.strategies._schedule.descents import Account
 from libre_jax.strategies._schedule.explorer import Turns
 from libre_jax.strategies._schedule.minima import Minima
 from libre_jax.strategies._searches.base import Iterate
 from libre_jax.strategies._starts.base import Offer, Situation, Urgency
 from libre_jax.strategies._starts.sites import Sites
+from libre_jax.strategies._verdict.verdict import REACH, Finding
 
 _SAME_POINT = 0.002
 _HANDED_OVER = max(Urgency) + 1
-"""Nothing comes between an explorer and the descent that finishes its record."""
+"""Nothing comes between a search and the one to which it hands over."""
+
+
+class Report(NamedTuple):
+    """The running search after a round."""
+
+    number: Int[Array, ""]
+    iterate: Iterate
+    finding: Finding
+    lowest: Float[Array, ""]
+    """The round's least value."""
+    new_trials: Int[Array, ""]
+
+
+class _Handover(NamedTuple):
+    """An explorer hands its record to a descent, and a descent its end to the verdict.
+
+    The verdict hands a lower point back.
+    """
+
+    due: Bool[Array, ""]
+    number: Int[Array, ""]
+    site: Sites
+    continues: Bool[Array, ""]
+    """The same descent goes on, or is judged."""
 
 
 class SearchTurns(eqx.Module):
@@ -36,8 +62,8 @@ class SearchTurns(eqx.Module):
     """The number of trials when the present search began."""
     protected: Bool[Array, ""]
     converged: Bool[Array, ""]
-    hands_over: Bool[Array, ""]
-    """An explorer has ended with a record, which a descent is to finish."""
+    handover: _Handover
+    verdicts: Verdicts
     guesses: Float[Array, "g d"]
     features: RunFeatures = eqx.field(static=True)
 
@@ -54,7 +80,8 @@ class SearchTurns(eqx.Module):
             began=zero,
             protected=no,
             converged=no,
-            hands_over=no,
+            handover=_Handover(no, zero, nowhere, no),
+            verdicts=Verdicts.none(nowhere),
             guesses=guesses,
             features=features,
         )
@@ -70,29 +97,17 @@ class SearchTurns(eqx.Module):
         memories = tuple(start.reranked(memory, trials) for start, memory in pairs)
         return replace(self, account=self.account._replace(record=record), memories=memories)
 
-    def reviewed(
-        self,
-        plan: Plan,
-        running: Int[Array, ""],
-        iterate: Iterate,
-        round: tuple[Float[Array, ""], Int[Array, ""]],
-        trials: Trials,
-    ) -> tuple[Self, Bool[Array, ""]]:
-        """The state after a round, and whether the running search ends.
-
-        `round` holds the round's least value and its number of new trials.
-        """
-        (lowest, new_trials), account, minima = round, self.account, self.minima
-        here, basin = Sites.at(iterate.x, 0, iterate.value), plan.schedule.basin
-        distances = [
-            0.0 if basin is None else basin,
-            *(each.reach(trials) for each in plan.explorers),
-        ]
+    def reviewed(self, plan: Plan, report: Report, trials: Trials) -> tuple[Self, Bool[Array, ""]]:
+        """The state after a round, and whether the running search ends."""
+        running, iterate, finding = report[:3]
+        account, minima, basin = self.account, self.minima, plan.schedule.basin
+        here = Sites.at(iterate.x, plan.schedule.finish, iterate.value)
+        distances = [0.0 if basin is None else basin]
+        distances += [*(each.reach(trials) for each in plan.explorers), 0.0]
         distance = jnp.stack(distances).astype(here.x.dtype)[running]
         known = minima.recent.near(here, distance)
-        # An explorer that only adds digits to a known minimum has found nothing.
-        anywhere = here._replace(value=jnp.full_like(here.value, jnp.finfo(here.x.dtype).max))
-        is_new = ~known & ~minima.recent.near(anywhere, jnp.minimum(distance, _SAME_POINT))
+        # An explorer that only adds digits to a confirmed minimum has found nothing.
+        is_new = ~known & ~minima.confirms(here.x, jnp.minimum(distance, _SAME_POINT))
         has_record = account.exploring & (iterate.value <= account.record) & is_new
         bar = minima.best.value.max() if minima.best and self.features.polishes else account.record
         ends = iterate.ended | (
@@ -105,18 +120,35 @@ class SearchTurns(eqx.Module):
             )
             for i, (each, own) in enumerate(zip(plan.explorers, self.turns, strict=True), 1)
         )
-        # An explorer's record is no minimum until a descent has finished it.
-        is_minimum = ends & ~known & ~has_record
+
+        verdict = len(plan.searches)
+        claims = (running == 0) & iterate.ended & ~in_vain
+        is_judged = (running == verdict) & iterate.ended
+        is_sent_on = is_judged & self.verdicts.sends_on(finding)
+        # A result shows the record, which the descent may have passed by a hair.
+        record = Sites.record(trials, 0)
+        is_beside = (total((record.x - here.x) ** 2) < REACH**2) & (record.value < jnp.inf)
+        site = choose(claims & is_beside, here._replace(x=record.x), here)
+        handover = _Handover(
+            due=(ends & has_record) | claims | is_sent_on,
+            number=jnp.where(claims, jnp.int32(verdict), 0),
+            site=choose(is_sent_on, finding.lower, site),
+            continues=claims | is_sent_on,
+        )
+        # The verdict has no value for an infeasible end, which is remembered with the descent's.
+        end = choose((running == verdict) & in_vain, self.handover.site, here)
+        is_confirmed = is_judged & finding.confirms
         following = replace(
             self,
             account=account._replace(
-                spent=account.spent + jnp.maximum(new_trials, 1),
-                record=jnp.minimum(account.record, lowest),
+                spent=account.spent + jnp.maximum(report.new_trials, 1),
+                record=jnp.minimum(account.record, report.lowest),
             ),
-            minima=minima.with_end(here, is_minimum, ~account.exploring & iterate.ended),
+            minima=minima.with_end(end, ends & ~known & ~handover.due, is_confirmed),
             turns=turns,
-            converged=account.leading & iterate.ended & ~account.exploring,
-            hands_over=ends & has_record,
+            converged=account.leading & is_confirmed,
+            handover=choose(ends, handover, self.handover),
+            verdicts=choose(is_judged, self.verdicts.after(finding, here.value), self.verdicts),
         )
         return following, ends
 
@@ -124,9 +156,9 @@ class SearchTurns(eqx.Module):
         self, plan: Plan, last: Iterate, trials: Trials, divides: bool
     ) -> tuple[Self, Int[Array, ""], Sites, Bool[Array, ""]]:
         """Between iterations: the next search's number, its start, and whether it begins."""
-        memories, offers = self._offers(plan, last, trials, divides)
-        finish = Sites.at(last.x, plan.schedule.finish, last.value)
-        offers.append(Offer(finish, jnp.int32(_HANDED_OVER) * self.hands_over))
+        (memories, offers), handover = self._offers(plan, last, trials, divides), self.handover
+        kept = (handover.continues & each for each in (self.protected, self.account.leading))
+        offers.append(Offer(handover.site, jnp.int32(_HANDED_OVER) * handover.due, False, *kept))
         offers += [
             each.offer(own, trials) for each, own in zip(plan.explorers, self.turns, strict=True)
         ]
@@ -135,33 +167,34 @@ class SearchTurns(eqx.Module):
         urgency = jnp.where(is_open, table.urgency, 0)
         chosen, begins = jnp.argmax(urgency).astype(jnp.int32), urgency.max() > 0
         offer = jax.tree.map(lambda column: column[chosen], table)
-        number = jnp.maximum(chosen - len(plan.starts), 0)
+        explorer = jnp.maximum(chosen - len(plan.starts), 0)
+        continues = handover.due & handover.continues
         memories = [
             choose(
-                begins,
+                begins & ~continues,
                 choose(chosen == i, start.taken(memory, offer), start.passed_over(memory)),
                 memory,
             )
             for i, (start, memory) in enumerate(zip(plan.starts, memories, strict=True))
         ]
-        account = self.account._replace(leading=offer.trusted, exploring=number > 0)
         begun = replace(
             self,
-            account=account,
-            started=self.started + (number == 0),
+            account=self.account._replace(leading=offer.trusted, exploring=explorer > 0),
+            started=self.started + ((explorer == 0) & ~continues),
             began=trials.count,
             protected=offer.protected,
-            hands_over=jnp.array(False),
+            handover=handover._replace(due=jnp.array(False)),
+            verdicts=self.verdicts._replace(objections=self.verdicts.objections * continues),
         )
         turns = choose(begins, begun, self)
         account = turns.account._replace(record=trials.lowest[0])
+        number = jnp.where(handover.due, handover.number, explorer)
         return replace(turns, account=account, memories=tuple(memories)), number, offer.site, begins
 
     def restarts(self, number: Int[Array, ""]) -> Int[Array, ""]:
         """How often the search that has just begun has run before."""
-        return jnp.stack([jnp.maximum(self.started - 1, 0), *(own.taken for own in self.turns)])[
-            number
-        ]
+        descents = jnp.maximum(self.started - 1, 0)
+        return jnp.stack([descents, *(own.taken for own in self.turns), descents])[number]
 
     def _offers(
         self, plan: Plan, last: Iterate, trials: Trials, divides: bool

@@ -54,10 +54,10 @@ def select(setup: Setup, search: Search) -> Search:
         )
         search = replace(search, progress=replace(search.progress, covering=covering))
         has_work |= divisible | uncovered
-    converged = local.converged & search.ranking.has_record
-    standing = Standing(
-        gap, jnp.where(converged, search.trials.lowest[0], jnp.inf), search.trials.count
-    )
+    judged_at, lowest = jnp.array(jnp.inf), search.trials.lowest[0]
+    if (verdicts := local.verdicts) is not None:
+        judged_at = jnp.where(search.ranking.has_record & (verdicts.lowest <= lowest), lowest, jnp.inf)
+    standing = Standing(gap, judged_at, search.trials.count)
     marks = tuple(
         stop.remember(mark, search.trials)
         for stop, mark in zip(setup.stops, progress.marks, strict=True)
@@ -165,15 +165,20 @@ def _status(
     has_work: Bool[Array, ""],
 ) -> Int[Array, ""]:
     trials, progress, layout = search.trials, search.progress, search.layout
-    # Descents that have run out of starts have converged, but that meets none of the user's stops.
-    idle = Status.EXHAUSTED if layout.divides or setup.stops else Status.CONVERGED
     # Later reasons outrank earlier ones.
-    status = jnp.where(has_work, jnp.int32(Status.RUNNING), int(idle))
+    status = jnp.where(has_work, jnp.int32(Status.RUNNING), int(Status.EXHAUSTED))
+    if (verdicts := progress.local.verdicts) is not None and not (layout.divides or setup.stops):
+        # Descents may run out of starts. That meets none of the user's stops, if there are any.
+        has_converged = ~has_work & verdicts.confirms & (standing.judged_at < jnp.inf)
+        status = jnp.where(has_converged, int(Status.CONVERGED), status)
     status = jnp.where(trials.count >= setup.max_evals, int(Status.MAX_EVALS), status)
     if setup.lattice is not None and (points := setup.lattice.levels.prod()) < 2**31:
         status = jnp.where(trials.count >= int(points), int(Status.ALL_TRIED), status)
     for stop, mark in zip(setup.stops, progress.marks, strict=True):
         status = jnp.where(stop.closes(standing, mark), int(stop.status), status)
+    if verdicts is not None:
+        is_unsure = (status == Status.CONVERGED) & ~verdicts.confirms
+        status = jnp.where(is_unsure, int(Status.UNDECIDED), status)
     status = jnp.where(progress.first_hit > 0, progress.hit_status, status)
     hopeless = (status != Status.RUNNING) & (trials.lowest[0] == jnp.inf)
     status = jnp.where(hopeless, int(Status.NO_FINITE_VALUE), status)

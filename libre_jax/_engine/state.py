@@ -26,6 +26,7 @@ from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Stop
 from libre_jax._inputs.domain import Domain
 from libre_jax.partitions._base import Rows
+from libre_jax.strategies._verdict.verdict import Verdict
 
 
 class Layout(NamedTuple):
@@ -159,7 +160,7 @@ class Progress(eqx.Module):
         local = LocalPhase()
         if plan.searches:
             local = SearchPhase.fresh(
-                plan, layout.form, setup.features, guesses, layout.hosted_round
+                plan, Verdict(setup.domain), layout.form, setup.features, guesses, layout.hosted_round
             )
         elif plan.front_steps is not None:
             local = FrontPhase.fresh(setup.features, setup.domain.dimension, dtype)

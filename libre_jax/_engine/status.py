@@ -22,6 +22,7 @@ class Status(IntEnum):
     ALL_TRIED = 13
     TOO_FEW_POINTS = 14
     UNDERFLOW = 15
+    UNDECIDED = 16
 
     @property
     def advice(self) -> str:
@@ -45,7 +46,12 @@ _ADVICE = {
         "The best value is within epsilon of the least lower bound. That is a proof only with a "
         "true Lipschitz constant, no constraints and no failed trial."
     ),
-    Status.CONVERGED: "A descent has converged at the best point.",
+    Status.CONVERGED: "A descent has converged at the best point, and trials around it confirm that.",
+    Status.UNDECIDED: (
+        "A descent has ended at the best point, but trials around it can't confirm a minimum: the "
+        "values are noisy, flat or jagged there, or trials fail. Give the objective more digits, or "
+        "search on with another stop."
+    ),
     Status.STALLED: "The search has stalled: its last trials gained nothing worth having.",
     Status.ALL_TRIED: "The variables have finitely many points, and all were tried.",
     Status.MAX_EVALS: "The budget of trials is used up. Raise max_evals to search further.",

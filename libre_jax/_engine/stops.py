@@ -22,8 +22,8 @@ class Standing(NamedTuple):
 
     gap: Float[Array, ""]
     """Between the best value and the least bound."""
-    converged_at: Float[Array, ""]
-    """The best value, if a descent has just converged there; else inf."""
+    judged_at: Float[Array, ""]
+    """The best value, if a descent has ended there and its verdict is in; else inf."""
     trials: Int[Array, ""]
 
 
@@ -135,6 +135,9 @@ class Converged(Stop):
 
     Without `below` that is the first local minimum. For a fit, give a sum of squares that the noise
     explains: easy problems then end at once, and hard ones search on.
+
+    Fresh trials around the point must confirm that no short step gains more than the noise. Where
+    they can't tell, the run ends as `UNDECIDED`, which is no success.
     """
 
     below: Float[Array, " *problems"] | None
@@ -144,7 +147,7 @@ class Converged(Stop):
         self.below = None if below is None else real("below", below)
 
     def closes(self, standing: Standing, mark: Any) -> Bool[Array, ""]:
-        value = standing.converged_at
+        value = standing.judged_at
         return value < jnp.inf if self.below is None else value <= self.below
 
 

@@ -1,12 +1,29 @@
 """Reading what JAX has traced."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
+
+in_revision = jax.make_user_context("")
+"""Within `with in_revision(...)`, JAX reuses only the traces that it made in the same revision."""
+
+_RULES = "custom_jvp_call", "custom_vjp_call"
+
+
+@dataclass(frozen=True)
+class _Revision:
+    digest: str
+    opaque: tuple[Any, ...] = ()
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        """Only the package's own functions are known on disk by their revision, which hide nothing."""
+        return str, (self.digest,)
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -17,22 +34,61 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def fingerprint(traced: Any) -> str:
-    """Tells two traces of one function apart, if what the function reads has changed between them.
+def traced_anew(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, Any, Hashable]:
+    """The function's trace, the shapes that it returns, and its revision.
 
-    Python objects among an operation's settings count by their type alone. So it says nothing of
-    two different functions, and is no key for a disk.
+    The revision differs once anything that the function reads has changed. JAX's own caches would
+    miss that, so a later trace for use must be made `in_revision`. Only what the user has jitted
+    keeps its first trace, as it does everywhere.
     """
-    digest = hashlib.sha256()
-    for word in _words(traced, {}):
+
+    def trace() -> tuple[ClosedJaxpr, Any]:
+        return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+
+    traced, shapes = trace()
+    blocks = {e.primitive.name for e in traced.eqns if any(jaxprs_in_params(e.params))} - {"jit"}
+    if not blocks:
+        return traced, shapes, fingerprint(traced)
+    # JAX keeps the traces of loops' bodies and of branches, with the data that they read then.
+    with in_revision(object()):
+        traced, shapes = trace()
+        has_rules = any(equation.primitive.name in _RULES for equation in equations(traced.jaxpr))
+        return traced, shapes, fingerprint([traced, has_rules and _derivative(traced)])
+
+
+def _derivative(traced: ClosedJaxpr) -> ClosedJaxpr | None:
+    """A custom rule for derivatives shows what it reads only when it is applied."""
+
+    def forward(*inputs: Any) -> Any:
+        return jax.linearize(jaxpr_as_fun(traced), *inputs)[1](*inputs)
+
+    def backward(*inputs: Any) -> Any:
+        results, pull_back = jax.vjp(jaxpr_as_fun(traced), *inputs)
+        return pull_back(results)
+
+    inputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in traced.in_avals]
+    for derivative in (backward, forward):
+        # Where JAX can't differentiate, no rule is ever used.
+        with suppress(TypeError, ValueError, NotImplementedError):
+            return jax.make_jaxpr(derivative)(*inputs)
+    return None
+
+
+def fingerprint(traced: Any) -> Hashable:
+    """Tells two traces of one function apart. It is no key for a disk.
+
+    What it can't see inside, such as a callback, must be the very same object in both.
+    """
+    digest, opaque = hashlib.sha256(), list[Any]()
+    for word in _words(traced, {}, opaque):
         digest.update(word if isinstance(word, bytes) else repr(word).encode())
-    return digest.hexdigest()
+    return _Revision(digest.hexdigest(), tuple(opaque))
 
 
-def _words(part: Any, numbers: dict[int, int]) -> Iterator[Any]:
+def _words(part: Any, numbers: dict[int, int], opaque: list[Any]) -> Iterator[Any]:
     """`numbers` counts variables and inner programs as they appear, so each is spelled once."""
     if isinstance(part, Literal):
-        yield from _words(part.val, numbers)
+        yield from _words(part.val, numbers, opaque)
     elif isinstance(part, jax.core.Tracer):
         yield jax.typeof(part)
     elif isinstance(part, np.ndarray | jax.Array):
@@ -41,17 +97,21 @@ def _words(part: Any, numbers: dict[int, int]) -> Iterator[Any]:
             yield np.asarray(jax.random.key_data(part) if is_key else part).tobytes()
     elif isinstance(part, tuple | list):
         for each in part:
-            yield from _words(each, numbers)
+            yield from _words(each, numbers, opaque)
     elif hasattr(part, "eqns"):
         is_new = id(part) not in numbers
         yield numbers.setdefault(id(part), len(numbers))
         if is_new:
-            yield from _words(getattr(part, "consts", ()), numbers)
+            yield from _words(getattr(part, "consts", ()), numbers, opaque)
             for equation in part.eqns:
-                yield equation.primitive.name
-                yield from _words((equation.invars, *equation.params.values()), numbers)
-            yield from _words(getattr(part, "jaxpr", part).outvars, numbers)
+                name, settings = equation.primitive.name, list(equation.params.values())
+                yield name
+                settings = list(jaxprs_in_params(equation.params)) if name in _RULES else settings
+                yield from _words((equation.invars, settings), numbers, opaque)
+            yield from _words(getattr(part, "jaxpr", part).outvars, numbers, opaque)
     elif hasattr(part, "aval"):
         yield numbers.setdefault(id(part), len(numbers)), part.aval
+    elif (callable(part) and not isinstance(part, type)) or " at 0x" in repr(part):
+        opaque.append(part)
     else:
-        yield part if np.isscalar(part) or isinstance(part, np.dtype) else type(part).__name__
+        yield part

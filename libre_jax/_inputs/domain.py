@@ -48,6 +48,14 @@ class Domain(eqx.Module):
         """How fast each variable moves with its place in the cube: 0 if it is whole or fixed."""
         return self._scale(xp).stretch(x)
 
+    def magnitudes(self, x: Float[Any, "*batch n"], xp: Any = jnp) -> Float[Any, "*batch d"]:
+        """The size of each free variable at `x`, and at least 1, as a length in the unit cube.
+
+        It is tiny where a huge bound stands for none. It is at most 1.
+        """
+        size = xp.maximum(xp.abs(x), 1)
+        return (size / xp.maximum(self.stretch(x, xp), size))[..., np.array(self.free or (0,))]
+
     @property
     def widest(self) -> Float[Array, ""]:
         """A slope in the user's units times this bounds the slope in the unit cube."""

@@ -14,7 +14,7 @@ class Traceable(eqx.Module, Generic[T]):
 
     arrays: list[Any]
     skeleton: Any = eqx.field(static=True)
-    revision: str = eqx.field(default="", static=True)
+    revision: Hashable = eqx.field(default="", static=True)
     """For a function: it differs once what the function reads has changed, so JAX traces anew."""
 
     @classmethod

@@ -138,3 +138,12 @@ def _refuse_unusable(points: Any, domain: Domain, space: Space, traced: bool) ->
             f"x0 has the point {space.point(outside)}, which is outside the bounds, or not whole "
             "where they are."
         )
+    if traced:
+        return
+    is_lost = domain.magnitudes(points, np) < np.finfo(float).eps
+    if (is_lost & (points != 0)[..., np.array(domain.free or (0,))]).any():
+        raise ValueError(
+            "The box is too wide for its digits: x0 is so small beside its range that no search "
+            "could step from it. Give bounds that are plausible, not ones that stand for none, or "
+            "take Real(low, high, log=True)."
+        )

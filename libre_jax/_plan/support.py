@@ -133,6 +133,13 @@ WARNED = (
         "this algorithm's partition.",
     ),
     Rule(
+        lambda c: c.job.form.objectives > 1 and c.job.form.eq and c.job.tolerance is None,
+        "With several objectives, trials meet an Outcome's equality only by chance, so the front "
+        "will miss most of its points. Use the equality to eliminate a variable, give it as a cheap "
+        "constraint in constraints=, or widen it with feasibility_tol.",
+        needs_form=True,
+    ),
+    Rule(
         lambda c: c.asks_for_searches and not c.descends,
         "The searches that you gave don't run: they need descents, and one objective.",
     ),

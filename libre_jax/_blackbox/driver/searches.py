@@ -20,6 +20,7 @@ from libre_jax._inputs.traceable import Traceable
 from libre_jax.strategies import ByOutcome, Iterate, LocalSearch
 from libre_jax.strategies._searches.base import uniform_round
 from libre_jax.strategies._starts.sites import Sites
+from libre_jax.strategies._verdict.verdict import Finding
 
 
 class _Running(NamedTuple):
@@ -36,8 +37,10 @@ _Step = tuple[Packed[_Running], Packed[Hosted]]
 class HostedSearches:
     """A search's two programs are compiled when they are prepared, or else when first needed."""
 
-    def __init__(self, plan: Plan, form: OutcomeShape, dimension: int, width: int = 0) -> None:
-        self._searches, self._form = list(map(Traceable.of, plan.searches)), form
+    def __init__(
+        self, searches: portfolio.Searches, form: OutcomeShape, dimension: int, width: int = 0
+    ) -> None:
+        self._searches, self._form = list(map(Traceable.of, searches)), form
         self.width = width or remembered(
             _widest_round, self._searches, form=form, dimension=dimension
         )
@@ -101,7 +104,7 @@ def _absorb(
     form: OutcomeShape,
 ) -> _Step:
     running, order = state.tree(), packed.tree()
-    samples = portfolio.samples_of(order.round, order.values, details, form)
+    samples = portfolio.samples_of(order.round, order.values, details, form, order.trusts_gradient)
     samples = replace(samples, x=samples.x + moves)
     iterate = portfolio.absorbed(
         running.search.tree(), running.iterate, running.notes, order.round, samples
@@ -112,7 +115,8 @@ def _absorb(
 def _proposed(running: _Running, width: int) -> _Step:
     round = uniform_round(running.search.tree().propose(running.iterate))
     iterate = replace(running.iterate, memory=None)
-    news = Hosted(jnp.int32(running.number), iterate, portfolio.padded(round, width))
+    finding = Finding.of(running.iterate)
+    news = Hosted(jnp.int32(running.number), iterate, portfolio.padded(round, width), finding)
     return Packed.of(running._replace(notes=(round.plan, round.needed))), Packed.of(news)
 
 

@@ -22,6 +22,7 @@ from libre_jax._host.live_code import one_digest
 from libre_jax._host.programs import Compiled
 from libre_jax._host.settings import engine_settings
 from libre_jax._inputs.traceable import Traceable
+from libre_jax.strategies._verdict.verdict import Verdict
 
 
 class Stepper:
@@ -40,6 +41,9 @@ class Stepper:
         """With the `width` of another stepper's rounds, the two share their searches' programs."""
         self._plan, self._form, self._budget = setup.plan, form, budget
         self._moves_points, self.width = moves_points, width
+        # With cheap constraints, the derivatives are the driver's own differences.
+        verdict = Verdict(setup.domain, checks_derivatives=not moves_points)
+        self._all_searches = (*setup.plan.searches, verdict) if setup.plan.searches else ()
         self._setup = setup = replace(setup, plan=without_searches(setup.plan))
         # Only searches read the residuals, so the engine's code serves any number of them.
         layout = host_layout(setup, form._replace(residuals=min(form.residuals, 1)), budget)
@@ -63,7 +67,7 @@ class Stepper:
         """Trace or load the programs that the budget can reach. They compile side by side."""
         dimension = self._setup.domain.dimension
         with engine_settings(x64=True), one_digest():
-            self._searches = HostedSearches(self._plan, self._form, dimension, self.width)
+            self._searches = HostedSearches(self._all_searches, self._form, dimension, self.width)
             self.width = self._searches.width
             layout = self._layout._replace(hosted_round=self.width)
             opening = np.zeros((self._opening_width, layout.form.kept))
@@ -72,7 +76,7 @@ class Stepper:
             program = turns.turns_for(self._setup, layout)
             self._turns = program.compiled(begun.engine, values, begun.news)
             self._details = self._blank_details()
-            waits = [0, *(each.after * dimension for each in self._plan.explorers)]
+            waits = [0, *(each.after * dimension for each in self._plan.explorers), 0]
             for number, wait in enumerate(waits if self._plan.searches else ()):
                 if wait < self._budget:
                     self._searches.prepare(number, self._turns.shapes[2], self._details)

@@ -58,6 +58,7 @@ class Order(NamedTuple):
     round: Round
     values: Float[Array, " k"]
     beginning: Beginning
+    trusts_gradient: Bool[Array, ""]
 
 
 class Engine(NamedTuple):
@@ -134,7 +135,8 @@ def _turns(
     order, number = None, jnp.int32(0)
     if beginning is not None:
         local = _phase(search)
-        order = Packed.of(Order(local.round, local.values(search.trials), beginning))
+        values = local.values(search.trials)
+        order = Packed.of(Order(local.round, values, beginning, local.trusts_gradient))
         number = jnp.where(wait == Wait.BEGINNING, beginning.number, local.portfolio.running)
     return Packed.of(Engine(given, search, wait)), _report(setup, search, wait, number), order
 

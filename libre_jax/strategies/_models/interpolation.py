@@ -11,18 +11,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import indices, median, repeat
+from libre_jax._core.arrays import choose, indices, median, product, repeat
 from libre_jax._inputs.tunable import Number
+from libre_jax.strategies._models.box import until_a_face
 
 _RIDGE_POWER = 0.65
 """The precision to this power is added where points in a line would make the system singular."""
 _FORGETTING = 100
 """The old curvature is dropped if it makes the new one this many times larger than it need be."""
-_PASSES, _NEWTON_STEPS = 4, 8
-
-
-def _product(*matrices: Array) -> Array:
-    return jnp.linalg.multi_dot(matrices, precision="highest")
+_NEWTON_STEPS = 8
 
 
 class Metric(NamedTuple):
@@ -35,18 +32,18 @@ class Metric(NamedTuple):
     @classmethod
     def of(cls, logarithm: Float[Array, "d d"]) -> Self:
         sizes, axes = jnp.linalg.eigh(logarithm)
-        return cls(logarithm, *(_product(axes * jnp.exp(s), axes.T) for s in (sizes, -sizes)))
+        return cls(logarithm, *(product(axes * jnp.exp(s), axes.T) for s in (sizes, -sizes)))
 
     def following(
         self, model: "Interpolant", radius: Float[Array, ""], rate: Number, most: Number
     ) -> "Metric":
         """Moved by the share `rate` towards one in which the model is alike in all directions."""
         curvatures, axes = jnp.linalg.eigh(model.hessian)
-        reach = radius * jnp.linalg.norm(_product(self.stretch, axes), axis=0)
-        change = jnp.abs(curvatures) + jnp.abs(_product(model.gradient, axes)) / reach
+        reach = radius * jnp.linalg.norm(product(self.stretch, axes), axis=0)
+        change = jnp.abs(curvatures) + jnp.abs(product(model.gradient, axes)) / reach
         sizes = -jnp.log(jnp.maximum(change, jnp.finfo(change.dtype).tiny)) / 2
         sizes = jnp.clip(sizes - sizes.mean(), -jnp.log(most), jnp.log(most))
-        target = _product(axes * (sizes - sizes.mean()), axes.T)
+        target = product(axes * (sizes - sizes.mean()), axes.T)
         return Metric.of(self.logarithm + rate * (target - self.logarithm))
 
 
@@ -71,24 +68,24 @@ class Interpolant(NamedTuple):
     ) -> Self:
         (hessian, metric), (count, dimension) = prior, moves.shape
         ridge = float(jnp.finfo(moves.dtype).eps) ** _RIDGE_POWER
-        offsets = jnp.where(held[:, None], _product(moves, metric.shrink), 0)
+        offsets = jnp.where(held[:, None], product(moves, metric.shrink), 0)
         scale = median(jnp.linalg.norm(offsets, axis=1), held)
         offsets, linear = offsets / scale, jnp.column_stack([held, offsets / scale])
-        kernel = _product(offsets, offsets.T) ** 2 / 2
+        kernel = product(offsets, offsets.T) ** 2 / 2
         kernel += jnp.diag(ridge * jnp.diag(kernel) + ~held)
         corner = -ridge * jnp.diag(indices(dimension + 1) > 0).astype(moves.dtype)
         inverse = jnp.linalg.inv(jnp.block([[kernel, linear], [linear.T, corner]]))
-        old = _product(metric.stretch, hessian, metric.stretch) * scale**2
-        explained = jnp.sum(_product(offsets, old) * offsets, axis=1) / 2
-        kept, anew = _product(jnp.stack([rises - explained, rises]) * held, inverse[:count])
-        changed, fresh = (_product(offsets.T * each[:count], offsets) for each in (kept, anew))
+        old = product(metric.stretch, hessian, metric.stretch) * scale**2
+        explained = jnp.sum(product(offsets, old) * offsets, axis=1) / 2
+        kept, anew = product(jnp.stack([rises - explained, rises]) * held, inverse[:count])
+        changed, fresh = (product(offsets.T * each[:count], offsets) for each in (kept, anew))
         forgets = jnp.abs(old + changed).max() > _FORGETTING * jnp.abs(fresh).max()
-        gradient = _product(metric.shrink, jnp.where(forgets, anew, kept)[count + 1 :]) / scale
-        hessian = _product(metric.shrink, jnp.where(forgets, fresh, old + changed), metric.shrink)
+        gradient = product(metric.shrink, jnp.where(forgets, anew, kept)[count + 1 :]) / scale
+        hessian = product(metric.shrink, jnp.where(forgets, fresh, old + changed), metric.shrink)
         return cls(gradient, hessian / scale**2, offsets, scale, held, inverse)
 
     def gain(self, move: Float[Array, " d"]) -> Float[Array, ""]:
-        return -jnp.sum(move * (self.gradient + _product(self.hessian, move) / 2))
+        return -jnp.sum(move * (self.gradient + product(self.hessian, move) / 2))
 
     def poisedness(
         self, offsets: Float[Array, "k d"]
@@ -99,8 +96,8 @@ class Interpolant(NamedTuple):
         the point could be added without replacing any.
         """
         z, count = offsets / self.scale, len(self.held)
-        terms = jnp.column_stack([_product(z, self.offsets.T) ** 2 / 2, jnp.ones_like(z[:, 0]), z])
-        lagrange, size = _product(terms, self.inverse), jnp.sum(z**2, axis=1) ** 2
+        terms = jnp.column_stack([product(z, self.offsets.T) ** 2 / 2, jnp.ones_like(z[:, 0]), z])
+        lagrange, size = product(terms, self.inverse), jnp.sum(z**2, axis=1) ** 2
         novelty = size / 2 - jnp.sum(terms * lagrange, axis=1)
         factors = lagrange[:, :count] ** 2 + jnp.diag(self.inverse)[:count] * novelty[:, None]
         is_new = novelty > float(jnp.finfo(z.dtype).eps) ** 0.4 * size
@@ -113,24 +110,29 @@ class Interpolant(NamedTuple):
     def step(
         self, x: Float[Array, " d"], metric: Metric, radius: Float[Array, ""]
     ) -> Float[Array, " d"]:
-        """The best move within the radius. A variable that leaves the cube is held at its face."""
-        gram, eye = _product(metric.shrink, metric.shrink), jnp.eye(len(x), dtype=x.dtype)
+        """The best move within the radius and the cube.
+
+        Where the way to it meets a face, that variable stays there, and the rest is solved again.
+        Clipping the move instead would throw it out of a narrow valley.
+        """
+        gram, eye = product(metric.shrink, metric.shrink), jnp.eye(len(x), dtype=x.dtype)
 
         def solved(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            passes, free, move = carry
-            both, fixed = free & free[:, None], jnp.where(free, 0, move)
+            going, free, move = carry
+            both, held = free & free[:, None], jnp.where(free, 0, move)
             root = jnp.linalg.inv(jnp.linalg.cholesky(jnp.where(both, gram, eye)))
-            sizes, axes = jnp.linalg.eigh(_product(root, self.hessian * both, root.T))
-            axes = _product(root.T, axes)
-            slopes = _product((self.gradient + _product(self.hessian, fixed)) * free, axes)
-            wanted = fixed - _product(axes, _within(sizes, slopes, radius)) * free
-            inside = jnp.clip(wanted, -x, 1 - x)
-            leaves, going = (inside != wanted) & free, passes < _PASSES
-            passes = jnp.where(going & leaves.any(), passes + 1, _PASSES)
-            return passes, free & ~leaves, jnp.where(going, inside, move)
+            sizes, axes = jnp.linalg.eigh(product(root, self.hessian * both, root.T))
+            axes = product(root.T, axes) * free[:, None]
+            # The region's cut with the faces is a smaller one, around a centre of its own.
+            centre = held - product(axes, product(held, gram, axes))
+            left = jnp.sqrt(jnp.maximum(radius**2 - product(centre, gram, centre), radius**2 / 100))
+            slopes = product(self.gradient + product(self.hessian, centre), axes)
+            wanted = centre - product(axes, _within(sizes, slopes, left))
+            moved, meets = until_a_face(move, (wanted - move) * free, -x, 1 - x)
+            return choose(going, (meets.any(), free & ~meets, moved), carry)
 
         free = ~jnp.where(self.gradient > 0, x <= 0, x >= 1)
-        return repeat(lambda carry: carry[0] < _PASSES, solved, (jnp.int32(0), free, 0 * x))[2]
+        return repeat(lambda carry: carry[0], solved, (jnp.array(True), free, 0 * x))[2]
 
 
 def _within(

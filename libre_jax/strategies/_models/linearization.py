@@ -68,6 +68,10 @@ class Linearization(eqx.Module):
     """The width of the differences from which the Jacobian came."""
     forward: Bool[Array, " d"]
     """Whether each variable's difference is taken forward. The side flips where a trial fails."""
+    differenced: Bool[Array, " d"]
+    """The variables that need differences, since some derivative is not given, or not finite."""
+    has_gaps: Bool[Array, ""]
+    """The last round found such a variable only when it was too late to take its difference."""
     noise: Float[Array, " size"]
     """The standard deviation of each number; 0 until it is measured."""
     narrowest: Float[Array, ""]
@@ -78,7 +82,9 @@ class Linearization(eqx.Module):
     def unknown(cls, start: Sample) -> Self:
         form, x, zero = shape_of(start), start.x, jnp.zeros_like(start.value)
         jacobian = jnp.zeros((form.size, len(x)), x.dtype)
-        return cls(x, jacobian[:, 0], jacobian, zero, x <= 0.5, jacobian[:, 0], zero, form)
+        differenced = jnp.full(len(x), form.derivatives != Derivatives.ALL)
+        blank, no = jacobian[:, 0], jnp.array(False)
+        return cls(x, blank, jacobian, zero, x <= 0.5, differenced, no, blank, zero, form)
 
     @property
     def value(self) -> Float[Array, ""]:
@@ -86,14 +92,15 @@ class Linearization(eqx.Module):
 
     @property
     def value_noise(self) -> Float[Array, ""]:
-        if self.has_derivatives or not self.form.residuals:
+        if not self.form.residuals:
             return self.noise[0]
         residuals, noise = (self.form.split(a)["residuals"] for a in (self.numbers, self.noise))
         return 2 * jnp.linalg.norm(residuals * noise)
 
     @property
-    def has_derivatives(self) -> bool:
-        return self.form.derivatives == Derivatives.ALL
+    def has_free_slopes(self) -> Bool[Array, ""]:
+        """Whether the derivatives cost no trial."""
+        return ~self.differenced.any()
 
     def field(self, name: str) -> tuple[Float[Array, " k"], Float[Array, "k d"]]:
         return self.form.split(self.numbers)[name], self.form.split(self.jacobian, axis=0)[name]
@@ -110,11 +117,9 @@ class Linearization(eqx.Module):
         `wanted` holds two flags: whether the outcome at `x` is needed, and whether its slopes are.
         """
         centre, slopes = wanted
-        if self.has_derivatives:
-            return Round(x[None], derivatives=slopes)
         least = jnp.where(self.narrowest > 0, self.narrowest, jnp.maximum(rule.first, self._finest))
         width = jnp.maximum(rule.share * step, least)
-        probes = (self.narrowest == 0) & (step < rule.probe_below) & slopes
+        probes = (self.narrowest == 0) & (step < rule.probe_below) & slopes & ~self.has_free_slopes
         offsets = jnp.where(jnp.where(self.forward, x + width <= 1, x < width), width, -width)
         places = np.append(_PROBES[1:], _CLOSE_UP * _PROBES[1])
         line = jnp.asarray(places, x.dtype)[:, None] * offsets
@@ -122,7 +127,8 @@ class Linearization(eqx.Module):
         place = indices(len(points))
         # A given gradient needs the centre, which costs no trial the second time.
         derived = (place == 0) & slopes & (self.form.derived > 0)
-        needed = jnp.where(place == 0, centre, jnp.where(place <= len(x), slopes, probes))
+        beside = self.differenced & slopes
+        needed = jnp.concatenate([jnp.asarray(centre)[None], beside, jnp.full(len(line), probes)])
         return Round(points, needed | derived, _Asked(width, probes), derived)
 
     def centre_of(self, round: Round, samples: Sample) -> Self:
@@ -133,16 +139,24 @@ class Linearization(eqx.Module):
 
     def with_slopes(self, rule: Differences, round: Round, samples: Sample) -> Self:
         """A copy with the derivatives from a round whose centre is `self.x`."""
-        given = None if samples.outcome.gradient is None else stacked(samples.outcome.gradient)[0]
-        if given is not None and self.has_derivatives:
-            return replace(self, jacobian=jnp.where(is_usable(jnp.abs(given)), given, 0))
         beside, line = jnp.split(stacked(samples.outcome)[1:], [len(self.x)])
         jacobian = (beside - self.numbers).T / jnp.diag(samples.x[1 : 1 + len(self.x)] - self.x)
-        jacobian = jacobian if given is None else jacobian.at[:1].set(given)
+        differenced = self.differenced
+        if samples.outcome.gradient is not None:
+            given = stacked(samples.outcome.gradient)[0]
+            given = jnp.pad(given, [(0, len(jacobian) - len(given)), (0, 0)], constant_values=np.nan)
+            is_finite = is_usable(jnp.abs(given))
+            jacobian, differenced = jnp.where(is_finite, given, jacobian), ~is_finite.all(axis=0)
         # Where a trial has failed, the last slope is the best guess.
         jacobian = jnp.where(is_usable(jnp.abs(jacobian)), jacobian, self.jacobian)
-        forward = self.forward ^ ~are_usable(beside)
-        new = replace(self, jacobian=jacobian, width=round.plan.width, forward=forward)
+        new = replace(
+            self,
+            jacobian=jacobian,
+            width=jnp.where(differenced.any(), round.plan.width, 0),
+            forward=self.forward ^ (self.differenced & ~are_usable(beside)),
+            differenced=differenced,
+            has_gaps=(differenced & ~self.differenced).any(),
+        )
         measured = choose(
             are_usable(line).all(),
             new._with_noise(rule, line),
@@ -155,7 +169,8 @@ class Linearization(eqx.Module):
         is_too_wide = (self.width > 2 * jnp.maximum(self.narrowest, self._finest)) | (
             (self.width > 0) & (self.narrowest == 0)
         )
-        return (is_too_wide & (step < rule.coarse * self.width)) | (2 * self.width < self.narrowest)
+        is_too_narrow = (self.width > 0) & (2 * self.width < self.narrowest)
+        return (is_too_wide & (step < rule.coarse * self.width)) | is_too_narrow
 
     def _with_noise(self, rule: Differences, line: Float[Array, "4 size"]) -> Self:
         rises, close_up = line[:-1] - self.numbers, line[-1] - self.numbers

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._core.arrays import indices, total
 from libre_jax.strategies._starts.sites import Sites
@@ -16,21 +16,31 @@ _REMEMBERED = 16
 class Minima(NamedTuple):
     recent: Sites
     """The last ends, which later searches keep away from."""
+    confirmed: Bool[Array, " recent"]
+    """Which of them a verdict has confirmed. At the others a search was given up."""
     found: Int[Array, ""]
     best: Sites | None
-    """The lowest ends of descents that converged, if the run lists its minima."""
+    """The lowest ends of descents that were confirmed, if the run lists its minima."""
 
     @classmethod
     def none(cls, like: Sites, listed: int) -> Self:
         shape = len(like.x), like.x.dtype
         best = Sites.none((listed,), *shape) if listed else None
-        return cls(Sites.none((_REMEMBERED,), *shape), jnp.int32(0), best)
+        recent = Sites.none((_REMEMBERED,), *shape)
+        return cls(recent, jnp.zeros(_REMEMBERED, bool), jnp.int32(0), best)
 
-    def with_end(self, end: Sites, new: Bool[Array, ""], converged: Bool[Array, ""]) -> "Minima":
-        recent = self.recent.written(new & (indices(_REMEMBERED) == self.found % _REMEMBERED), end)
+    def with_end(self, end: Sites, new: Bool[Array, ""], confirmed: Bool[Array, ""]) -> "Minima":
+        slot = new & (indices(_REMEMBERED) == self.found % _REMEMBERED)
         return Minima(
-            recent, self.found + new, self.best and _listed(self.best, end, new & converged)
+            self.recent.written(slot, end),
+            jnp.where(slot, confirmed, self.confirmed),
+            self.found + new,
+            self.best and _listed(self.best, end, new & confirmed),
         )
+
+    def confirms(self, x: Float[Array, " d"], distance: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether a confirmed minimum lies this near."""
+        return (self.confirmed & (total((self.recent.x - x) ** 2) < distance**2)).any()
 
 
 def _listed(best: Sites, end: Sites, new: Bool[Array, ""]) -> Sites:

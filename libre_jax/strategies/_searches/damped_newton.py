@@ -5,11 +5,11 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, in_precision_of, indices, repeat
+from libre_jax._core.arrays import choose, in_precision_of
 from libre_jax._inputs.tunable import Number, setting
+from libre_jax.strategies._models.box import least_in_box
 from libre_jax.strategies._models.linearization import (
     Differences,
     Linearization,
@@ -93,7 +93,7 @@ class _DampedNewton(LocalSearch):
         here, first = state.here, state.rounds == 0
         x = jnp.clip(jnp.where(state.stale, here.x, here.x + state.move), 0, 1)
         step = jnp.where(first, state.damping, jnp.abs(state.move).max() * _NEXT_STEP)
-        slopes = state.stale | ((state.hopeful | here.has_derivatives) & ~state.last)
+        slopes = state.stale | ((state.hopeful | here.has_free_slopes) & ~state.last)
         return here.round(self.differences, x, step, (first | ~state.stale, slopes))
 
     def absorb(self, iterate: Iterate, round: Round, samples: Sample) -> Iterate:
@@ -102,10 +102,12 @@ class _DampedNewton(LocalSearch):
         usable = are_usable(tried.numbers)
         gained = jnp.where(usable, old.here.value - tried.value, -jnp.inf)
         moves, share = old.stale | (gained > 0), gained / old.gain
-        renewed = moves & (old.stale | old.hopeful | tried.has_derivatives) & ~old.last
+        renewed = moves & (old.stale | old.hopeful | tried.has_free_slopes) & ~old.last
         new = tried.with_slopes(self.differences, round, samples)
         here = choose(renewed, new, choose(moves, tried, old.here))
-        hessian = jnp.where(renewed, self._hessian(old, new), old.hessian)
+        # Derivatives with gaps are taken again, with differences, before they teach anything.
+        learns = renewed & ~new.has_gaps
+        hessian = jnp.where(learns, self._hessian(old, new), old.hessian)
 
         # A miss shows how a curved valley bends, so a corrected step of the same length follows.
         nonlinearity = (
@@ -126,18 +128,19 @@ class _DampedNewton(LocalSearch):
         # After a miss, damp at least enough to shorten the step.
         enough = old.gain / length / length / 2
         damping = jnp.where(moves | corrects, damping, jnp.fmax(damping, enough))
-        damping = jnp.where(first, _steepness(gradient) / old.damping, damping)
+        damping = jnp.where(first & learns, _steepness(gradient) / old.damping, damping)
 
-        move = _step_in_cube(*in_precision_of(here.x, (hessian, gradient, damping)), here.x)
+        damped = hessian + damping * jnp.eye(len(gradient), dtype=gradient.dtype)
+        move = least_in_box(*in_precision_of(here.x, (damped, gradient)), -here.x, 1 - here.x)
         gain = -jnp.sum(move * (gradient + times(hessian, move) / 2))
         precision, length = float(jnp.finfo(move.dtype).eps), jnp.abs(move).max()
         done = ~(gain > precision**_LAST_GAIN_POWER * jnp.abs(here.value) + here.value_noise / 4)
         done |= length < precision**_LAST_STEP_POWER
-        coarse = here.is_too_coarse(self.differences, length) & (~moves | done)
+        coarse = here.is_too_coarse(self.differences, length) & (~moves | done) | here.has_gaps
         is_reliable = (share > self.reliable) & (old.corrections == 0)
         state = _State(
             here=here,
-            anchor=choose(renewed, (new.x, new.jacobian[0]), old.anchor),
+            anchor=choose(learns, (new.x, new.jacobian[0]), old.anchor),
             stale=(moves & ~renewed) | coarse,
             hessian=hessian,
             damping=damping,
@@ -148,13 +151,13 @@ class _DampedNewton(LocalSearch):
             missed=-gained,
             last=done & ~coarse & ~corrects & (renewed | ~moves),
             misses=misses,
-            rounds=old.rounds + 1,
+            rounds=old.rounds + ~(first & new.has_gaps),
         )
-        ended = old.last | (old.stale & ~usable) | ~jnp.isfinite(move).all()
+        ended = old.last | (old.stale & ~usable) | (~jnp.isfinite(move).all() & ~here.has_gaps)
         ended |= (misses > _MOST_MISSES) | (state.rounds >= _MOST_ROUNDS)
         # Damping hides part of the possible gain, the more so the more it shortens the step.
         hidden = gain / jnp.maximum(gain - damping * jnp.sum(move**2), 0)
-        promise = jnp.where(renewed & ~first & (gain > 0), gain * hidden, jnp.inf)
+        promise = jnp.where(renewed & ~first & ~here.has_gaps & (gain > 0), gain * hidden, jnp.inf)
         value = jnp.where(are_usable(here.numbers), here.value, jnp.inf)
         return Iterate(here.x, value, state, ended, promise)
 
@@ -215,39 +218,3 @@ class BFGS(_DampedNewton):
 
 def _steepness(gradient: Float[Array, " d"]) -> Float[Array, ""]:
     return jnp.abs(gradient).max()
-
-
-def _step_in_cube(
-    hessian: Float[Array, "d d"],
-    gradient: Float[Array, " d"],
-    damping: Float[Array, ""],
-    x: Float[Array, " d"],
-) -> Float[Array, " d"]:
-    """The damped step. Where it meets a face, that variable stops there, and the rest go on."""
-    precision = jnp.finfo(x.dtype).eps
-    matrix = hessian + jnp.diag(damping + len(x) * precision * jnp.diag(hessian))
-
-    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        going, held, move = carry
-        system = jnp.where(held[:, None], jnp.eye(len(x), dtype=x.dtype), matrix)
-        ahead = _solve(system, jnp.where(held, move, -gradient)) - move
-        face = jnp.where(ahead > 0, 1 - x, -x)
-        room = jnp.where(held | (ahead == 0), jnp.inf, jnp.maximum((face - move) / ahead, 0))
-        meets = (room < 1) & (room == room.min())
-        moved = jnp.where(meets, face, move + jnp.minimum(room.min(), 1) * ahead)
-        return going & meets.any(), held | meets, jnp.where(going, moved, move)
-
-    start = jnp.array(True), jnp.where(gradient > 0, x <= 0, x >= 1), jnp.zeros_like(x)
-    return repeat(lambda carry: carry[0], advance, start)[2]
-
-
-def _solve(matrix: Float[Array, "d d"], right: Float[Array, " d"]) -> Float[Array, " d"]:
-    """Gauss-Jordan without pivoting. A library call for each small matrix would cost far more."""
-
-    def eliminate(index: Array, table: Array) -> Array:
-        row = table[index] / table[index, index]
-        return jnp.where(
-            (indices(len(table)) == index)[:, None], row, table - table[:, index, None] * row
-        )
-
-    return lax.fori_loop(0, len(right), eliminate, jnp.column_stack([matrix, right]))[:, -1]

@@ -134,11 +134,10 @@ class SQP(LocalSearch):
         old: _State = iterate.memory
         tried = old.best.centre_of(round, samples)
         stepped, finished = _after_step(self, old, tried)
-        state = choose(
-            old.linearizing,
-            _linearized(self, old, tried.with_slopes(self.differences, round, samples)),
-            stepped,
-        )
+        new = tried.with_slopes(self.differences, round, samples)
+        # Derivatives with gaps are taken again, with differences, before they teach anything.
+        linearized = choose(new.has_gaps, replace(old, best=new), _linearized(self, old, new))
+        state = choose(old.linearizing, linearized, stepped)
         state = choose(state.linearizing, state, _with_next_step(self, state, old.linearizing))
         # A step that is shorter than the differences may be their error alone, so it isn't tried.
         reach = self.differences.coarse * _length(state.step.move)

@@ -20,6 +20,8 @@ from libre_jax.strategies._searches.base import Iterate, LocalSearch, Round, Sam
 _FINEST_POWER, _LAST_GAIN_POWER = 0.58, 0.85
 """Powers of the precision: the resolution at which a descent ends, and a relative gain that is
 none."""
+_FINEST_SHARE = 1e-3
+"""A descent that begins with very short steps goes on to this share of them."""
 _FAILED = 3
 """A failed trial enters the model as this many times the median rise."""
 _NOISE_BELOW = 1e-3
@@ -47,6 +49,7 @@ class _State(eqx.Module):
     radius: Float[Array, ""]
     resolution: Float[Array, ""]
     """The least radius for now. It falls once a model from nearby trials finds no gain."""
+    finest: Float[Array, ""]
     spreads: Float[Array, " 2"]
     """The median rise at the last two falls of the resolution."""
     recent_gain: Float[Array, ""]
@@ -87,6 +90,7 @@ class TrustRegion(LocalSearch):
         size = min((dimension + 1) * (dimension + 2) // 2, self.memory * dimension + 1)
         radius, eye = jnp.minimum(spacing, 0.5), jnp.eye(dimension, dtype=x.dtype)
         axes = jnp.eye(size, dimension, -1, dtype=x.dtype) * jnp.where(x <= 0.5, radius, -radius)
+        precision = float(jnp.finfo(x.dtype).eps)
         values, no = jnp.full(size, jnp.inf, x.dtype), jnp.array(False)
         state = _State(
             points=x + axes,
@@ -96,6 +100,7 @@ class TrustRegion(LocalSearch):
             metric=Metric(0 * eye, eye, eye),
             radius=radius,
             resolution=radius,
+            finest=jnp.clip(_FINEST_SHARE * radius, 4 * precision, precision**_FINEST_POWER),
             spreads=values[:2],
             recent_gain=zero,
             age=jnp.int32(0),
@@ -206,7 +211,7 @@ class TrustRegion(LocalSearch):
         least = precision**_LAST_GAIN_POWER * jnp.abs(value)
         is_noise = refines & (resolution < _NOISE_BELOW) & (spread > state.spreads[0] / 2)
         is_exact = foreseen & (length > 0) & (gain <= least)
-        ended = is_noise | is_exact | ~(unit > least) | (resolution < precision**_FINEST_POWER)
+        ended = is_noise | is_exact | ~(unit > least) | (resolution < state.finest)
         ended |= (refines & (spread <= least)) | ~jnp.isfinite(move.x).all()
         state = replace(
             state,

@@ -50,7 +50,7 @@ class Situation(NamedTuple):
     last: Iterate
     """The search that runs, or ran last."""
     converged: Bool[Array, ""]
-    """That search held the record, and has just ended by itself."""
+    """That search held the record, and its end has just been confirmed."""
     record: Float[Array, ""]
     """The least value before the last divisions."""
     minima: Sites
