@@ -90,25 +90,57 @@ def doubts(matrices: Float[Any, "*fits n n"]) -> list[str]:
     return messages
 
 
+def inverse_from_triangles(
+    triangles: Float[np.ndarray, "k d d"],
+) -> tuple[Float[np.ndarray, "k d d"], Bool[np.ndarray, "k d"]]:
+    """As `_inverse`, for many Jacobians that a QR factorization has reduced to triangles.
+
+    Back substitution gives the same far faster, where it shows that no direction is flat.
+    """
+    count, norms = triangles.shape[1], _divisors(triangles.swapaxes(1, 2), np)
+    scaled = (triangles / norms[:, None]).transpose(1, 2, 0)
+    root = np.zeros(scaled.shape)
+    with np.errstate(all="ignore"):
+        for i in reversed(range(count)):
+            known = np.einsum("jk,jlk->lk", scaled[i, i + 1 :], root[i + 1 :])
+            root[i] = (np.eye(count)[i, :, None] - known) / scaled[i, i]
+        # The least singular value is at least one over the norm of the inverse.
+        is_clear = np.linalg.norm(root, axis=(0, 1)) * _flatness(root, np) < 1
+        root = root.transpose(2, 0, 1) / norms[..., None]
+        inverse, undetermined = root @ root.mT, np.zeros(norms.shape, bool)
+    if not is_clear.all():
+        others = triangles[~is_clear]
+        inverse[~is_clear], undetermined[~is_clear], _ = _inverse(others, others[:, :0], np)
+    return inverse, undetermined
+
+
 def _inverse(
-    jacobian: Float[Any, "r d"], equalities: Float[Any, "k d"], xp: Any
-) -> tuple[Float[Any, "d d"], Bool[Any, " d"], Any]:
-    """The Gram matrix's inverse along the equalities, the undetermined parameters, and the rank."""
-    precision, norms = float(xp.finfo(jacobian.dtype).eps), _divisors(jacobian.T, xp)
+    jacobian: Float[Any, "*fits r d"], equalities: Float[Any, "*fits k d"], xp: Any
+) -> tuple[Float[Any, "*fits d d"], Bool[Any, "*fits d"], Any]:
+    """The Gram matrix's inverse along the equalities, the undetermined parameters, and the rank.
+
+    It comes from the singular values of the Jacobian, with its columns scaled to length 1.
+    """
+    norms = _divisors(jacobian.mT, xp)[..., None, :]
     rows = equalities / norms
-    rows = rows / _divisors(rows, xp)[:, None]
-    across = xp.linalg.pinv(rows) @ rows if len(rows) else xp.zeros((len(norms),) * 2, norms.dtype)
-    along = xp.eye(len(norms), dtype=norms.dtype) - across
+    rows = rows / _divisors(rows, xp)[..., None]
+    across = xp.linalg.pinv(rows) @ rows if rows.size else xp.zeros_like(norms.mT * norms)
+    along = xp.eye(norms.shape[-1], dtype=norms.dtype) - across
     _, sizes, directions = xp.linalg.svd(
-        xp.vstack([jacobian / norms @ along, across]), full_matrices=False
+        xp.concatenate([jacobian / norms @ along, across], axis=-2), full_matrices=False
     )
-    flat = sizes <= precision**_RANK_POWER
-    root = along @ directions.T / xp.where(flat, xp.inf, sizes) / norms[:, None]
-    undetermined = xp.where(flat, directions.T**2, 0).sum(axis=1) > precision**0.5
-    return root @ root.T, undetermined, xp.round(xp.trace(along)) - flat.sum()
+    flat = (sizes <= _flatness(jacobian, xp))[..., None, :]
+    root = along @ directions.mT / xp.where(flat, xp.inf, sizes[..., None, :]) / norms.mT
+    shares = xp.where(flat, directions.mT**2, 0).sum(axis=-1)
+    rank = xp.round(xp.linalg.trace(along)) - flat.sum(axis=(-2, -1))
+    return root @ root.mT, shares > float(xp.finfo(jacobian.dtype).eps) ** 0.5, rank
 
 
-def _divisors(rows: Float[Any, "a b"], xp: Any) -> Float[Any, " a"]:
+def _flatness(jacobian: Any, xp: Any) -> float:
+    return float(xp.finfo(jacobian.dtype).eps) ** _RANK_POWER
+
+
+def _divisors(rows: Float[Any, "*k b"], xp: Any) -> Float[Any, " *k"]:
     """The rows' lengths, with 1 in place of 0."""
     norms = safe_norms(rows, xp)
     return xp.where(norms == 0, 1, norms)

@@ -1,1 +1,1 @@
-"""`fit`: many curves at once, as a front over `sweep`."""
+"""`fit`: checked curves, a table of the model, descents from its basins, and a verdict."""

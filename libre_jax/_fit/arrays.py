@@ -1,25 +1,35 @@
 """Fitting curves that are in memory, a block at a time."""
 
+import threading
 from collections.abc import Callable
-from dataclasses import replace
+from concurrent.futures import ThreadPoolExecutor
+from itertools import cycle
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from libre_jax._core.lattice import Kind, Scale
-from libre_jax._drivers.progress import progress_bar
+from libre_jax._core.covariance import inverse_from_triangles
 from libre_jax._engine.status import Status
-from libre_jax._fit.curves import Block, Curves
-from libre_jax._fit.model import Data, Model, rows_of
+from libre_jax._fit.chunks import Widths, current_device
+from libre_jax._fit.curves import Curves
+from libre_jax._fit.model import Formula, HostModel, as_model, widths_for
 from libre_jax._fit.parameters import Parameters, Range, as_box, by_curve
+from libre_jax._fit.problem import Problem, for_rows
 from libre_jax._fit.result import Fit
-from libre_jax._fit.review import inverted
 from libre_jax._fit.search import Found, searched
+from libre_jax._host import limits
+from libre_jax._drivers.progress import progress_bar
 from libre_jax._host.settings import engine_settings
+from libre_jax._host.threads import submitted
 from libre_jax._inputs.traceable import Traceable
 
-_NUMBERS_AT_ONCE, _CURVES_AT_ONCE = 1 << 21, 1 << 15
+_CHUNKS_AT_ONCE, _CHUNKS_FOR_A_THREAD = 64, 8
+"""The most chunks in a block, and the fewest that are worth a thread of their own."""
+
+_ON_THE_HOST = threading.RLock()
+"""A model that JAX doesn't compile may not be safe for threads."""
 
 
 class Method(NamedTuple):
@@ -30,98 +40,124 @@ class Method(NamedTuple):
     loss: str
     scale: float
     absolute_sigma: bool
+    effort: float
 
 
-def fit_curves(
-    method: Method, curves: Curves, ranges: list[Range], p0: list[Any] | None, progress: bool | None
-) -> Fit:
-    parameters, count = method.parameters, len(curves)
-    box, size = as_box(parameters, ranges, curves.shape), len(parameters.names)
-    guesses = None if p0 is None else by_curve(["p0"] * size, p0, curves.shape)
-    nothing = Data((), None, None, None)
-    details = method.loss, curves.points, curves.is_tuple, curves.is_complex
-    model = Model(
-        Traceable.of(method.function), nothing, np.float64(method.scale), parameters, *details
-    )
-    columns = {
-        "x": np.full((count, size), np.nan),
-        "covariance": np.full((count, size, size), np.nan),
-        "reduced_chi2": np.full(count, np.nan),
-        "at_bound": np.zeros((count, size), bool),
-        "status": np.full(count, Status.TOO_FEW_POINTS, np.int32),
-        "nfev": np.zeros(count, np.int32),
-    }
-    step = int(np.clip(_NUMBERS_AT_ONCE // np.prod(curves.points), 1, _CURVES_AT_ONCE))
-    shown = progress if count > step else bool(progress)
-    with engine_settings(x64=True), progress_bar(shown, "Curves", count) as advance:
-        for start in range(0, count, step):
-            rows = np.arange(start, min(start + step, count))
-            own_box, own_guesses = (
-                a if a is None or len(a) == 1 else a[rows] for a in (box, guesses)
-            )
-            assert own_box is not None
-            usable, found = _fit_block(model, curves.block(rows), own_box, own_guesses)
-            if found is not None:
-                for name, column in _columns(method, found).items():
-                    columns[name][rows[usable]] = column
-            advance(len(rows))
-    shaped = {name: a.reshape(curves.shape + a.shape[1:])[()] for name, a in columns.items()}
-    return Fit(parameters.names, **shaped, _model=model, _curves=curves)
+class Job:
+    """The fits of some curves, which the blocks fill in."""
+
+    def __init__(
+        self, method: Method, curves: Curves, ranges: list[Range], p0: list[Any] | None
+    ) -> None:
+        self._method, self._curves, parameters = method, curves, method.parameters
+        count, size = len(curves), len(parameters.names)
+        self._box = as_box(parameters, ranges, curves.shape)
+        self._guesses = None if p0 is None else by_curve(["p0"] * size, p0, curves.shape)
+        details = parameters, curves.points, curves.is_tuple, curves.is_complex
+        self._formula = Formula(Traceable.of(method.function), *details)
+        self._length = int(np.prod(curves.points)) * (1 + curves.is_complex)
+        self.ran_on_host = False
+        self._columns = {
+            "x": np.full((count, size), np.nan),
+            "covariance": np.full((count, size, size), np.nan),
+            "reduced_chi2": np.full(count, np.nan),
+            "at_bound": np.zeros((count, size), bool),
+            "status": np.full(count, Status.TOO_FEW_POINTS, np.int32),
+            "nfev": np.zeros(count, np.int32),
+            "doubtful": np.zeros(count, bool),
+            "chi2": np.full(count, np.nan),
+            "dof": np.zeros(count, np.int32),
+        }
+
+    def run(self, progress: bool | None, labels: Any = None, threads: bool = True) -> Fit:
+        count, shape, width = len(self._curves), self._curves.shape, Widths.of(self._length).wide
+        devices = _devices() if threads else [current_device()]
+        devices = devices[: max(count // (_CHUNKS_FOR_A_THREAD * width), 1)]
+        rounds = -(-count // (_CHUNKS_AT_ONCE * width * len(devices)))
+        blocks = np.array_split(np.arange(count), rounds * len(devices)) if count else []
+        with progress_bar(progress if rounds > 1 else bool(progress), "Curves", count) as advance:
+            if len(devices) == 1:
+                for rows in blocks:
+                    advance(self._fit_block(rows, devices[0]))
+            else:
+                pool = ThreadPoolExecutor(len(devices))
+                try:
+                    work = zip(blocks, cycle(devices))
+                    for future in [submitted(pool, self._fit_block, *each) for each in work]:
+                        advance(future.result())
+                finally:
+                    pool.shutdown(wait=False, cancel_futures=True)
+        shaped = {name: a.reshape(shape + a.shape[1:])[()] for name, a in self._columns.items()}
+        names = self._method.parameters.names
+        return Fit(names, **shaped, _formula=self._formula, _curves=self._curves, _labels=labels)
+
+    def _fit_block(self, rows: Int[np.ndarray, " k"], device: Any) -> int:
+        """Curves with too few points, such as those outside a mask, cost nothing."""
+        method, free = self._method, list(self._method.parameters.free)
+        inputs, y, weights = self._curves.block(rows)
+        if method.loss == "poisson" and (y < 0).any():
+            raise ValueError('With loss="poisson", ydata holds counts, and some here are negative.')
+        box = self._box if len(self._box) == 1 else self._box[rows]
+        freedom = np.broadcast_to(np.count_nonzero(weights, axis=1) - len(free), len(y))
+        has_box = np.broadcast_to(np.isfinite(box).all(axis=(1, 2)), len(y))
+        self._columns["dof"][rows] = freedom
+        self._columns["status"][rows[(freedom >= 0) & ~has_box]] = Status.NO_FINITE_VALUE
+        if not len(usable := np.flatnonzero((freedom >= 0) & has_box)):
+            return len(rows)
+        box, weights = (a if len(a) == 1 else a[usable] for a in (box, weights))
+        inputs = inputs.only(usable).with_fixed(box[:, 0], free)
+        low, high = box[:, 0, free], box[:, 1, free]
+        guesses = None if self._guesses is None else for_rows(self._guesses, rows[usable])[:, free]
+        with engine_settings(x64=True), jax.default_device(device):
+            with _ON_THE_HOST:
+                inner = 0.53 * low[0] + 0.47 * high[0]
+                model = as_model(self._formula, inputs, inner, Widths.of(self._length).wide)
+            log = np.array(method.parameters.log)[free]
+            settings = log, method.loss, method.scale, widths_for(len(self._curves), self._length)
+            problem = Problem(model, inputs.own, y[usable], weights, low, high, *settings)
+            if isinstance(model, HostModel):
+                self.ran_on_host = True
+                with _ON_THE_HOST:
+                    found = searched(problem, guesses, method.effort)
+            else:
+                found = searched(problem, guesses, method.effort)
+        for name, column in _columns(method, found, box, freedom[usable]).items():
+            self._columns[name][rows[usable]] = column
+        return len(rows)
 
 
-def _fit_block(
-    model: Model,
-    block: Block,
-    box: Float[np.ndarray, "#curves 2 n"],
-    guesses: Float[np.ndarray, "#curves n"] | None,
-) -> tuple[np.ndarray, Found | None]:
-    """Curves with too few points, such as those outside a mask, are left out and cost nothing."""
-    if model.loss == "poisson" and (block.y < 0).any():
-        raise ValueError('With loss="poisson", ydata holds counts, and some here are negative.')
-    points = np.broadcast_to((block.weights > 0).sum(axis=1), len(block.y))
-    usable = np.flatnonzero(points >= len(model.parameters.free))
-    if not len(usable):
-        return usable, None
-    shared = [array[0] if len(array) == 1 else None for array in (box, block.weights)]
-    own = [None if len(array) == 1 else array for array in (box, block.weights)]
-    data = rows_of(Data(block.inputs.own, own[0], own[1], block.y), usable)
-    model = replace(model, shared=Data(block.inputs.shared, shared[0], shared[1], None))
-    if guesses is not None:
-        guesses = _in_unit_cube(model.parameters, guesses, box)
-        guesses = np.broadcast_to(guesses, (len(block.y), guesses.shape[1]))[usable]
-    return usable, searched(model.checked(rows_of(data, 0)), data, guesses)
+def _devices() -> list[Any]:
+    """A device for each thread. A lone CPU device gets a thread for each core."""
+    found = jax.local_devices() if jax.default_device.value is None else [current_device()]
+    return found * limits.cores() if len(found) == 1 and found[0].platform == "cpu" else found
 
 
 @np.errstate(all="ignore")
-def _in_unit_cube(
-    parameters: Parameters, values: Float[np.ndarray, "#curves n"], box: np.ndarray
-) -> Float[np.ndarray, "#curves d"]:
-    """A guess outside the bounds is moved onto them."""
-    scale = Scale(box[:, 0], box[:, 1], tuple(Kind(log) for log in parameters.log), np)
-    return scale.to_unit(np.clip(values, scale.lower, scale.upper))[:, list(parameters.free)]
-
-
-@np.errstate(all="ignore")
-def _columns(method: Method, found: Found) -> dict[str, np.ndarray]:
-    measures, free = found.measures, np.array(method.parameters.free)
-    inverse, undetermined = inverted(measures.information)
-    freedom = measures.points - len(free)
-    reduced = np.where(freedom > 0, measures.misfit / freedom, np.nan)
+def _columns(
+    method: Method, found: Found, box: Float[np.ndarray, "#k 2 n"], freedom: Int[np.ndarray, " k"]
+) -> dict[str, np.ndarray]:
+    free, has_value = np.array(method.parameters.free), found.misfit < np.inf
+    inverse, undetermined = inverse_from_triangles(found.triangle)
+    misfit = np.where(has_value, found.misfit, np.nan)
+    reduced = np.where(freedom > 0, misfit / freedom, np.nan)
     if not (method.absolute_sigma or method.loss == "poisson"):
         inverse *= reduced[:, None, None]
         undetermined |= (freedom < 1)[:, None]
-    covariance = np.zeros(measures.values.shape + measures.values.shape[1:])
-    covariance[:, free[:, None], free] = np.where(
+    x, columns = np.broadcast_to(box[:, 0], (len(misfit), box.shape[2])).copy(), free[found.order]
+    x[:, free] = found.x
+    covariance = np.zeros(x.shape + x.shape[1:])
+    covariance[:, columns[:, None], columns] = np.where(
         undetermined[:, None] | undetermined[..., None], np.inf, inverse
     )
-    at_bound, has_value = np.zeros(measures.values.shape, bool), np.isfinite(measures.misfit)
-    at_bound[:, free] = (np.abs(found.unit - 0.5) > 0.5 - 1e-9) & has_value[:, None]
+    x[~has_value] = covariance[~has_value] = np.nan
     status = np.where(found.converged, Status.CONVERGED, Status.MAX_EVALS)
     return {
-        "x": np.where(has_value[:, None], measures.values, np.nan),
-        "covariance": np.where(has_value[:, None, None], covariance, np.nan),
+        "x": x,
+        "covariance": covariance,
         "reduced_chi2": reduced,
-        "at_bound": at_bound,
+        "at_bound": ((x == box[:, 0]) | (x == box[:, 1])) & np.isin(range(x.shape[1]), free),
         "status": np.where(has_value, status, Status.NO_FINITE_VALUE),
-        "nfev": found.nfev,
+        "nfev": found.trials,
+        "doubtful": found.doubtful,
+        "chi2": misfit,
     }

@@ -1,6 +1,7 @@
 """The user's data as rows of float64 numbers, with a weight of 0 where a point is missing."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,17 @@ class Inputs(NamedTuple):
     shared: tuple[Any, ...]
     own: tuple[Any, ...]
     """Each variable is None in one of the two."""
+
+    def only(self, rows: np.ndarray) -> "Inputs":
+        return Inputs(self.shared, tuple(None if each is None else each[rows] for each in self.own))
+
+    def with_fixed(self, values: Float[np.ndarray, "#curves n"], free: Sequence[int]) -> "Inputs":
+        """These inputs, followed by the parameters that aren't free."""
+        fixed = [(a, (a == a[0]).all()) for a in np.delete(values, free, axis=1).T]
+        return Inputs(
+            (*self.shared, *(each[0] if is_shared else None for each, is_shared in fixed)),
+            (*self.own, *(None if is_shared else each for each, is_shared in fixed)),
+        )
 
 
 class Block(NamedTuple):
@@ -40,7 +52,7 @@ class Curves:
         xs = [_as_numbers("xdata", x) for x in (xdata if self.is_tuple else (xdata,))]
         self._is_own = [bool(self.shape) and x.shape == given.shape for x in xs]
         self._xs = [
-            self._points_last(x) if is_own else _floats(x)
+            self._points_last(x) if is_own else as_floats(x)
             for x, is_own in zip(xs, self._is_own, strict=True)
         ]
         self._sigma = self._spread(_as_numbers("sigma", 1.0 if sigma is None else sigma))
@@ -50,8 +62,6 @@ class Curves:
 
     def block(self, rows: np.ndarray) -> Block:
         y, sigma = self._rows(self._y, rows), self._rows(self._sigma, rows)
-        if (sigma <= 0).any():
-            raise ValueError("sigma must be above 0. Mark a point to leave out with NaN.")
         present, shared, own = np.isfinite(y) & np.isfinite(sigma), [], []
         for given, is_own in zip(self._xs, self._is_own, strict=True):
             x = self._rows(given, rows) if is_own else given
@@ -63,12 +73,29 @@ class Curves:
                 present &= self._known_points(known)
             shared.append(None if is_own else _filled(x[None])[0])
             own.append(_filled(x) if is_own else None)
-        weights = np.where(present, 1 / sigma, 0).reshape(len(y), -1)
+        if (present & (sigma <= 0)).any():
+            raise ValueError("sigma must be above 0. Mark a point to leave out with NaN.")
+        weights = np.divide(1, sigma, np.zeros(y.shape), where=present).reshape(len(y), -1)
         weights = weights[:1] if (weights == weights[0]).all() else weights
         y = np.where(present, y, 0).reshape(len(y), -1)
         if self.is_complex:
             y, weights = np.hstack([y.real, y.imag]), np.tile(weights, 2)
         return Block(Inputs(tuple(shared), tuple(own)), y, weights)
+
+    def inputs_at(self, xdata: Any, rows: np.ndarray) -> Inputs:
+        """New independent variables. One is a curve's own if it has the curves' axes in front."""
+        given = xdata if self.is_tuple else (xdata,)
+        if self.is_tuple and (not isinstance(xdata, tuple) or len(xdata) != len(self._xs)):
+            raise ValueError(f"xdata must be a tuple of {len(self._xs)} variables, as in the fit.")
+        shared, own = [], []
+        for each, old, was_own in zip(given, self._xs, self._is_own, strict=True):
+            x, axes = _as_numbers("xdata", each), len(self.points) if was_own else old.ndim
+            x = self._points_last(x) if was_own and x.shape == self._whole else x
+            is_own = x.ndim == len(self.shape) + axes and x.shape[: len(self.shape)] == self.shape
+            is_own &= bool(self.shape)
+            shared.append(None if is_own else as_floats(x))
+            own.append(self._rows(x, rows) if is_own else None)
+        return Inputs(tuple(shared), tuple(own))
 
     def _points_last(self, array: np.ndarray) -> np.ndarray:
         return np.moveaxis(array, self._axes, range(-len(self._axes), 0))
@@ -76,9 +103,9 @@ class Curves:
     def _spread(self, sigma: np.ndarray) -> np.ndarray:
         """`sigma` for each point of each curve. If shaped like one curve, all curves share it."""
         if sigma.shape == self.points:
-            return np.broadcast_to(_floats(sigma), self._y.shape)
+            return np.broadcast_to(as_floats(sigma), self._y.shape)
         try:
-            return self._points_last(np.broadcast_to(_floats(sigma), self._whole))
+            return self._points_last(np.broadcast_to(as_floats(sigma), self._whole))
         except ValueError:
             raise ValueError(
                 f"sigma has shape {sigma.shape}. It needs that of one curve, {self.points}, or "
@@ -86,7 +113,7 @@ class Curves:
             ) from None
 
     def _rows(self, array: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return _floats(array[np.unravel_index(rows, self.shape)] if self.shape else array[None])
+        return as_floats(array[np.unravel_index(rows, self.shape)] if self.shape else array[None])
 
     def _known_points(self, known: np.ndarray) -> np.ndarray:
         """The points where all of `xdata` is finite. Its leading axes may hold variables."""
@@ -109,7 +136,7 @@ def axes_of(shape: tuple[int, ...], axis: int | tuple[int, ...]) -> tuple[int, .
 
 def _as_numbers(name: str, given: Any, kinds: str = "biuf") -> np.ndarray:
     try:
-        array = np.asanyarray(given)
+        array = _with_masks(given)
         if array.dtype.kind == "O" and hasattr(given, "to_numpy"):
             array = given.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
@@ -122,7 +149,18 @@ def _as_numbers(name: str, given: Any, kinds: str = "biuf") -> np.ndarray:
     return array
 
 
-def _floats(array: np.ndarray) -> np.ndarray:
+def _with_masks(given: Any) -> np.ndarray:
+    """NumPy's own conversion would drop the masks of a list's rows, and that of a Dask array."""
+    if hasattr(given, "dask"):
+        given = given.compute()
+    if isinstance(given, list | tuple) and not all(map(np.isscalar, given)):
+        rows = [_with_masks(row) for row in given]
+        return np.ma.stack(rows) if any(map(np.ma.isMaskedArray, rows)) else np.array(rows)
+    return given if np.ma.isMaskedArray(given) else np.asarray(given)
+
+
+def as_floats(array: np.ndarray) -> np.ndarray:
+    """In float64 or complex128, with NaN where it is masked."""
     wide = array.astype(complex if array.dtype.kind == "c" else float)
     return np.asarray(np.ma.filled(wide, np.nan))
 

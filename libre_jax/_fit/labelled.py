@@ -2,13 +2,14 @@
 
 import threading
 import uuid
+from collections import Counter
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
-from libre_jax._fit.arrays import Method, fit_curves
-from libre_jax._fit.curves import Curves, axes_of
+from libre_jax._fit.arrays import Job, Method
+from libre_jax._fit.curves import Curves, as_floats, axes_of
 from libre_jax._fit.parameters import Range
 
 _FIELDS = {
@@ -19,7 +20,13 @@ _FIELDS = {
     "reduced_chi2": ([], float),
     "status": ([], np.int32),
     "success": ([], bool),
+    "doubtful": ([], bool),
+    "chi2": ([], float),
+    "dof": ([], np.int32),
 }
+
+_OPTIONAL = "doubtful", "chi2", "dof"
+"""These give way to a parameter or a coordinate of the same name."""
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {}
 """One copy of each fit's model, since the copy unpickled for each chunk would compile anew."""
@@ -35,31 +42,32 @@ def fit_labelled(
     ranges: list[Range],
     p0: list[Any] | None,
     axis: int | tuple[int, ...],
-) -> Any:
+) -> tuple[Any, bool]:
+    """The `Dataset`, and whether the model is known to have run on the host."""
     import xarray as xr
 
     is_tuple, names = isinstance(xdata, tuple), method.parameters.names
     xs = [_variable(cube, each) for each in (xdata if is_tuple else (xdata,))]
     along = _dimensions_of_a_curve(cube, xs, axis)
     outputs = [*names, *(f"{name}_{end}" for name in names for end in ("error", "at_bound"))]
-    taken = {*_FIELDS, "parameter", "other_parameter", *cube.coords, *cube.dims} - {
-        "x",
-        "errors",
-        "at_bound",
-    }
-    if clashes := [name for name in outputs if name in taken or name in cube.coords]:
-        raise ValueError(f"The result has its own use for the names {clashes}. Rename them.")
+    kept = {name: each for name, each in cube.coords.items() if not set(each.dims) & set(along)}
+    others = [name for name in cube.dims if name not in along]
+    reserved = ["covariance", "reduced_chi2", "status", "success", "parameter", "other_parameter"]
+    taken = Counter([*outputs, *reserved, *{*kept, *others}, *set(along) & set(reserved[-2:])])
+    if clashes := [name for name, count in taken.items() if count > 1]:
+        raise ValueError(
+            f"The result has its own use for the names {clashes}. Rename those parameters of the "
+            "model, or those coordinates of ydata, as in ydata.rename(status='flag')."
+        )
     curve = (
         cube.isel({name: 0 for name in cube.dims if name not in along}, drop=True)
         if cube.size
         else cube
     )
     if not isinstance(sigma := 1.0 if sigma is None else sigma, xr.DataArray):
-        dims = cube.dims if np.shape(sigma) == cube.shape else along[: np.ndim(sigma)]
-        sigma = xr.DataArray(sigma, dims=dims)
+        sigma = _labelled_sigma(cube, along, sigma)
     by_point = [cube, *(each.broadcast_like(curve) for each in (sigma, *xs))]
     by_point = [a.chunk(dict.fromkeys(along, -1)) if a.chunks else a for a in by_point]
-    others = [name for name in cube.dims if name not in along]
     by_curve = [
         each
         if isinstance(each, xr.DataArray)
@@ -72,6 +80,7 @@ def fit_labelled(
         len(along),
         len(xs),
         is_tuple,
+        any(each.chunks for each in (*by_point, *by_curve)),
     )
     arrays = xr.apply_ufunc(
         chunk,
@@ -97,10 +106,25 @@ def fit_labelled(
         for ending, column in columns.items()
         for i, name in enumerate(names)
     }
+    fields = {k: v for k, v in fields.items() if k not in _OPTIONAL or k not in taken}
     result = xr.Dataset(named | fields, {"parameter": list(names), "other_parameter": list(names)})
-    return result.assign_coords(
-        {k: v for k, v in cube.coords.items() if not set(v.dims) & set(along)}
-    )
+    return result.assign_coords(kept), chunk.ran_on_host
+
+
+def _labelled_sigma(cube: Any, along: list[Hashable], sigma: Any) -> Any:
+    """As for arrays, it is shaped like one curve or broadcasts against the whole."""
+    import xarray as xr
+
+    shape, curve = np.shape(sigma), tuple(cube.sizes[name] for name in along)
+    dims = along if shape == curve else cube.dims[max(cube.ndim - len(shape), 0) :]
+    if len(dims) < len(shape) or any(
+        n not in (1, cube.sizes[d]) for n, d in zip(shape, dims, strict=True)
+    ):
+        raise ValueError(
+            f"sigma has shape {shape}. It needs that of one curve, {curve}, or one that broadcasts "
+            f"to ydata's, {cube.shape}. Or pass a DataArray, which is matched by name."
+        )
+    return xr.DataArray(sigma, dims=dims).squeeze()
 
 
 def _variable(cube: Any, given: Any) -> Any:
@@ -133,16 +157,25 @@ class _Chunk:
     """The fit of one chunk's NumPy arrays, in the order in which `fit_labelled` passes them."""
 
     def __init__(
-        self, method: Method, ranges: list[Range], axes: int, variables: int, is_tuple: bool
+        self,
+        method: Method,
+        ranges: list[Range],
+        axes: int,
+        variables: int,
+        is_tuple: bool,
+        is_lazy: bool,
     ) -> None:
         self._method, self._ranges, self._token = method, ranges, uuid.uuid4().hex
         self._axes, self._variables, self._is_tuple = axes, variables, is_tuple
+        # Dask has its own threads.
+        self._has_threads, self.ran_on_host = not is_lazy, False
 
-    def __call__(self, y: np.ndarray, sigma: np.ndarray, *rest: np.ndarray) -> tuple[Any, ...]:
+    def __call__(self, y: np.ndarray, *others: np.ndarray) -> tuple[Any, ...]:
         with _LOCK:
             function = _FUNCTIONS.setdefault(self._token, self._method.function)
             if len(_FUNCTIONS) > _KEPT:
                 del _FUNCTIONS[next(iter(_FUNCTIONS))]
+        sigma, *rest = (as_floats(np.asanyarray(each)) for each in others)
         points = y.shape[y.ndim - self._axes :]
         xs = tuple(
             x.reshape(points) if x.size == np.prod(points) else np.broadcast_to(x, y.shape)
@@ -160,5 +193,7 @@ class _Chunk:
             tuple(range(-self._axes, 0)),
         )
         method = self._method._replace(function=function)
-        fit = fit_curves(method, curves, ranges, [rest[i] for i in p0] or None, False)
+        job = Job(method, curves, ranges, [rest[i] for i in p0] or None)
+        fit = job.run(progress=False, threads=self._has_threads)
+        self.ran_on_host = job.ran_on_host
         return tuple(np.asarray(getattr(fit, name)) for name in _FIELDS)

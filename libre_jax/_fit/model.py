@@ -1,129 +1,225 @@
-"""The user's model as a function of a point in the unit cube, and its misfit to one curve."""
+"""The user's model, evaluated at many parameters at once: compiled, or else on the host."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from libre_jax._core.outcome import Outcome
-from libre_jax._drivers.objective import is_untraceable
-from libre_jax._fit import losses
+from libre_jax._fit.chunks import Widths, in_chunks, rows_of
+from libre_jax._fit.curves import Inputs
 from libre_jax._fit.parameters import Parameters
 from libre_jax._host.jaxprs import fingerprint
-from libre_jax._inputs.traceable import Traceable
+from libre_jax._host.programs import Compiled, Program
+from libre_jax._inputs.traceable import Traceable, is_concrete
 
 
-class Data(NamedTuple):
-    """What a model is fitted to. Whatever all curves share is None here, and held by the model."""
+class Formula(eqx.Module):
+    """A model as a function of its free parameters and its inputs.
 
-    xs: tuple[Any, ...]
-    box: Float[Any, "*curves 2 n"] | None
-    weights: Float[Any, "*curves r"] | None
-    y: Float[Any, "*curves r"] | None
+    The inputs are the independent variables, followed by the fixed parameters.
+    """
 
-
-class Model(eqx.Module):
     function: Traceable[Callable[..., Any]]
-    shared: Data
-    scale: Float[Any, ""]
     parameters: Parameters = eqx.field(static=True)
-    loss: str = eqx.field(static=True)
-    points: tuple[int, ...] = eqx.field(static=True)
-    """The shape of one curve."""
+    points: tuple[int, ...] | None = eqx.field(static=True)
+    """The shape of one curve, or None to take what the model returns as it is."""
     is_tuple: bool = eqx.field(static=True)
     is_complex: bool = eqx.field(static=True)
 
-    def checked(self, data: Data) -> Self:
-        """The model with the fingerprint of a new trace, as what it reads may have changed."""
-        try:
-            traced = jax.make_jaxpr(lambda unit, data: self.curve(unit, data))(
-                np.zeros(len(self.parameters.free)), data
-            )
-        except (TypeError, IndexError, ValueError) as error:
-            if not is_untraceable(error):
-                raise
-            raise TypeError(
-                "JAX can't trace the model. Write it with jax.numpy:\n\n"
-                "    import jax.numpy as jnp\n"
-                "    np.exp(-rate * t)      becomes   jnp.exp(-rate * t)\n"
-                "    a if t < t0 else b     becomes   jnp.where(t < t0, a, b)\n\n"
-                "scipy.special has a twin in jax.scipy.special. For any other Python code, call "
-                "minimize for each curve, and return Outcome(residuals=...)."
-            ) from error
-        return replace(self, function=replace(self.function, revision=fingerprint(traced)))
-
-    def without_weights(self) -> Self:
-        return replace(self, shared=self.shared._replace(weights=None))
-
-    def completed(self, data: Data) -> Data:
-        return jax.tree.map(
-            lambda own, shared: shared if own is None else own,
-            data,
-            self.shared,
-            is_leaf=lambda part: part is None,
+    def __call__(self, free: Any, inputs: list[Any], xp: Any = jnp) -> Any:
+        """One curve. A complex one has its real parts and then its imaginary parts."""
+        names, by_name, _, places = self.parameters
+        variables = len(inputs) - len(names) + len(places)
+        fixed, moving = iter(inputs[variables:]), iter(free)
+        values = [next(moving if i in places else fixed) for i in range(len(names))]
+        named = list(zip(names, by_name, values, strict=True))
+        returned = self.function.tree()(
+            tuple(inputs[:variables]) if self.is_tuple else inputs[0],
+            *(value for _, is_keyword, value in named if not is_keyword),
+            **{name: value for name, is_keyword, value in named if is_keyword},
         )
+        if returned is None:
+            raise ValueError("The model returns None. It must return the curve.")
+        return xp.asarray(returned) if self.points is None else self._flat(xp.asarray(returned), xp)
 
-    def values(self, unit: Float[Array, " d"], box: Float[Array, "2 n"]) -> Float[Array, " n"]:
-        """All parameters, the fixed ones too.
-
-        `Scale.from_unit` clips, so its derivative is 0 on a face of the cube, where a fit needs it.
-        """
-        free, log = self.parameters.free, np.array(self.parameters.log)
-        unit = jnp.stack([unit[free.index(i)] if i in free else 0.0 for i in range(len(log))])
-        low, high = box
-        linear = low * (1 - unit) + high * unit
-        if not log.any():
-            return linear
-        ratio = jnp.where(log, high, 1) / jnp.where(log, low, 1)
-        return jnp.where(log, low * jnp.exp(unit * jnp.log(ratio)), linear)
-
-    def curve(self, unit: Float[Array, " d"], data: Data) -> Float[Array, " r"]:
-        data = self.completed(data)
-        assert data.box is not None
-        return self.at(self.values(unit, data.box), data.xs)
-
-    def at(self, values: Float[Array, " n"], xs: tuple[Any, ...]) -> Float[Array, " r"]:
-        curve = self.call(values, xs if self.is_tuple else xs[0])
-        if curve.size != np.prod(self.points) and curve.size > 1:
+    def _flat(self, curve: Any, xp: Any) -> Any:
+        assert self.points is not None
+        size = int(np.prod(self.points))
+        given, wanted = ([n for n in shape if n != 1] for shape in (curve.shape, self.points))
+        if given not in ([], [size], wanted) and (wanted != [size] or curve.size != size):
             raise ValueError(
                 f"The model returns the shape {curve.shape}, and a curve of ydata has the shape "
                 f"{self.points}. Check xdata, and whether the points lie along another `axis`."
             )
-        curve = jnp.broadcast_to(curve.ravel(), np.prod(self.points))
+        curve = xp.broadcast_to(curve.ravel(), (size,))
         if self.is_complex:
-            return jnp.concatenate([curve.real, curve.imag])
-        if jnp.iscomplexobj(curve):
+            return xp.concatenate([curve.real, curve.imag]).astype(float)
+        if xp.iscomplexobj(curve):
             raise ValueError("The model is complex, and ydata is real. Fit its real part or size.")
-        return curve.astype(values.dtype)
+        return curve.astype(float)
 
-    def call(self, values: Any, x: Any) -> Array:
-        named = list(zip(self.parameters.names, self.parameters.by_name, values, strict=True))
-        in_order = [value for _, by_name, value in named if not by_name]
-        keywords = {name: value for name, by_name, value in named if by_name}
-        return jnp.asarray(self.function.tree()(x, *in_order, **keywords))
 
-    def residuals(self, unit: Float[Array, " d"], data: Data) -> Float[Array, " r"]:
-        whole: Any = self.completed(data)
-        return losses.residuals(
-            self.loss, self.curve(unit, data), whole.y, whole.weights, self.scale
+def as_model(formula: Formula, inputs: Inputs, x: Float[np.ndarray, " d"], width: int) -> "Model":
+    """The compiled model if JAX can trace it. `x` is a point at which to try it."""
+    example = _joined(inputs.shared, rows_of(inputs.own, 0))
+    # On the host, an array goes to whichever device needs it.
+    formula = jax.tree.map(lambda a: np.asarray(a) if _is_plain(a) else a, formula)
+    try:
+        traced = jax.make_jaxpr(lambda free, given: formula(free, given))(list(x), example)
+    except Exception:
+        traced = None
+    if traced is None:
+        # If tracing failed for a mistake in the model, this call raises it in its plain form.
+        with np.errstate(all="ignore"):
+            return HostModel(formula, inputs.shared, formula(x, example, np))
+    # What the model reads may have changed since the last call, and the trace tells.
+    function = replace(formula.function, revision=fingerprint(traced))
+    return TracedModel(replace(formula, function=function), inputs.shared, width)
+
+
+class HostModel:
+    """A model in NumPy, scipy or plain Python. It is called once for each curve."""
+
+    def __init__(self, formula: Formula, shared: tuple[Any, ...], example: np.ndarray) -> None:
+        self.formula, self.shared, self._example = formula, shared, example
+
+    @np.errstate(all="ignore")
+    def curves(
+        self, x: Float[np.ndarray, "k d"], own: tuple[Any, ...], rows: Int[np.ndarray, " k"]
+    ) -> Float[np.ndarray, "k r"]:
+        found = np.full(
+            (len(x), *self._example.shape), np.nan, np.result_type(self._example, float)
         )
+        for i, row in enumerate(rows):
+            inputs = _joined(self.shared, [None if each is None else each[row] for each in own])
+            # The math module raises where NumPy gives NaN. Copies guard against changes in place.
+            with suppress(ArithmeticError, ValueError):
+                found[i] = self.formula(x[i], [each.copy() for each in inputs], np)
+        return found
 
-    def __call__(self, unit: Float[Array, " d"], data: Data) -> Outcome:
-        return Outcome(residuals=self.residuals(unit, data))
+    def variants(
+        self,
+        x: Float[np.ndarray, "k d"],
+        own: tuple[Any, ...],
+        rows: Int[np.ndarray, " k"],
+        settings: Float[np.ndarray, "m s"],
+        varied: tuple[int, ...],
+    ) -> Float[np.ndarray, "k m r"]:
+        """The curves at each point, with the parameters `varied` at each of their `settings`."""
+        x = np.repeat(x[:, None], len(settings), axis=1)
+        x[..., varied] = settings
+        found = self.curves(x.reshape(-1, x.shape[2]), own, np.repeat(rows, len(settings)))
+        return found.reshape(*x.shape[:2], -1)
+
+    def differentiated(self, own: tuple[Any, ...], order: tuple[int, ...], width: int) -> None:
+        return None
 
 
-def rows_of(data: Any, rows: Any) -> Any:
-    return jax.tree.map(lambda array: array[rows], data)
+class TracedModel:
+    """A model that JAX compiles. Its inputs are arguments, so other numbers compile nothing."""
+
+    def __init__(self, formula: Formula, shared: tuple[Any, ...], width: int) -> None:
+        self.formula, self.shared, self.width = formula, shared, width
+        self._leaves = jax.device_put(jax.tree.leaves((formula, shared)))
+        self._programs: dict[Any, Compiled | None] = {}
+
+    def curves(
+        self, x: Float[np.ndarray, "k d"], own: tuple[Any, ...], rows: Int[np.ndarray, " k"]
+    ) -> Float[np.ndarray, "k r"]:
+        def some(chunk: np.ndarray) -> Array:
+            return self._run(_CURVES, x[chunk], rows_of(own, rows[chunk]))
+
+        return in_chunks(some, len(x), self.width)
+
+    def variants(
+        self,
+        x: Float[np.ndarray, "width d"],
+        own: tuple[Any, ...],
+        rows: Int[np.ndarray, " width"],
+        settings: Float[np.ndarray, "m s"],
+        varied: tuple[int, ...],
+    ) -> Float[Array, "width m r"]:
+        """As on the host, for one chunk. What doesn't depend on `varied` is computed once."""
+        return self._run(_VARIANTS, x, rows_of(own, rows), settings, varied=varied)
+
+    def differentiated(
+        self, own: tuple[Any, ...], order: tuple[int, ...], width: int
+    ) -> Callable[..., Any] | None:
+        """From a chunk's parameters, in this order, and own inputs to its curves and slopes.
+
+        None if the model has no forward derivatives, as with `odeint` or a callback.
+        """
+        if (key := (order, width)) not in self._programs:
+            arguments = np.zeros((width, len(order))), rows_of(own, np.zeros(width, int))
+            try:
+                found = _SLOPES.compiled(self.formula, self.shared, *arguments, order=order)
+            except (TypeError, ValueError, NotImplementedError):
+                found = None
+            self._programs[key] = found
+        return None if (program := self._programs[key]) is None else partial(program, self._leaves)
+
+    def _run(self, program: Program, *arrays: Any, **static: Any) -> Any:
+        if (key := (program, *static.values())) not in self._programs:
+            self._programs[key] = program.compiled(self.formula, self.shared, *arrays, **static)
+        compiled: Any = self._programs[key]
+        return compiled(self._leaves, *arrays)
 
 
-def in_chunks(function: Callable[[Any], Any], data: Any, width: int) -> Any:
-    """A compiled function of `width` rows, on any number of them."""
-    count = len(jax.tree.leaves(data)[0])
-    chunks = (np.minimum(start + np.arange(width), count - 1) for start in range(0, count, width))
-    parts = [function(rows_of(data, rows)) for rows in chunks]
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
+Model = HostModel | TracedModel
+
+
+def widths_for(count: int, points: int) -> Widths:
+    """A call with few curves compiles only the narrow programs."""
+    widths = Widths.of(points)
+    return Widths(widths.for_count(count), widths.narrow)
+
+
+def _is_plain(leaf: Any) -> bool:
+    return is_concrete(leaf) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _joined(shared: Any, own: Any) -> list[Any]:
+    return [a if b is None else b for a, b in zip(shared, own, strict=True)]
+
+
+def _curves(formula: Formula, shared: Any, x: Float[Array, "k d"], own: Any) -> Array:
+    return jax.vmap(lambda x, own: formula(x, _joined(shared, own)))(x, own)
+
+
+def _variants(
+    formula: Formula, shared: Any, x: Array, own: Any, settings: Array, varied: tuple[int, ...]
+) -> Float[Array, "k m r"]:
+    def one(x: Array, own: Any, setting: Array) -> Array:
+        free = [setting[varied.index(i)] if i in varied else x[i] for i in range(len(x))]
+        return formula(free, _joined(shared, own))
+
+    return jax.vmap(jax.vmap(one, (None, None, 0)), (0, 0, None))(x, own, settings)
+
+
+def _slopes(
+    formula: Formula, shared: Any, x: Float[Array, "k d"], own: Any, order: tuple[int, ...]
+) -> tuple[Float[Array, "k r"], list[Float[Array, "k r"]]]:
+    def one(x: Array, own: Any) -> tuple[Array, list[Array]]:
+        free, inputs = [x[order.index(i)] for i in range(len(x))], _joined(shared, own)
+
+        # One parameter at a time, so that the terms without it cost nothing and add no 0 * inf.
+        def along(i: int) -> tuple[Array, Array]:
+            def moved(value: Array) -> Array:
+                return formula([*free[:i], value, *free[i + 1 :]], inputs)
+
+            return jax.jvp(moved, (free[i],), (jnp.ones_like(free[i]),))
+
+        pairs = [along(i) for i in order]
+        return pairs[0][0], [slope for _, slope in pairs]
+
+    return jax.vmap(one)(x, own)
+
+
+_CURVES, _VARIANTS, _SLOPES = Program(_curves), Program(_variants), Program(_slopes)

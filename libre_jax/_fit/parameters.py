@@ -1,12 +1,14 @@
 """A model's parameters: their names, their ranges, and which of them are fixed."""
 
 import inspect
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from libre_jax._host.warn import warn
 from libre_jax._inputs.domain import refuse_open_ends
 from libre_jax._inputs.variables import Choice, Integer, Real
 
@@ -61,6 +63,14 @@ def as_parameters(model: Callable[..., Any], bounds: Any) -> tuple[Parameters, l
         chosen = [*names, *(f"p{i}" for i in range(len(names), len(bounds)))][: len(bounds)]
         given = list(bounds)
     ranges = [_as_range(name, each) for name, each in zip(chosen, given, strict=True)]
+    if _may_be_curve_fits(bounds):
+        warn(
+            f"bounds is read as a range for each parameter: {chosen[0]} in {tuple(bounds[0])} and "
+            f"{chosen[1]} in {tuple(bounds[1])}. curve_fit would read it as the lower ends and then "
+            "the upper ends. If you meant that, pass scipy.optimize.Bounds(*bounds). Otherwise pass "
+            "a dict, or a list of tuples.",
+            UserWarning,
+        )
     free = tuple(i for i, each in enumerate(ranges) if not each.fixed)
     if not free:
         raise ValueError("All parameters are fixed. Give at least one a (lower, upper) pair.")
@@ -69,6 +79,21 @@ def as_parameters(model: Callable[..., Any], bounds: Any) -> tuple[Parameters, l
         for i, name in enumerate(chosen)
     )
     return Parameters(tuple(chosen), by_name, tuple(each.log for each in ranges), free), ranges
+
+
+def _may_be_curve_fits(bounds: Any) -> bool:
+    """Whether two pairs are written as for `curve_fit`, and make another valid box there."""
+    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+        return False
+    if isinstance(bounds, list) and all(isinstance(each, tuple) for each in bounds):
+        return False
+    if not all(
+        isinstance(each, list | tuple | np.ndarray) and np.iterable(each) for each in bounds
+    ):
+        return False
+    ends = [end for each in bounds for end in each]
+    is_plain = all(isinstance(end, numbers.Real) for end in ends)
+    return is_plain and ends[0] < ends[2] and ends[1] < ends[3] and ends[1] != ends[2]
 
 
 def _signature(model: Callable[..., Any]) -> tuple[list[inspect.Parameter], bool]:
@@ -127,7 +152,10 @@ def as_box(
                 "a range of many decades, take Real(low, high, log=True)."
             )
         if (low > high).any():
-            raise ValueError(f"The bounds of {name} must have the lower one first.")
+            raise ValueError(
+                f"The bounds of {name} must have the lower one first. Unlike curve_fit, fit takes "
+                "a (lower, upper) pair for each parameter."
+            )
     return box
 
 
@@ -153,7 +181,7 @@ def by_curve(
     arrays = []
     for label, column in zip(labels, columns, strict=True):
         try:
-            arrays.append(array := np.asarray(column, float))
+            arrays.append(array := np.asarray(np.ma.filled(np.asanyarray(column, float), np.nan)))
             np.broadcast_to(array, shape)
         except (TypeError, ValueError):
             raise ValueError(

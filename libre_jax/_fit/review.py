@@ -1,123 +1,44 @@
-"""What a finished fit is worth: its covariance, and whether its residuals look like noise.
+"""Whether a fit's residuals look like noise. If not, a better minimum is worth looking for."""
 
-A Jacobian for each of a million curves would not fit in memory, so this works from Gram matrices.
-`_core/covariance.py` serves the other entries, whose fits may have constraints and inexact slopes.
-"""
+from typing import NamedTuple
 
-from functools import partial
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from libre_jax._core.arrays import total
 from libre_jax._fit import losses
-from libre_jax._fit.model import Data, Model, in_chunks
-from libre_jax._host.programs import Program
+from libre_jax._fit.problem import Problem, for_rows
 
-_CORRELATED = 3.0
+_CORRELATED = 2.5
 """Residuals are no noise if neighbours correlate by this many standard deviations."""
 
 _EXACT = 1e-20
-"""A misfit below this share of the data's own sum of squares is rounding."""
-
-_FLAT = 1e-14
-"""The eigenvalue of a scaled Gram matrix below which the data don't determine a direction."""
-
-_UNFINISHED = 1e-4
-"""A point is no minimum if one more step would remove this share of its misfit."""
+"""A misfit below this share of the data's own scatter is as good as none."""
 
 
-class Measures(NamedTuple):
-    values: Float[Any, "curves n"]
-    misfit: Float[Any, " curves"]
-    points: Int[Any, " curves"]
-    information: Float[Any, "curves d d"]
-    """The inverse of the covariance, for noise as large as sigma."""
-    gradient: Float[Any, "curves d"]
-    gram: Float[Any, "curves d d"]
-    """The Gram matrix of the residuals' derivatives. Like the gradient, it is in the unit cube."""
-    is_exact: Bool[Any, " curves"]
-    looks_like_noise: Bool[Any, " curves"]
+class Review(NamedTuple):
+    is_exact: Bool[np.ndarray, " k"]
+    looks_like_noise: Bool[np.ndarray, " k"]
+    explains_most: Bool[np.ndarray, " k"]
+    """Whether the fit removes more than half of the scatter around a constant."""
 
 
-def measured(model: Model, unit: Float[np.ndarray, "curves d"], data: Data) -> Measures:
-    width = int(np.clip((1 << 14) // np.prod(model.points), 1, 256))
-    xs = model.completed(data).xs
+@np.errstate(all="ignore")
+def reviewed(problem: Problem, rows: Int[np.ndarray, " k"], x: Float[np.ndarray, "k d"]) -> Review:
+    curves, y, weights = problem.curves(rows, x), problem.y[rows], for_rows(problem.weights, rows)
+    if problem.loss != "linear":
+        weights = losses.informative_weights(problem.loss, curves, y, weights, problem.scale)
+    residuals = np.where(weights > 0, weights * (y - curves), 0)
+    y = weights * y
+    scatter = y - (np.vecdot(y, weights) / np.vecdot(weights, weights))[:, None] * weights
+    squares, total = np.vecdot(residuals, residuals), np.vecdot(scatter, scatter)
+    is_exact = squares <= _EXACT * total + 1e-30 * np.vecdot(y, y)
     # Neighbours are those along the one independent variable, or else those in the array.
-    order = None
-    if len(xs) == 1 and len(model.points) == 1 and not model.is_complex:
-        shape = (len(unit), *model.points)
-        if xs[0].shape in (model.points, shape):
-            order = np.broadcast_to(np.argsort(xs[0], kind="stable"), shape)
-    rows = unit, data, order
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), rows)
-    return in_chunks(partial(_MEASURE.compiled(model, shapes), jax.device_put(model)), rows, width)
-
-
-def _measure(model: Model, rows: tuple[Array, Data, Array | None]) -> Measures:
-    def one(unit: Array, data: Data, order: Array | None) -> Measures:
-        whole: Any = model.completed(data)
-        values, free = model.values(unit, whole.box), np.array(model.parameters.free)
-        curve, slopes = jax.linearize(
-            lambda own: model.at(values.at[free].set(own), whole.xs), values[free]
-        )
-        jacobian = jax.vmap(slopes)(jnp.eye(len(free)))
-        # NaN comes from 0 * inf, as in x**a at x = 0, where no parameter moves the model.
-        jacobian = jnp.where((whole.weights > 0) & ~jnp.isnan(jacobian), jacobian, 0)
-        given = whole.y, whole.weights, model.scale
-        residuals, factors = jax.jvp(
-            lambda curve: losses.residuals(model.loss, curve, *given),
-            (curve,),
-            (jnp.ones_like(curve),),
-        )
-        stretch = jax.jvp(lambda u: model.values(u, whole.box), (unit,), (jnp.ones_like(unit),))[1]
-        in_cube = jacobian * factors * stretch[free, None]
-        weighted = jacobian * losses.information(model.loss, curve, *given)
-        misfit, points = jnp.sum(residuals**2), jnp.sum(whole.weights > 0)
-        ordered = residuals if order is None else residuals[order]
-        is_exact = misfit <= _EXACT * jnp.sum((whole.weights * whole.y) ** 2)
-        correlation = jnp.sum(ordered[1:] * ordered[:-1]) / misfit
-        return Measures(
-            jnp.clip(values, *whole.box),
-            misfit,
-            points,
-            total(weighted[:, None] * jacobian),
-            total(in_cube * residuals),
-            total(in_cube[:, None] * in_cube),
-            is_exact,
-            is_exact | (correlation * jnp.sqrt(points) < _CORRELATED),
-        )
-
-    return jax.vmap(one)(*rows)
-
-
-_MEASURE = Program(_measure, as_kernel=True)
-
-
-def is_minimum(
-    measures: Measures, unit: Float[np.ndarray, "curves d"]
-) -> Bool[np.ndarray, " curves"]:
-    """Whether a Gauss-Newton step, in the parameters that no bound holds, would gain little."""
-    moves = np.where(measures.gradient > 0, unit > 0, unit < 1)
-    gradient = np.where(moves, measures.gradient, 0)
-    inverse, _ = inverted(measures.gram * (moves[:, None] & moves[..., None]))
-    gain = np.einsum("ki,kij,kj->k", gradient, inverse, gradient)
-    return (gain <= _UNFINISHED * measures.misfit) | measures.is_exact
-
-
-def inverted(
-    gram: Float[np.ndarray, "curves d d"],
-) -> tuple[Float[np.ndarray, "curves d d"], Bool[np.ndarray, "curves d"]]:
-    """The pseudo-inverses, NaN where a matrix isn't finite, and the undetermined parameters."""
-    is_finite = np.isfinite(gram).all(axis=(1, 2), keepdims=True)
-    gram = np.where(is_finite, gram, 0)
-    norms = np.sqrt(np.einsum("kii->ki", gram))
-    norms[norms == 0] = 1
-    sizes, directions = np.linalg.eigh(gram / norms[:, None] / norms[..., None])
-    is_flat = (sizes < _FLAT)[:, None]
-    root = directions / norms[..., None] / np.sqrt(np.where(is_flat, np.inf, sizes[:, None]))
-    undetermined = (is_flat * directions**2).sum(axis=2) > 1e-6
-    return np.where(is_finite, root @ root.swapaxes(1, 2), np.nan), undetermined & is_finite[:, 0]
+    own, shared = problem.own[0], problem.model.shared[0]
+    variable = shared[None] if own is None else own[rows]
+    if variable.shape[1:] == y.shape[1:] and (np.diff(variable) < 0).any():
+        residuals = np.take_along_axis(residuals, np.argsort(variable, kind="stable"), axis=1)
+    correlation = np.vecdot(residuals[:, 1:], residuals[:, :-1]) / squares
+    # Noise that a fit has taken its share of correlates negatively, so that side has more room.
+    score = correlation * np.sqrt(problem.points[rows])
+    looks_like_noise = (score < _CORRELATED) & (score > -2 * _CORRELATED)
+    return Review(is_exact, is_exact | looks_like_noise, is_exact | (squares < total / 2))

@@ -1,136 +1,305 @@
-"""The search for some curves: descents from a table's basins, and a finer table if in doubt."""
+"""The search for the best fit of each curve: where descents start, and when there are enough."""
 
-import hashlib
-import threading
-from typing import Any, NamedTuple
+import math
+from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from libre_jax._drivers.hardware import worker_devices
-from libre_jax._drivers.sweep import Sweep
-from libre_jax._engine.status import Status
-from libre_jax._engine.stops import Converged
-from libre_jax._fit.design import Design
-from libre_jax._fit.losses import ROBUST
-from libre_jax._fit.matching import best_starts, starts_from_subsets
-from libre_jax._fit.model import Data, Model, rows_of
-from libre_jax._fit.review import Measures, is_minimum, measured
-from libre_jax._plan.resolve import descents_alone
-from libre_jax.problems._set import ProblemSet
-from libre_jax.strategies import Descents, LevenbergMarquardt
-from libre_jax.strategies._starts.guesses import Guesses
+from libre_jax._core.sequences import even_points
+from libre_jax._fit import losses
+from libre_jax._fit.basins import Basins, basins_of
+from libre_jax._fit.basis import turned_into_box
+from libre_jax._fit.chunks import rows_of
+from libre_jax._fit.descents import Descents, Ends
+from libre_jax._fit.design import Grid, design_of
+from libre_jax._fit.model import HostModel
+from libre_jax._fit.problem import Problem
+from libre_jax._fit.review import reviewed
+from libre_jax._fit.structure import probes
+from libre_jax._fit.tables import Tables
 
-_STARTS, _TRIALS = 4, 256
-"""The starts and the budget of trials for one run of the engine."""
+Rows = Int[np.ndarray, " k"]
+Flags = Bool[np.ndarray, " k"]
 
-_PASSES = (1, 1), (4, 3)
-"""For each pass: the factor on the table's size, and how many runs a curve may get."""
+_FEWEST_ENTRIES, _MOST_SHARED, _MOST_OWN = 60, 1 << 15, 1 << 11
+"""The sizes of a grid at an effort of 1. One that each curve needs for itself costs far more."""
 
-_LANES = 32
+_LONGEST = 1 << 22
+"""A grid grows past the sizes above if one parameter needs that, as a frequency can, up to this."""
 
-_SCHEDULE = Descents(basin=1e-3, head_start=_TRIALS)
-_PLAN = descents_alone(LevenbergMarquardt(), Guesses(spacing=1.0), _SCHEDULE, "fit")
+_LOOKS = (1, 16), (4, 48)
+"""For the first look at a curve and the second: the factor on the grid, and the most descents."""
 
-_DESIGNS: dict[Any, Design] = {}
-_DESIGNING, _KEPT = threading.Lock(), 4
+_GAIN = 1e-5
+"""A misfit is better than another if it is lower by this share."""
 
 
 class Found(NamedTuple):
-    unit: Float[np.ndarray, "curves d"]
-    measures: Measures
+    x: Float[np.ndarray, "curves d"]
+    misfit: Float[np.ndarray, " curves"]
+    triangle: Float[np.ndarray, "curves d d"]
+    """R^T R is the inverse of the covariance, for noise as large as sigma."""
+    order: list[int]
+    """The parameters in the columns of the triangle."""
     converged: Bool[np.ndarray, " curves"]
-    nfev: Int[np.ndarray, " curves"]
+    doubtful: Bool[np.ndarray, " curves"]
+    trials: Int[np.ndarray, " curves"]
 
 
-def searched(model: Model, data: Data, guesses: Float[np.ndarray, "curves d"] | None) -> Found:
-    """The best fit found for each curve. Where a guess is NaN, the table's best start fills in."""
-    design, count = _design(model, data), len(jax.tree.leaves(data)[0])
-    rows, found = np.arange(count), None
-    for factor, runs in _PASSES:
-        own = rows_of(data, rows)
-        table = design.table(factor * design.size)
-        places, floors = best_starts(model, table, own, design.linear, runs * _STARTS + 1)
-        if model.loss != "linear":
-            # The table is matched by least squares, which says little about another loss.
-            floors = np.where(floors < np.inf, -np.inf, floors)
-        if model.loss in ROBUST:
-            others = starts_from_subsets(model, table, own, design.linear, 2 * _STARTS)
-            places = np.hstack([others, places])
-            floors = np.hstack([np.full(others.shape[:2], -np.inf), floors])
-        if found is not None:
-            places[:, -2], floors[:, -2] = found.unit[rows], -np.inf
-        elif guesses is not None:
-            # The guess takes the place of the last start, which is then left for the next pass.
-            places[:, -2] = np.where(np.isnan(guesses), places[:, 0], guesses)
-            floors[:, -1], floors[:, -2] = floors[:, -2], -np.inf
-        new = _descended(model, own, places[:, :-1], floors[:, :-1], is_alone=count == 1)
-        found = new if found is None else _merged(found, rows, new)
-        is_settled = new.converged & new.measures.looks_like_noise
-        is_settled &= (new.measures.misfit <= floors[:, -1]) | new.measures.is_exact
-        if not len(rows := rows[~is_settled & (new.measures.points > len(places[0, 0]))]):
-            break
-    assert found is not None
-    return found
-
-
-def _descended(
-    model: Model,
-    data: Data,
-    places: Float[np.ndarray, "curves k d"],
-    floors: Float[np.ndarray, "curves k"],
-    is_alone: bool,
+def searched(
+    problem: Problem, guesses: Float[np.ndarray, "curves d"] | None, effort: float
 ) -> Found:
-    """Descend from the starts, `_STARTS` to a run. A run ends if no other basin can be lower."""
-    count, dimension = len(places), places.shape[2]
-    places, floors = places.reshape(-1, _STARTS, dimension), floors.reshape(-1, _STARTS)
-    runs = len(places) // count
-    due = np.flatnonzero((floors < np.inf).any(axis=1) | (np.arange(len(places)) % runs == 0))
-    # A full set of lanes has the same compiled code for any number of curves.
-    devices = worker_devices(None)[: 1 if is_alone else None]
-    lanes = (_STARTS if is_alone else _LANES) * len(devices)
-    padded = np.resize(due, max(len(due), lanes))
-    problems = ProblemSet(model, [(0, 1)] * dimension, (rows_of(data, padded // runs),))
-    bar = np.nan_to_num(floors[padded, 1:].min(axis=1))
-    options: Any = {"x0": places[padded], "autodiff": True, "devices": devices}
-    result = Sweep(problems, _PLAN, stop=Converged(bar), max_evals=_TRIALS, **options).searched()
-    has_finished = np.isin(result.status, (Status.CONVERGED, Status.EXHAUSTED))
-    misfits, nfev = np.full(len(places), np.inf), np.zeros(len(places), int)
-    ends, finished = places[:, 0].copy(), np.zeros(len(places), bool)
-    misfits[due], ends[due], nfev[due], finished[due] = (
-        np.asarray(column)[: len(due)]
-        for column in (result.fun, result.x, result.nfev, has_finished)
+    """The best fit found for each curve. A guess may hold NaN, for the search to fill in."""
+    search, rows = Search(problem, effort), np.arange(len(problem))
+    doubtful = search.everywhere(rows) if effort else np.zeros(len(rows), bool)
+    if guesses is not None or not effort:
+        starts = search.best.x if guesses is None else np.clip(guesses, *problem.box(rows))
+        search.descend(rows, np.where(np.isnan(starts), search.best.x, starts))
+    if effort:
+        doubtful |= search.across_edges(rows)
+    elif search.design.axes or search.design.structure.waves:
+        doubtful = ~search.is_convincing(rows)
+    best, order = search.best, search.descents.order
+    doubtful = (doubtful | ~best.converged) & (best.misfit < np.inf)
+    return Found(
+        best.x, best.misfit, search.triangles(), order, best.converged, doubtful, best.trials
     )
-    misfits = np.where(np.isnan(misfits), np.inf, misfits)
-    best = misfits.reshape(count, runs).argmin(axis=1) + runs * np.arange(count)
-    measures = measured(model, ends[best], data)
-    # A descent also ends where a slope is infinite, as that of a square root is at 0.
-    converged = finished[best] & np.isfinite(measures.gram).all(axis=(1, 2))
-    if len(unsure := np.flatnonzero(~converged)):
-        # The budget may have ended in a later descent, when the best one was done.
-        converged[unsure] = is_minimum(rows_of(measures, unsure), ends[best][unsure])
-    return Found(ends[best], measures, converged, nfev.reshape(count, runs).sum(axis=1))
 
 
-def _merged(old: Found, rows: Int[np.ndarray, " k"], new: Found) -> Found:
-    """`old`, with `rows` overwritten by `new`, whose runs also started from the old ends."""
-    for whole, part in zip(
-        *map(jax.tree.leaves, (old, new._replace(nfev=old.nfev[rows] + new.nfev))), strict=True
-    ):
-        whole[rows] = part
-    return old
+class Search:
+    """Each of the searches below returns, for its curves, whether it left a doubt."""
+
+    def __init__(self, problem: Problem, effort: float) -> None:
+        self.problem, self.effort, self.design = problem, effort, design_of(problem)
+        self.descents = Descents(problem, self.design.structure.linear)
+        self.tables = Tables(_as_least_squares(problem), self.design)
+        count, dimension = len(problem), len(problem.log)
+        self._middle = np.full((count, dimension), 0.5)
+        self.best = Ends(
+            problem.from_unit(np.arange(count), self._middle),
+            np.full(count, np.inf),
+            np.zeros((count, dimension, dimension)),
+            np.zeros(count, bool),
+            np.zeros(count, int),
+        )
+
+    def everywhere(self, rows: Rows) -> Flags:
+        """Descend from the basins of a grid over the whole box, and of a finer one if in doubt."""
+        searched, doubtful = self.design.structure.searched, np.zeros(len(self.problem), bool)
+        is_own, due = not self.tables.is_shared, rows
+        for look, (factor, most) in enumerate(_LOOKS):
+            if (grid := self._grid(searched, factor * self.effort, is_own)) is None:
+                return self.by_groups(rows)
+            before = self.best.misfit[due]
+            doubtful[due] = self._from_basins(due, grid, math.ceil(most * self.effort))
+            if self.problem.loss in losses.ROBUST:
+                self._from_subsets(due, grid, look)
+            review = reviewed(self.problem, due, self.best.x[due])
+            doubtful[due] &= ~review.is_exact
+            if look:
+                # A finer grid that finds more, and still leaves a pattern, may not be fine enough.
+                doubtful[due] |= self._has_gained(due, before) & ~review.looks_like_noise
+            due = due[doubtful[due] | ~self.best.converged[due] | ~review.looks_like_noise]
+            if not len(due) or not searched:
+                break
+        needed = math.prod(axis.needed for axis in self.design.axes.values())
+        if grid.size < needed / 2:
+            doubtful[rows] |= ~self.is_convincing(rows)
+        return doubtful[rows]
+
+    def by_groups(self, rows: Rows) -> Flags:
+        """Where no grid can span the box: search one group of parameters at a time, in turn."""
+        grids, dimension = self._group_grids(), len(self.problem.log)
+        origins = probes(tries := math.ceil(4 * self.effort), dimension, 4)
+        doubtful, due = np.zeros(len(self.problem), bool), rows
+        for attempt in range(tries):
+            unit = (
+                self._middle if not attempt else np.tile(origins[attempt], (len(self.problem), 1))
+            )
+            unit = unit.copy()
+            for grid in grids:
+                basins = basins_of(self.tables, grid, due, 1, 1, unit)
+                unit[due] = grid.around(unit[due], basins.entries[:, 0])
+            self.descend(due, self._completed(due, unit[due], basins.coefficients[:, 0]))
+            moving = due
+            for _ in range(math.ceil(6 * self.effort)):
+                before = self.best.misfit[moving]
+                is_poor = ~self.is_convincing(moving)
+                for grid in grids:
+                    self._from_other_places(moving, grid, is_poor)
+                if not len(moving := moving[self._has_gained(moving, before)]):
+                    break
+            doubtful[due] = np.isin(due, moving) | ~self.is_convincing(due)
+            if not len(due := due[doubtful[due]]):
+                break
+        return doubtful[rows]
+
+    def across_edges(self, rows: Rows) -> Flags:
+        """Search near each fit without derivatives, in the parameters that have jumps or kinks."""
+        if not (rough := self.design.rough):
+            return np.zeros(len(rows), bool)
+        count, due = math.ceil(32 * len(rough) * self.effort), rows[self.best.misfit[rows] < np.inf]
+        calm = np.zeros(len(self.problem), int)
+        for turn in range(16):
+            if not len(due := due[calm[due] < 2]):
+                break
+            # Steps in all directions, from twice the grid's spacing down to 1/32 of it.
+            points = even_points((turn + 1) * count, len(rough) + 1)[-count:]
+            steps = np.zeros((count, len(self.problem.log)))
+            steps[:, rough] = (2 * points[:, 1:] - 1) * 3 * 32 ** -points[:, :1]
+            unit, before = self.problem.to_unit(due, self.best.x[due]), self.best.misfit[due]
+            spacing = np.minimum(self.design.spacing(unit), 1)
+            units = np.clip(unit[:, None] + steps * spacing[:, None], 0, 1).reshape(
+                -1, unit.shape[1]
+            )
+            misfits, coefficients = self.tables.at(np.repeat(due, count), units)
+            chosen = _best_distinct(misfits.reshape(len(due), count), 3)
+            pairs = np.repeat(due, chosen.shape[1])
+            chosen = (chosen + count * np.arange(len(due))[:, None]).ravel()
+            self.descend(pairs, self._completed(pairs, units[chosen], coefficients.T[chosen]))
+            calm[due] = np.where(self._has_gained(due, before), 0, calm[due] + 1)
+        return np.isin(rows, due[calm[due] < 2])
+
+    def descend(self, rows: Rows, starts: Float[np.ndarray, "k d"]) -> None:
+        """Descend from these starts, and keep each curve's best end."""
+        ends, (low, high) = self._descended(rows, starts), self.problem.box(rows)
+        for wave in self.design.structure.waves:
+            # A phase that a bound has stopped may go on from the other end of its range.
+            phase, beyond = ends.x[:, wave.phase], ends.x.copy()
+            outward = (phase == high[:, wave.phase]) * 1.0 - (phase == low[:, wave.phase])
+            beyond[:, wave.phase] += 0.3 * outward / wave.rate
+            turned = np.clip(turned_into_box(wave, beyond, low, high), low, high)
+            has_moved = (outward != 0) & (np.abs(turned[:, wave.phase] - phase) * wave.rate > 1)
+            if has_moved.any():
+                again = self._descended(rows[has_moved], turned[has_moved])
+                is_better = again.misfit < ends.misfit[has_moved]
+                ends.x[np.flatnonzero(has_moved)[is_better]] = again.x[is_better]
+
+    def is_convincing(self, rows: Rows) -> Flags:
+        """Whether a fit speaks for itself, where no grid vouches for it."""
+        review = reviewed(self.problem, rows, self.best.x[rows])
+        return review.looks_like_noise & review.explains_most
+
+    def triangles(self) -> Float[np.ndarray, "curves d d"]:
+        problem, x, rows = self.problem, self.best.x, np.arange(len(self.problem))
+        if problem.loss == "linear":
+            return self.best.triangle
+        given = problem.curves(rows, x), problem.y, problem.weights, problem.scale
+        weights = np.nan_to_num(losses.informative_weights(problem.loss, *given))
+        plain = replace(problem, weights=weights, loss="linear")
+        descents = Descents(plain, self.design.structure.linear)
+        reach = self.design.reach(problem, rows, x)
+        return descents.run(rows, x, reach, self.best.misfit, once=True).triangle
+
+    def _descended(self, rows: Rows, starts: Float[np.ndarray, "k d"]) -> Ends:
+        best, reach = self.best, self.design.reach(self.problem, rows, starts)
+        ends = self.descents.run(rows, starts, reach, best.misfit[rows])
+        np.add.at(best.trials, rows, ends.trials)
+        # Of two ends at one minimum, the one that has converged counts.
+        scores, records = (e.misfit * np.where(e.converged, 1, 1 + _GAIN) for e in (ends, best))
+        np.minimum.at(least := records.copy(), rows, scores)
+        wins = (scores == least[rows]) & (scores < records[rows])
+        for kept, new in zip(best[:-1], ends[:-1], strict=True):
+            kept[rows[wins]] = new[wins]
+        return ends
+
+    def _grid(self, parameters: list[int], factor: float, is_own: bool) -> Grid | None:
+        longest = max((self.design.axes[i].needed for i in parameters), default=1)
+        most = _MOST_OWN if is_own or isinstance(self.problem.model, HostModel) else _MOST_SHARED
+        most = min(max(most, (4 if is_own else 16) * longest), _LONGEST)
+        least = _FEWEST_ENTRIES / (4 if is_own else 1)
+        return self.design.grid(parameters, factor, least * factor, most * factor)
+
+    def _group_grids(self) -> list[Grid]:
+        """A grid for each group. One that is too large gives way to its pairs, or its members."""
+        grids = []
+        for group in self.design.structure.groups:
+            for size in (len(group), 2, 1):
+                parts = [self._grid(list(p), self.effort, True) for p in combinations(group, size)]
+                if all(parts) and len(parts) <= 2 * len(group):
+                    break
+            else:
+                parts = [self.design.grid([i], 0, _LONGEST, _LONGEST) for i in group]
+            grids += [part for part in parts if part]
+        return grids
+
+    def _basins(self, tables: Tables, rows: Rows, grid: Grid, count: int) -> Basins:
+        width = self.problem.widths.for_count(len(rows))
+        return basins_of(
+            tables, grid, rows, count, width, None if tables.is_shared else self._middle
+        )
+
+    def _from_basins(self, rows: Rows, grid: Grid, most: int) -> Flags:
+        """Descend from each basin whose floor is below the best misfit so far, best ones first."""
+        basins = self._basins(self.tables, rows, grid, most + 1)
+        floors = basins.floors
+        if self.problem.loss != "linear":
+            # The table's misfits are sums of squares, so they compare only with each other.
+            is_near = (floors < basins.misfits[:, :1]) | (np.arange(floors.shape[1]) < 4)
+            floors = np.where(is_near & (floors < np.inf), -np.inf, np.inf)
+        floors[:, 0] = -np.inf
+        for start, stop in ((0, 1), (1, 4), (4, most)):
+            is_due = floors[:, start : min(stop, most)] < self.best.misfit[rows, None]
+            which, ranks = np.nonzero(is_due)
+            self._descend_from(
+                rows[which], grid, rows_of(basins, (which, start + ranks)), self._middle
+            )
+        return (floors[:, most:] < self.best.misfit[rows, None]).any(axis=1)
+
+    def _from_subsets(self, rows: Rows, grid: Grid, seed: int) -> None:
+        """Outliers can pull every match into a wrong basin. Some quarters of a curve miss them."""
+        problem, points = self.problem, self.problem.y.shape[1]
+        kept, random = max(points // 4, len(problem.log) + 2), np.random.default_rng(seed)
+        found = []
+        for subset in range(math.ceil(8 * self.effort)):
+            if subset % 4 == 0:
+                ranks = random.permutation(points)
+            weights = problem.weights * ((ranks + subset * points // 4) % points < kept)
+            tables = Tables(replace(problem, weights=weights), self.design)
+            found.append(rows_of(self._basins(tables, rows, grid, 1), np.s_[:, 0]))
+        basins = Basins(*map(np.concatenate, zip(*found, strict=True)))
+        self._descend_from(np.tile(rows, len(found)), grid, basins, self._middle)
+
+    def _from_other_places(self, rows: Rows, grid: Grid, is_poor: Flags) -> None:
+        """Move one group to its other basins. For a poor fit they needn't promise a gain."""
+        around = self.problem.to_unit(np.arange(len(self.problem)), self.best.x)
+        basins = basins_of(self.tables, grid, rows, 4, 1, around)
+        bars = np.where(is_poor | (self.problem.loss != "linear"), np.inf, self.best.misfit[rows])
+        which, ranks = np.nonzero(basins.floors < bars[:, None])
+        basins, now = rows_of(basins, (which, ranks)), around[rows[which]]
+        is_new = (np.abs(grid.around(now, basins.entries) - now) > self.design.spacing(now)).any(1)
+        self._descend_from(rows[which[is_new]], grid, rows_of(basins, is_new), around)
+
+    def _descend_from(self, rows: Rows, grid: Grid, basins: Basins, around: np.ndarray) -> None:
+        if len(rows):
+            unit = grid.around(around[rows], basins.entries)
+            self.descend(rows, self._completed(rows, unit, basins.coefficients))
+
+    def _completed(self, rows: Rows, unit: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        x = self.problem.from_unit(rows, unit)
+        return self.design.basis.completed(x, np.nan_to_num(coefficients), *self.problem.box(rows))
+
+    def _has_gained(self, rows: Rows, before: Float[np.ndarray, " k"]) -> Flags:
+        return self.best.misfit[rows] < (1 - _GAIN) * before
 
 
-def _design(model: Model, data: Data) -> Design:
-    """The model's `Design`. The last few are cached, so chunks of an array share their tables."""
-    example = rows_of(data._replace(weights=None, y=None), 0)
-    plain = model.without_weights()
-    arrays, structure = jax.tree.flatten((plain, example))
-    digest = hashlib.sha256(b"".join(np.asarray(array).tobytes() for array in arrays)).digest()
-    with _DESIGNING:
-        key = structure, digest
-        _DESIGNS[key] = design = _DESIGNS.pop(key, None) or Design(plain, example)
-        if len(_DESIGNS) > _KEPT:
-            del _DESIGNS[next(iter(_DESIGNS))]
-    return design
+def _as_least_squares(problem: Problem) -> Problem:
+    """For tables, counts are weighted by the mean of the counts around them."""
+    if problem.loss != "poisson":
+        return problem
+    y = np.pad(problem.y, ((0, 0), (1, 1)), mode="edge")
+    variances = (y[:, :-2] + y[:, 1:-1] + y[:, 2:]) / 3 + 0.5
+    return replace(problem, weights=problem.weights / np.sqrt(variances))
+
+
+def _best_distinct(misfits: Float[np.ndarray, "k n"], count: int) -> Int[np.ndarray, "k count"]:
+    """The places of the least misfits. Equal ones lie on one plateau, and count once."""
+    order = np.argsort(misfits, axis=1)
+    ordered = np.take_along_axis(misfits, order, axis=1)
+    is_repeat = np.pad(ordered[:, 1:] == ordered[:, :-1], ((0, 0), (1, 0)))
+    return np.take_along_axis(
+        order, np.argsort(is_repeat, axis=1, kind="stable")[:, :count], axis=1
+    )
