@@ -137,7 +137,8 @@ def _columns(
     method: Method, found: Found, box: Float[np.ndarray, "#k 2 n"], freedom: Int[np.ndarray, " k"]
 ) -> dict[str, np.ndarray]:
     free, has_value = np.array(method.parameters.free), found.misfit < np.inf
-    inverse, undetermined = inverse_from_triangles(found.triangle)
+    has_slopes = np.isfinite(found.triangle).all(axis=(1, 2))
+    inverse, undetermined = inverse_from_triangles(np.where(has_slopes[:, None, None], found.triangle, 0))
     misfit = np.where(has_value, found.misfit, np.nan)
     reduced = np.where(freedom > 0, misfit / freedom, np.nan)
     if not (method.absolute_sigma or method.loss == "poisson"):
@@ -149,7 +150,7 @@ def _columns(
     covariance[:, columns[:, None], columns] = np.where(
         undetermined[:, None] | undetermined[..., None], np.inf, inverse
     )
-    x[~has_value] = covariance[~has_value] = np.nan
+    x[~has_value] = covariance[~has_value | ~has_slopes] = np.nan
     status = np.where(found.converged, Status.CONVERGED, Status.MAX_EVALS)
     return {
         "x": x,

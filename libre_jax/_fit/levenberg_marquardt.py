@@ -1,15 +1,12 @@
-"""One step of Levenberg and Marquardt's method within bounds, for a chunk of curves.
+"""One step of Levenberg and Marquardt's method within bounds.
 
 It follows Moré (1978): the Jacobian is reduced to a triangle by QR, and the damping is scaled by
 its columns, so the units of the parameters don't matter. The damping changes as in Nielsen (1999).
-The step never sees the model, only its curve and slopes. So all models of one size share its code.
 """
 
 from enum import IntEnum
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,15 +14,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._fit import losses
 from libre_jax._fit.triangular import solved_within, triangular
-from libre_jax._host.programs import Program
 
 _TOLERANCE = 1e-8
 """A descent ends when it can gain no more than this share of the noise's variance. The parameters
 are then within 1e-4 standard errors of the minimum."""
 
-_PATIENCE, _MOST_TRIALS = 12, 400
-"""After the first number of trials the tolerance grows, up to 1e-4. The second ends a descent."""
+_PATIENCE = 12
+"""After this many trials the tolerance grows, up to 1e-4."""
 
+MOST_TRIALS = 400
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-26
 _EPSILON = float(np.finfo(float).eps)
 
@@ -39,8 +36,15 @@ class Phase(IntEnum):
     CONVERGED = 2
     OUT_OF_TRIALS = 3
     NO_VALUE = 4
-    NO_SLOPE = 5
-    """At the trial, the curve is finite and a derivative isn't."""
+
+
+class Linearized(NamedTuple):
+    """The model at a trial."""
+
+    curve: Float[Any, "*k r"]
+    slopes: list[Float[Any, "*k r"]]
+    is_steep: Bool[Any, " *k"]
+    """Whether a derivative is infinite, so that a difference stands in for it."""
 
 
 class Task(NamedTuple):
@@ -63,6 +67,7 @@ class State(NamedTuple):
     """R of the weighted Jacobian at `x`, beside Q^T times the residuals."""
     is_stale: Bool[Any, " *k"]
     """Whether the linear parameters have moved since the Jacobian was taken."""
+    is_steep: Bool[Any, " *k"]
     trial: Float[Any, "*k d"]
     promise: Float[Any, " *k"]
     """What the trial should gain."""
@@ -73,77 +78,74 @@ class State(NamedTuple):
     phase: Int[Any, " *k"]
 
     @classmethod
-    def at(cls, x: Float[np.ndarray, "k d"]) -> "State":
-        each = partial(np.full, len(x))
+    def at(cls, x: Float[Any, "k d"], xp: Any) -> "State":
+        def each(value: Any) -> Any:
+            return xp.full(len(x), value, type(value))
+
         return cls(
-            x.copy(),
-            each(np.inf),
-            np.zeros((*x.shape, x.shape[1] + 1)),
-            each(False),
-            x.copy(),
-            each(0.0),
-            each(_FIRST_DAMPING),
-            each(_FIRST_DAMPING),
-            each(0),
-            each(int(Phase.RENEWING)),
+            x=x.copy(),
+            misfit=each(np.inf),
+            triangle=xp.zeros((*x.shape, x.shape[1] + 1)),
+            is_stale=each(False),
+            is_steep=each(False),
+            trial=x.copy(),
+            promise=each(0.0),
+            damping=each(_FIRST_DAMPING),
+            raised=each(_FIRST_DAMPING),
+            trials=each(0),
+            phase=each(int(Phase.RENEWING)),
         )
 
 
-def _step(
+def step(
     state: State,
     task: Task,
-    curve: Float[Array, " r"],
-    slopes: list[Float[Array, " r"]],
-    log: Bool[Array, " d"],
+    linearized: Linearized,
     scale: Float[Array, ""],
+    most: Int[Array, ""],
+    log: Bool[np.ndarray, " d"],
     loss: str,
     linear: int,
 ) -> State:
-    """Take in the curve and its slopes at the trial, and choose the next trial."""
+    """Take in the model at the trial, and choose the next trial."""
+    curve, slopes, is_steep = linearized
     misfit, residuals, weights = losses.quadratic(loss, curve, task.y, task.weights, scale)
     factor = triangular([*(jnp.where(weights > 0, weights * s, 0) for s in slopes), residuals])
     triangle = factor[:-1] * jnp.append(jnp.where(log, state.trial, 1), 1)
-    has_value, has_slopes = jnp.isfinite(misfit), jnp.isfinite(factor).all()
+    has_value = jnp.isfinite(misfit) & jnp.isfinite(factor).all()
     x, solved = state.trial, jnp.zeros(())
     if linear and loss == "linear":
         x, triangle, solved = _with_best_linear(x, triangle, task, linear)
         misfit = factor[-1, -1] ** 2 + jnp.sum(triangle[:, -1] ** 2)
 
     is_renewal = state.phase == Phase.RENEWING
-    is_taken = has_value & has_slopes & (is_renewal | (misfit < state.misfit))
+    is_taken = has_value & (is_renewal | (misfit < state.misfit))
     ratio = jnp.clip((state.misfit - misfit) / jnp.abs(state.promise), 0, 1)
     eased = state.damping * jnp.where(is_renewal, 1, jnp.maximum(1 - (2 * ratio - 1) ** 3, 0.1))
     damping = jnp.where(is_taken, eased, jnp.where(state.is_stale, state.damping, state.raised))
-    x, misfit, triangle = (
-        jnp.where(is_taken, new, old)
-        for new, old in ((x, state.x), (misfit, state.misfit), (triangle, state.triangle))
-    )
+    new = x, misfit, triangle, is_steep
+    old = state.x, state.misfit, state.triangle, state.is_steep
+    x, misfit, triangle, is_steep = (jnp.where(is_taken, *each) for each in zip(new, old, strict=True))
     tolerance = _tolerance(x, misfit, triangle, task, log, state.trials)
     is_stale = jnp.where(is_taken, solved > 1e4 * tolerance, state.is_stale)
     is_stale &= ~is_renewal | (state.trials == 0)
 
     low, high = (jnp.where(log, jnp.log(end / x), end - x) for end in (task.low, task.high))
-    step, promise, hope, weakest = _damped_step(triangle, misfit, damping, low, high, task, linear)
-    trial = _moved(x, step, low, high, task, log)
+    move, promise, hope, weakest = _damped_step(triangle, misfit, damping, low, high, task, linear)
+    trial = _moved(x, move, low, high, task, log)
     # A small gain means a minimum only if the damping isn't the reason, or is known to be needed.
     is_small = hope <= tolerance
     is_over = is_small & ((weakest >= 4 * damping) | ~is_taken | (damping <= _LEAST_DAMPING))
-    phase = jnp.select(
-        [
-            has_value & ~has_slopes & (is_renewal | (misfit < jnp.inf)),
-            misfit == jnp.inf,
-            state.trials >= _MOST_TRIALS,
-            is_stale & (is_over | ~is_taken),
-            is_over,
-        ],
-        [Phase.NO_SLOPE, Phase.NO_VALUE, Phase.OUT_OF_TRIALS, Phase.RENEWING, Phase.CONVERGED],
-        Phase.STEPPING,
-    ).astype(state.phase.dtype)
-    new = State(
+    phase = jnp.where(is_over, Phase.CONVERGED, Phase.STEPPING)
+    phase = jnp.where(is_stale & (is_over | ~is_taken), Phase.RENEWING, phase)
+    phase = jnp.where((phase < Phase.CONVERGED) & (state.trials + 1 >= most), Phase.OUT_OF_TRIALS, phase)
+    phase = jnp.where(misfit == jnp.inf, Phase.NO_VALUE, phase).astype(state.phase.dtype)
+    return State(
         x,
         misfit,
         triangle,
         is_stale,
+        is_steep,
         jnp.where(phase == Phase.STEPPING, trial, x),
         promise,
         jnp.maximum(jnp.where(is_small, damping / 1e4, damping), _LEAST_DAMPING),
@@ -151,7 +153,6 @@ def _step(
         state.trials + 1,
         phase,
     )
-    return jax.tree.map(partial(jnp.where, state.phase < Phase.CONVERGED), new, state)
 
 
 def _with_best_linear(
@@ -218,7 +219,7 @@ def _moved(x: Array, step: Array, low: Array, high: Array, task: Task, log: Any)
 
 
 def _tolerance(
-    x: Array, misfit: Array, triangle: Array, task: Task, log: Array, trials: Array
+    x: Array, misfit: Array, triangle: Array, task: Task, log: Any, trials: Array
 ) -> Float[Array, ""]:
     """The gain that isn't worth a step: it is lost in noise or rounding, or sets no record."""
     variance = misfit / len(task.y)
@@ -228,18 +229,3 @@ def _tolerance(
     behind = misfit - task.record
     futile = jnp.where(behind > 0, 1e-4 * variance + 1e-3 * behind, 0)
     return jnp.maximum(share * variance + rounding, futile)
-
-
-def _steps(
-    state: State,
-    task: Task,
-    curves: Array,
-    slopes: list[Array],
-    log: Array,
-    scale: Array,
-    **static: Any,
-) -> State:
-    return jax.vmap(partial(_step, log=log, scale=scale, **static))(state, task, curves, slopes)
-
-
-STEP = Program(_steps)

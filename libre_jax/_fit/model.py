@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -68,7 +67,7 @@ class Formula(eqx.Module):
 
 def as_model(formula: Formula, inputs: Inputs, x: Float[np.ndarray, " d"], width: int) -> "Model":
     """The compiled model if JAX can trace it. `x` is a point at which to try it."""
-    example = _joined(inputs.shared, rows_of(inputs.own, 0))
+    example = joined(inputs.shared, rows_of(inputs.own, 0))
     # On the host, an array goes to whichever device needs it.
     formula = jax.tree.map(lambda a: np.asarray(a) if _is_plain(a) else a, formula)
     try:
@@ -98,7 +97,7 @@ class HostModel:
             (len(x), *self._example.shape), np.nan, np.result_type(self._example, float)
         )
         for i, row in enumerate(rows):
-            inputs = _joined(self.shared, [None if each is None else each[row] for each in own])
+            inputs = joined(self.shared, [None if each is None else each[row] for each in own])
             # The math module raises where NumPy gives NaN. Copies guard against changes in place.
             with suppress(ArithmeticError, ValueError):
                 found[i] = self.formula(x[i], [each.copy() for each in inputs], np)
@@ -118,9 +117,6 @@ class HostModel:
         found = self.curves(x.reshape(-1, x.shape[2]), own, np.repeat(rows, len(settings)))
         return found.reshape(*x.shape[:2], -1)
 
-    def differentiated(self, own: tuple[Any, ...], order: tuple[int, ...], width: int) -> None:
-        return None
-
 
 class TracedModel:
     """A model that JAX compiles. Its inputs are arguments, so other numbers compile nothing."""
@@ -128,13 +124,13 @@ class TracedModel:
     def __init__(self, formula: Formula, shared: tuple[Any, ...], width: int) -> None:
         self.formula, self.shared, self.width = formula, shared, width
         self._leaves = jax.device_put(jax.tree.leaves((formula, shared)))
-        self._programs: dict[Any, Compiled | None] = {}
+        self._programs: dict[Any, Compiled] = {}
 
     def curves(
         self, x: Float[np.ndarray, "k d"], own: tuple[Any, ...], rows: Int[np.ndarray, " k"]
     ) -> Float[np.ndarray, "k r"]:
         def some(chunk: np.ndarray) -> Array:
-            return self._run(_CURVES, x[chunk], rows_of(own, rows[chunk]))
+            return self.run(_CURVES, x[chunk], rows_of(own, rows[chunk]))
 
         return in_chunks(some, len(x), self.width)
 
@@ -147,29 +143,13 @@ class TracedModel:
         varied: tuple[int, ...],
     ) -> Float[Array, "width m r"]:
         """As on the host, for one chunk. What doesn't depend on `varied` is computed once."""
-        return self._run(_VARIANTS, x, rows_of(own, rows), settings, varied=varied)
+        return self.run(_VARIANTS, x, rows_of(own, rows), settings, varied=varied)
 
-    def differentiated(
-        self, own: tuple[Any, ...], order: tuple[int, ...], width: int
-    ) -> Callable[..., Any] | None:
-        """From a chunk's parameters, in this order, and own inputs to its curves and slopes.
-
-        None if the model has no forward derivatives, as with `odeint` or a callback.
-        """
-        if (key := (order, width)) not in self._programs:
-            arguments = np.zeros((width, len(order))), rows_of(own, np.zeros(width, int))
-            try:
-                found = _SLOPES.compiled(self.formula, self.shared, *arguments, order=order)
-            except (TypeError, ValueError, NotImplementedError):
-                found = None
-            self._programs[key] = found
-        return None if (program := self._programs[key]) is None else partial(program, self._leaves)
-
-    def _run(self, program: Program, *arrays: Any, **static: Any) -> Any:
+    def run(self, program: Program, *arrays: Any, **static: Any) -> Any:
+        """A program whose first arguments are the formula and the shared inputs."""
         if (key := (program, *static.values())) not in self._programs:
             self._programs[key] = program.compiled(self.formula, self.shared, *arrays, **static)
-        compiled: Any = self._programs[key]
-        return compiled(self._leaves, *arrays)
+        return self._programs[key](self._leaves, *arrays)
 
 
 Model = HostModel | TracedModel
@@ -185,12 +165,12 @@ def _is_plain(leaf: Any) -> bool:
     return is_concrete(leaf) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _joined(shared: Any, own: Any) -> list[Any]:
+def joined(shared: Any, own: Any) -> list[Any]:
     return [a if b is None else b for a, b in zip(shared, own, strict=True)]
 
 
 def _curves(formula: Formula, shared: Any, x: Float[Array, "k d"], own: Any) -> Array:
-    return jax.vmap(lambda x, own: formula(x, _joined(shared, own)))(x, own)
+    return jax.vmap(lambda x, own: formula(x, joined(shared, own)))(x, own)
 
 
 def _variants(
@@ -198,28 +178,9 @@ def _variants(
 ) -> Float[Array, "k m r"]:
     def one(x: Array, own: Any, setting: Array) -> Array:
         free = [setting[varied.index(i)] if i in varied else x[i] for i in range(len(x))]
-        return formula(free, _joined(shared, own))
+        return formula(free, joined(shared, own))
 
     return jax.vmap(jax.vmap(one, (None, None, 0)), (0, 0, None))(x, own, settings)
 
 
-def _slopes(
-    formula: Formula, shared: Any, x: Float[Array, "k d"], own: Any, order: tuple[int, ...]
-) -> tuple[Float[Array, "k r"], list[Float[Array, "k r"]]]:
-    def one(x: Array, own: Any) -> tuple[Array, list[Array]]:
-        free, inputs = [x[order.index(i)] for i in range(len(x))], _joined(shared, own)
-
-        # One parameter at a time, so that the terms without it cost nothing and add no 0 * inf.
-        def along(i: int) -> tuple[Array, Array]:
-            def moved(value: Array) -> Array:
-                return formula([*free[:i], value, *free[i + 1 :]], inputs)
-
-            return jax.jvp(moved, (free[i],), (jnp.ones_like(free[i]),))
-
-        pairs = [along(i) for i in order]
-        return pairs[0][0], [slope for _, slope in pairs]
-
-    return jax.vmap(one)(x, own)
-
-
-_CURVES, _VARIANTS, _SLOPES = Program(_curves), Program(_variants), Program(_slopes)
+_CURVES, _VARIANTS = Program(_curves), Program(_variants)

@@ -192,7 +192,7 @@ class Search:
         plain = replace(problem, weights=weights, loss="linear")
         descents = Descents(plain, self.design.structure.linear)
         reach = self.design.reach(problem, rows, x)
-        return descents.run(rows, x, reach, self.best.misfit, once=True).triangle
+        return descents.run(rows, x, reach, self.best.misfit, most=1).triangle
 
     def _descended(self, rows: Rows, starts: Float[np.ndarray, "k d"]) -> Ends:
         best, reach = self.best, self.design.reach(self.problem, rows, starts)
