@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from libre_jax._drivers.progress import progress_bar
+from libre_jax._host.progress import progress_bar
 from libre_jax._inputs.checks import whole_number
 from libre_jax._inputs.extras import needed
 from libre_jax._studies import DEFAULT_PATH, runner

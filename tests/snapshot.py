@@ -70,7 +70,7 @@ ALGORITHMS = {
 
 
 def taken(name, dimension):
-    """A row for each function: its trials, its iterations, and a checksum of its points in order."""
+    """For each function: its trials, its iterations, and a checksum of its points in order."""
     build, problems = ALGORITHMS[name]
     result = lj.sweep(problems(dimension), build(), max_evals=BUDGET, history=True)
     points = np.nan_to_num(result.history.x).reshape(len(result.nfev), -1)

@@ -244,7 +244,7 @@ def test_two_peaks_that_can_swap_are_found_under_either_label():
         ({"loss": "softl1"}, "soft_l1"),
         ({"p0": [1, 2]}, "p0 has 2 numbers"),
         ({"ydata": -CURVES, "loss": "poisson"}, "negative"),
-        ({"model": lambda t, height, rate, floor: np.exp(rate * t)}, r"becomes +jnp\.exp"),
+        ({"model": lambda t, height, rate, floor: None}, "must return the curve"),
     ],
 )
 def test_a_mistake_is_named(changes, message):

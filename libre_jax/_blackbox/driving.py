@@ -17,8 +17,8 @@ from libre_jax._blackbox.evaluations.evaluated import NUMBERS, as_evaluation
 from libre_jax._blackbox.workers.call import Call
 from libre_jax._blackbox.workers.evaluation import Evaluator, WorkerOptions, evaluator
 from libre_jax._blackbox.workers.feeding import feed
-from libre_jax._drivers.progress import progress_bar
 from libre_jax._engine.status import Status
+from libre_jax._host.progress import progress_bar
 from libre_jax._host.warn import warn
 from libre_jax._inputs.checks import real
 

@@ -13,7 +13,7 @@ from libre_jax._core.covariance import doubts
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._engine.caveats import Caveat, caveats_of, in_words, warn_of
 from libre_jax._engine.conclusion import concluded
-from libre_jax._engine.feasibility import Feasibility, Assessment
+from libre_jax._engine.feasibility import Assessment, Feasibility
 from libre_jax._engine.minima import distinct_minima
 from libre_jax._engine.result import History
 from libre_jax._engine.status import Status

@@ -16,7 +16,6 @@ from libre_jax._drivers.hardware import default_memory, suits_one_kernel, worker
 from libre_jax._drivers.lanes import new_search
 from libre_jax._drivers.masked import is_cheap
 from libre_jax._drivers.objective import Objective
-from libre_jax._drivers.progress import progress_bar
 from libre_jax._drivers.stages import Stages
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, first_layout, serial, without_idle_parts
@@ -26,6 +25,7 @@ from libre_jax._engine.result import Note, Result, presented
 from libre_jax._engine.state import Layout
 from libre_jax._host.kernel import fits_one_kernel
 from libre_jax._host.programs import Compiled, remembered
+from libre_jax._host.progress import progress_bar
 from libre_jax._host.settings import engine_settings
 from libre_jax._host.warn import warn
 from libre_jax._inputs.checks import whole_number

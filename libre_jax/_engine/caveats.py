@@ -26,8 +26,9 @@ _TEXTS = {
         "differences in its place. Check the gradient, or leave it out."
     ),
     Caveat.NOISE: (
-        "The objective's values are noisy: they differ at almost the same point. So fun is a lucky "
-        "draw, and x may be far from the minimum. Fix the objective's seed, or average several runs."
+        "The objective's values are noisy: they differ at almost the same point. So fun is a "
+        "lucky draw, and x may be far from the minimum. Fix the objective's seed, or average "
+        "several runs."
     ),
     Caveat.WIDE_BOX: (
         "The box is too wide for its digits: a variable of x is so small beside its range that it "

@@ -45,7 +45,9 @@ def samples_of(
     details = details or Details(None, values[:, None], None)
     rows = jnp.where(jnp.asarray(round.needed)[:, None], details.rows, jnp.nan)
     points = round.points if details.points is None else details.points
-    derivatives = jax.tree.map(lambda a: jnp.where(trusts_gradient, a, jnp.nan), details.derivatives)
+    derivatives = jax.tree.map(
+        lambda a: jnp.where(trusts_gradient, a, jnp.nan), details.derivatives
+    )
     return Sample(points, values, form.outcomes(rows, derivatives))
 
 

@@ -82,7 +82,9 @@ class SearchPhase(RoundPhase):
         self, plan: Plan, trials: Trials, details: Details | None, where: Bool[Array, ""]
     ) -> Self:
         assert isinstance(self.portfolio, Portfolio)
-        samples = samples_of(self.round, self.values(trials), details, self.form, self.trusts_gradient)
+        samples = samples_of(
+            self.round, self.values(trials), details, self.form, self.trusts_gradient
+        )
         return replace(
             self, portfolio=self.portfolio.absorb(self._searches(plan), self.round, samples, where)
         )
@@ -114,7 +116,9 @@ class SearchPhase(RoundPhase):
     def started(self, plan: Plan, beginning: Beginning | None) -> Self:
         assert isinstance(self.portfolio, Portfolio)
         assert beginning is not None
-        return replace(self, portfolio=self.portfolio.started(self._searches(plan), beginning, self.form))
+        return replace(
+            self, portfolio=self.portfolio.started(self._searches(plan), beginning, self.form)
+        )
 
     def planned(
         self, plan: Plan, trials: Trials, due: Bool[Array, ""]

@@ -56,7 +56,9 @@ def select(setup: Setup, search: Search) -> Search:
         has_work |= divisible | uncovered
     judged_at, lowest = jnp.array(jnp.inf), search.trials.lowest[0]
     if (verdicts := local.verdicts) is not None:
-        judged_at = jnp.where(search.ranking.has_record & (verdicts.lowest <= lowest), lowest, jnp.inf)
+        judged_at = jnp.where(
+            search.ranking.has_record & (verdicts.lowest <= lowest), lowest, jnp.inf
+        )
     standing = Standing(gap, judged_at, search.trials.count)
     marks = tuple(
         stop.remember(mark, search.trials)

@@ -160,7 +160,12 @@ class Progress(eqx.Module):
         local = LocalPhase()
         if plan.searches:
             local = SearchPhase.fresh(
-                plan, Verdict(setup.domain), layout.form, setup.features, guesses, layout.hosted_round
+                plan,
+                Verdict(setup.domain),
+                layout.form,
+                setup.features,
+                guesses,
+                layout.hosted_round,
             )
         elif plan.front_steps is not None:
             local = FrontPhase.fresh(setup.features, setup.domain.dimension, dtype)

@@ -46,11 +46,11 @@ _ADVICE = {
         "The best value is within epsilon of the least lower bound. That is a proof only with a "
         "true Lipschitz constant, no constraints and no failed trial."
     ),
-    Status.CONVERGED: "A descent has converged at the best point, and trials around it confirm that.",
+    Status.CONVERGED: "A descent has converged at the best point, and trials around it confirm it.",
     Status.UNDECIDED: (
         "A descent has ended at the best point, but trials around it can't confirm a minimum: the "
-        "values are noisy, flat or jagged there, or trials fail. Give the objective more digits, or "
-        "search on with another stop."
+        "values are noisy, flat or jagged there, or trials fail. Give the objective more digits, "
+        "or search on with another stop."
     ),
     Status.STALLED: "The search has stalled: its last trials gained nothing worth having.",
     Status.ALL_TRIED: "The variables have finitely many points, and all were tried.",

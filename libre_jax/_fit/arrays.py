@@ -20,7 +20,7 @@ from libre_jax._fit.problem import Problem, for_rows
 from libre_jax._fit.result import Fit
 from libre_jax._fit.search import Found, searched
 from libre_jax._host import limits
-from libre_jax._drivers.progress import progress_bar
+from libre_jax._host.progress import progress_bar
 from libre_jax._host.settings import engine_settings
 from libre_jax._host.threads import submitted
 from libre_jax._inputs.traceable import Traceable
@@ -138,7 +138,9 @@ def _columns(
 ) -> dict[str, np.ndarray]:
     free, has_value = np.array(method.parameters.free), found.misfit < np.inf
     has_slopes = np.isfinite(found.triangle).all(axis=(1, 2))
-    inverse, undetermined = inverse_from_triangles(np.where(has_slopes[:, None, None], found.triangle, 0))
+    inverse, undetermined = inverse_from_triangles(
+        np.where(has_slopes[:, None, None], found.triangle, 0)
+    )
     misfit = np.where(has_value, found.misfit, np.nan)
     reduced = np.where(freedom > 0, misfit / freedom, np.nan)
     if not (method.absolute_sigma or method.loss == "poisson"):

@@ -188,7 +188,9 @@ def _linearized(
         return mended()
     # A derivative can be NaN where the slope is plain, as that of (0 / a) ** p is.
     is_sound = jnp.isfinite(sum(slopes)) | ~jnp.isfinite(here) | (task.weights == 0)
-    return lax.cond(is_sound.all(), lambda: Linearized(here, slopes, jnp.zeros(len(x), bool)), mended)
+    return lax.cond(
+        is_sound.all(), lambda: Linearized(here, slopes, jnp.zeros(len(x), bool)), mended
+    )
 
 
 @np.errstate(all="ignore")

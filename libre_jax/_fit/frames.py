@@ -23,9 +23,9 @@ class Labels:
         self._axes = list(ydata.axes) if is_pandas(ydata) else []
         if len(self._axes) == 1 and ydata.index.nlevels > 1 and not isinstance(xdata, tuple):
             raise ValueError(
-                f"ydata is a Series with the index levels {list(ydata.index.names)}. For a curve in "
-                "each row, pass table = ydata.unstack(), with table.columns as xdata. To fit it as "
-                "one curve, pass ydata.to_numpy()."
+                f"ydata is a Series with the index levels {list(ydata.index.names)}. For a curve "
+                "in each row, pass table = ydata.unstack(), with table.columns as xdata. To fit it "
+                "as one curve, pass ydata.to_numpy()."
             )
         along = axes_of(ydata.shape, axis) if self._axes else ()
         self.curves = next((each for i, each in enumerate(self._axes) if i not in along), None)

@@ -125,7 +125,9 @@ def step(
     damping = jnp.where(is_taken, eased, jnp.where(state.is_stale, state.damping, state.raised))
     new = x, misfit, triangle, is_steep
     old = state.x, state.misfit, state.triangle, state.is_steep
-    x, misfit, triangle, is_steep = (jnp.where(is_taken, *each) for each in zip(new, old, strict=True))
+    x, misfit, triangle, is_steep = (
+        jnp.where(is_taken, *each) for each in zip(new, old, strict=True)
+    )
     tolerance = _tolerance(x, misfit, triangle, task, log, state.trials)
     is_stale = jnp.where(is_taken, solved > 1e4 * tolerance, state.is_stale)
     is_stale &= ~is_renewal | (state.trials == 0)
@@ -138,7 +140,9 @@ def step(
     is_over = is_small & ((weakest >= 4 * damping) | ~is_taken | (damping <= _LEAST_DAMPING))
     phase = jnp.where(is_over, Phase.CONVERGED, Phase.STEPPING)
     phase = jnp.where(is_stale & (is_over | ~is_taken), Phase.RENEWING, phase)
-    phase = jnp.where((phase < Phase.CONVERGED) & (state.trials + 1 >= most), Phase.OUT_OF_TRIALS, phase)
+    phase = jnp.where(
+        (phase < Phase.CONVERGED) & (state.trials + 1 >= most), Phase.OUT_OF_TRIALS, phase
+    )
     phase = jnp.where(misfit == jnp.inf, Phase.NO_VALUE, phase).astype(state.phase.dtype)
     return State(
         x,

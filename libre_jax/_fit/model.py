@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from libre_jax._fit.chunks import Widths, in_chunks, rows_of
 from libre_jax._fit.curves import Inputs
 from libre_jax._fit.parameters import Parameters
-from libre_jax._host.jaxprs import fingerprint
+from libre_jax._host.jaxprs import in_revision, traced_anew
 from libre_jax._host.programs import Compiled, Program
 from libre_jax._inputs.traceable import Traceable, is_concrete
 
@@ -39,11 +39,12 @@ class Formula(eqx.Module):
         fixed, moving = iter(inputs[variables:]), iter(free)
         values = [next(moving if i in places else fixed) for i in range(len(names))]
         named = list(zip(names, by_name, values, strict=True))
-        returned = self.function.tree()(
-            tuple(inputs[:variables]) if self.is_tuple else inputs[0],
-            *(value for _, is_keyword, value in named if not is_keyword),
-            **{name: value for name, is_keyword, value in named if is_keyword},
-        )
+        with in_revision(self.function.revision or in_revision.value):
+            returned = self.function.tree()(
+                tuple(inputs[:variables]) if self.is_tuple else inputs[0],
+                *(value for _, is_keyword, value in named if not is_keyword),
+                **{name: value for name, is_keyword, value in named if is_keyword},
+            )
         if returned is None:
             raise ValueError("The model returns None. It must return the curve.")
         return xp.asarray(returned) if self.points is None else self._flat(xp.asarray(returned), xp)
@@ -71,15 +72,14 @@ def as_model(formula: Formula, inputs: Inputs, x: Float[np.ndarray, " d"], width
     # On the host, an array goes to whichever device needs it.
     formula = jax.tree.map(lambda a: np.asarray(a) if _is_plain(a) else a, formula)
     try:
-        traced = jax.make_jaxpr(lambda free, given: formula(free, given))(list(x), example)
+        revision = traced_anew(formula, list(x), example)[2]
     except Exception:
-        traced = None
-    if traced is None:
+        revision = None
+    if revision is None:
         # If tracing failed for a mistake in the model, this call raises it in its plain form.
         with np.errstate(all="ignore"):
             return HostModel(formula, inputs.shared, formula(x, example, np))
-    # What the model reads may have changed since the last call, and the trace tells.
-    function = replace(formula.function, revision=fingerprint(traced))
+    function = replace(formula.function, revision=revision)
     return TracedModel(replace(formula, function=function), inputs.shared, width)
 
 

@@ -66,9 +66,9 @@ def as_parameters(model: Callable[..., Any], bounds: Any) -> tuple[Parameters, l
     if _may_be_curve_fits(bounds):
         warn(
             f"bounds is read as a range for each parameter: {chosen[0]} in {tuple(bounds[0])} and "
-            f"{chosen[1]} in {tuple(bounds[1])}. curve_fit would read it as the lower ends and then "
-            "the upper ends. If you meant that, pass scipy.optimize.Bounds(*bounds). Otherwise pass "
-            "a dict, or a list of tuples.",
+            f"{chosen[1]} in {tuple(bounds[1])}. curve_fit would read it as the lower ends and "
+            "then the upper ends. If you meant that, pass scipy.optimize.Bounds(*bounds). "
+            "Otherwise pass a dict, or a list of tuples.",
             UserWarning,
         )
     free = tuple(i for i, each in enumerate(ranges) if not each.fixed)

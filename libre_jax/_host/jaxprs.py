@@ -22,7 +22,7 @@ class _Revision:
     opaque: tuple[Any, ...] = ()
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
-        """Only the package's own functions are known on disk by their revision, which hide nothing."""
+        """A key on disk holds the revision only of the package's functions, which hide nothing."""
         return str, (self.digest,)
 
 

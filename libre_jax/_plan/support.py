@@ -135,8 +135,8 @@ WARNED = (
     Rule(
         lambda c: c.job.form.objectives > 1 and c.job.form.eq and c.job.tolerance is None,
         "With several objectives, trials meet an Outcome's equality only by chance, so the front "
-        "will miss most of its points. Use the equality to eliminate a variable, give it as a cheap "
-        "constraint in constraints=, or widen it with feasibility_tol.",
+        "will miss most of its points. Use the equality to eliminate a variable, give it as a "
+        "cheap constraint in constraints=, or widen it with feasibility_tol.",
         needs_form=True,
     ),
     Rule(

@@ -29,7 +29,11 @@ def least_in_box(
         slope = gradient + total(matrix * moved)
         pull = jnp.where(held & (lower < upper), jnp.where(moved == lower, -slope, slope), 0)
         leaves = ~meets.any() & (pull > 0) & (pull == pull.max())
-        following = jnp.where((meets | leaves).any(), passes + 1, most), held ^ meets ^ leaves, moved
+        following = (
+            jnp.where((meets | leaves).any(), passes + 1, most),
+            held ^ meets ^ leaves,
+            moved,
+        )
         return choose(passes < most, following, carry)
 
     held = jnp.where(gradient > 0, lower >= 0, upper <= 0)

@@ -144,7 +144,9 @@ class Linearization(eqx.Module):
         differenced = self.differenced
         if samples.outcome.gradient is not None:
             given = stacked(samples.outcome.gradient)[0]
-            given = jnp.pad(given, [(0, len(jacobian) - len(given)), (0, 0)], constant_values=np.nan)
+            given = jnp.pad(
+                given, [(0, len(jacobian) - len(given)), (0, 0)], constant_values=np.nan
+            )
             is_finite = is_usable(jnp.abs(given))
             jacobian, differenced = jnp.where(is_finite, given, jacobian), ~is_finite.all(axis=0)
         # Where a trial has failed, the last slope is the best guess.

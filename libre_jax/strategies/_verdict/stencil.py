@@ -21,7 +21,7 @@ MOST_PAIRED = 32
 """In more variables the pairs would take too many trials."""
 TESTS = 3
 _RIDGE_POWER, _SLOPE_RIDGE_POWER = 0.85, 0.45
-"""Powers of the precision, for trials that coincide or lie on a surface, and so leave terms open."""
+"""Powers of the precision, for trials that coincide or lie on a surface and leave terms open."""
 
 
 def spread_signs(count: int, phase: float) -> Float[np.ndarray, " count"]:

@@ -102,5 +102,7 @@ def _steps(
     down = _OFF_A_SADDLE * axes[:, 0] * (sizes[0] < -2 * doubt)
     moves = jnp.vstack([jnp.asarray(_MULTIPLES, unit.dtype)[:, None] * newton, down, -down])
     moves = jnp.clip(moves, room.lower, room.upper)
-    rises = times(moves, gradient) + jnp.sum((product(moves, hessian) - doubt * moves) * moves, 1) / 2
+    rises = (
+        times(moves, gradient) + jnp.sum((product(moves, hessian) - doubt * moves) * moves, 1) / 2
+    )
     return Steps(moves, -unit * rises, multipliers, curvature)

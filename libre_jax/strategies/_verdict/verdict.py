@@ -115,7 +115,7 @@ class _State(eqx.Module):
 
 
 class Verdict(LocalSearch):
-    """The engine runs it after each descent. Its iterate is the lowest feasible trial that it saw."""
+    """The engine runs it after each descent. Its iterate is its lowest feasible trial."""
 
     domain: Domain
     checks_derivatives: bool = eqx.field(default=True, static=True)
