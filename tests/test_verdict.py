@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from functions import Recorded
 from scipy import optimize
 
 import libre_jax as lj
@@ -23,8 +24,8 @@ def bowl(x):
 
 
 def test_the_defaults_leave_a_face_from_which_the_function_falls():
-    result = lj.minimize(valley, SQUARE, args=(0.82,))
-    assert result.history.fun[:300].min() < 1e-12
+    lj.minimize(recorded := Recorded(valley), SQUARE, args=(0.82,))
+    assert min(valley(x, 0.82) for x in recorded.points[:300]) < 1e-12
 
 
 @pytest.mark.parametrize("shift", np.linspace(0.73, 0.9, 18))
@@ -83,7 +84,7 @@ def test_a_wrong_gradient_is_named_and_replaced_by_differences(factor):
     def told(x):
         return lj.Outcome(valley(x), gradient=factor * optimize.rosen_der(x))
 
-    with pytest.warns(UserWarning, match="gradient"):
+    with pytest.warns(RuntimeWarning, match="gradient"):
         result = lj.minimize(told, SQUARE, stop=lj.Converged())
     assert "gradient" in result.message
     np.testing.assert_allclose(result.x, [1, 1], atol=1e-4)
@@ -101,7 +102,7 @@ def test_a_right_gradient_and_exact_values_raise_no_warning():
 @pytest.mark.parametrize("seed", range(5))
 def test_noisy_values_are_called_lucky(seed):
     random = np.random.default_rng(seed)
-    with pytest.warns(UserWarning, match="noisy.*lucky"):
+    with pytest.warns(RuntimeWarning, match="noisy.*lucky"):
         lj.minimize(lambda x: (1 + bowl(x)) * random.lognormal(0, 0.5), SQUARE, max_evals=600)
 
 

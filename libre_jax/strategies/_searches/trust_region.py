@@ -253,4 +253,7 @@ def _probes(
     lines = jnp.vstack([model.offsets, model.lagrange_slope(trial)])
     lengths = jnp.linalg.norm(lines, axis=1, keepdims=True)
     moves = jnp.where(lengths > 0, lines / lengths * reach, 0) @ metric.stretch
-    return jnp.clip(jnp.vstack([moves, -moves]), -x, 1 - x)
+    moves = jnp.clip(jnp.vstack([moves, -moves]), -x, 1 - x)
+    # In a stretched metric, clipping can lengthen a move, and the repair would never be done.
+    lengths = jnp.linalg.norm(moves @ metric.shrink, axis=1, keepdims=True)
+    return moves * (reach / jnp.maximum(lengths, reach))
