@@ -95,7 +95,12 @@ class SearchTurns(eqx.Module):
         record = jnp.where(self.account.record < jnp.inf, trials.lowest[0], jnp.inf)
         pairs = zip(plan.starts, self.memories, strict=True)
         memories = tuple(start.reranked(memory, trials) for start, memory in pairs)
-        return replace(self, account=self.account._replace(record=record), memories=memories)
+        return replace(
+            self,
+            account=self.account._replace(record=record),
+            memories=memories,
+            verdicts=self.verdicts.reranked(Sites.record(trials, 0)),
+        )
 
     def reviewed(self, plan: Plan, report: Report, trials: Trials) -> tuple[Self, Bool[Array, ""]]:
         """The state after a round, and whether the running search ends."""
@@ -148,7 +153,7 @@ class SearchTurns(eqx.Module):
             turns=turns,
             converged=account.leading & is_confirmed,
             handover=choose(ends, handover, self.handover),
-            verdicts=choose(is_judged, self.verdicts.after(finding, here.value), self.verdicts),
+            verdicts=choose(is_judged, self.verdicts.after(finding, here), self.verdicts),
         )
         return following, ends
 
