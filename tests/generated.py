@@ -127,8 +127,7 @@ def gain_left(fun, data, x):
 def judged(fun, dimension, seeds, autodiff=False, stops=True):
     """The result of a sweep at 200 trials a variable, and the gain that is left on each problem."""
     swept = problems(fun, dimension, seeds)
-    # A stop that is never met makes the trials of a run without one, and compiles nothing more.
-    stop = lj.Converged(1e300 if stops else -1e300)
+    stop = lj.Converged() if stops else None
     result = lj.sweep(swept, lj.hybrid(), stop=stop, max_evals=200 * dimension, autodiff=autodiff)
     pairs = zip(swept, result.x, strict=True)
     return result, np.array([gain_left(fun, *each.args, x) for each, x in pairs])

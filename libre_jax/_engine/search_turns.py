@@ -146,7 +146,7 @@ class SearchTurns(eqx.Module):
         following = replace(
             self,
             account=account._replace(
-                spent=account.spent + jnp.maximum(report.new_trials, 1),
+                spent=account.spent + jnp.maximum(report.new_trials * (running != verdict), 1),
                 record=jnp.minimum(account.record, report.lowest),
             ),
             minima=minima.with_end(end, ends & ~known & ~handover.due, is_confirmed),

@@ -23,7 +23,7 @@ from libre_jax._engine.plan import Plan
 from libre_jax._engine.ranking import Ranking
 from libre_jax._engine.search_phase import SearchPhase
 from libre_jax._engine.status import Status
-from libre_jax._engine.stops import Stop
+from libre_jax._engine.stops import Converged, Stop
 from libre_jax._inputs.domain import Domain
 from libre_jax.partitions._base import Rows
 from libre_jax.strategies._verdict.verdict import Verdict
@@ -103,6 +103,12 @@ class Setup(eqx.Module):
         is_cube = plan.partition.samples_vertices and plan.partition.covers_cube
         return plan.descends_first and is_cube and not plan.has_neighbours and 1 < dimension <= 5
 
+    @property
+    def verdict(self) -> Verdict:
+        """It is thorough if a stop or a list of minima waits for it."""
+        waits = any(isinstance(stop, Converged) for stop in self.stops)
+        return Verdict(self.domain, thorough=waits or self.features.polishes)
+
     def survey(self, others: int) -> int:
         """How many evenly spread points join the `others`, to fill the first rounds."""
         return self.plan.survey + -(others + self.plan.survey) % (self.features.batch or 1)
@@ -160,12 +166,7 @@ class Progress(eqx.Module):
         local = LocalPhase()
         if plan.searches:
             local = SearchPhase.fresh(
-                plan,
-                Verdict(setup.domain),
-                layout.form,
-                setup.features,
-                guesses,
-                layout.hosted_round,
+                plan, setup.verdict, layout.form, setup.features, guesses, layout.hosted_round
             )
         elif plan.front_steps is not None:
             local = FrontPhase.fresh(setup.features, setup.domain.dimension, dtype)

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from libre_jax._blackbox.driver.buffers import Packed
-from libre_jax._blackbox.driver.turns import UNOPTIMIZED, Order
+from libre_jax._blackbox.driver.turns import FEW_VARIABLES, UNOPTIMIZED, Order
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._engine import portfolio
 from libre_jax._engine.local import Details
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.portfolio import Hosted
+from libre_jax._host.kernel import KERNEL_OPTIONS
 from libre_jax._host.programs import Compiled, Program, remembered
 from libre_jax._inputs.traceable import Traceable
 from libre_jax.strategies import ByOutcome, Iterate, LocalSearch
@@ -44,6 +45,7 @@ class HostedSearches:
         self.width = width or remembered(
             _widest_round, self._searches, form=form, dimension=dimension
         )
+        self._absorb = _ABSORB if dimension <= FEW_VARIABLES else _OPTIMIZED_ABSORB
         self._unmoved = np.zeros((self.width, dimension))
         self._programs: dict[int, tuple[Compiled, Compiled]] = {}
 
@@ -51,7 +53,7 @@ class HostedSearches:
         """Compile the two programs of search `number`. Only the arguments' shapes matter."""
         if number not in self._programs:
             begin = _BEGIN.compiled(self._searches[number], order, form=self._form)
-            absorb = _ABSORB.compiled(
+            absorb = self._absorb.compiled(
                 begin.shapes[0], order, details, self._unmoved, form=self._form
             )
             self._programs[number] = begin, absorb
@@ -121,3 +123,4 @@ def _proposed(running: _Running, width: int) -> _Step:
 
 
 _BEGIN, _ABSORB = Program(_begin, options=UNOPTIMIZED), Program(_absorb, options=UNOPTIMIZED)
+_OPTIMIZED_ABSORB = Program(_absorb, options=KERNEL_OPTIONS)

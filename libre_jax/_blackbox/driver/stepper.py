@@ -22,7 +22,6 @@ from libre_jax._host.live_code import one_digest
 from libre_jax._host.programs import Compiled
 from libre_jax._host.settings import engine_settings
 from libre_jax._inputs.traceable import Traceable
-from libre_jax.strategies._verdict.verdict import Verdict
 
 
 class Stepper:
@@ -42,7 +41,7 @@ class Stepper:
         self._plan, self._form, self._budget = setup.plan, form, budget
         self._moves_points, self.width = moves_points, width
         # With cheap constraints, the derivatives are the driver's own differences.
-        verdict = Verdict(setup.domain, checks_derivatives=not moves_points)
+        verdict = replace(setup.verdict, checks_derivatives=not moves_points)
         self._all_searches = (*setup.plan.searches, verdict) if setup.plan.searches else ()
         self._setup = setup = replace(setup, plan=without_searches(setup.plan))
         # Only searches read the residuals, so the engine's code serves any number of them.

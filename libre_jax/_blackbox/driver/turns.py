@@ -26,7 +26,9 @@ from libre_jax.strategies import Round
 from libre_jax.strategies._starts.sites import Sites
 
 UNOPTIMIZED = {"xla_backend_optimization_level": 0, **QUICK_COMPILING}
-"""Options that compile a third faster. The slower code hardly shows beside a call's overhead."""
+"""Options that compile a third faster."""
+FEW_VARIABLES = 4
+"""Up to here, unoptimized code hardly shows beside a call's overhead. In 10 it triples the time."""
 
 
 class Wait(IntEnum):
@@ -178,6 +180,7 @@ begin = Program(_begin, options=UNOPTIMIZED, as_kernel=LINKS_KERNELS)
 
 
 def turns_for(setup: Setup, layout: Layout) -> Program:
-    """The program of a turn. With local searches its calls are short, so it isn't optimized."""
-    options = UNOPTIMIZED if setup.plan.proposes_rounds else QUICK_COMPILING
+    """The program of a turn. With local searches its calls are many and short."""
+    is_short = setup.plan.proposes_rounds and setup.domain.dimension <= FEW_VARIABLES
+    options = UNOPTIMIZED if is_short else QUICK_COMPILING
     return Program(_turns, donated=0, options=options, as_kernel=layout.serial or LINKS_KERNELS)

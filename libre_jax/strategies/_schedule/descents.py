@@ -20,7 +20,7 @@ class Account(NamedTuple):
     """What the schedule knows of the run, and of the search that has the turn."""
 
     spent: Int[Array, ""]
-    """The trials of all searches so far. A round without a new trial counts as one."""
+    """The trials of all searches so far. A verdict's round, or one of repeats, counts as one."""
     record: Float[Array, ""]
     leading: Bool[Array, ""]
     """The search has held the record."""

@@ -24,6 +24,8 @@ _FINEST_SHARE = 1e-3
 """A descent that begins with very short steps goes on to this share of them."""
 _FAILED = 3
 """A failed trial enters the model as this many times the median rise."""
+_SMOOTH_BELOW = 3e-3
+"""At a finer resolution few ripples are left to pass over, so it falls twice as fast."""
 _NOISE_BELOW = 1e-3
 """At a finer resolution, values that stop closing in on the best are taken for noise."""
 
@@ -200,7 +202,8 @@ class TrustRegion(LocalSearch):
         )
         is_far = distances.max() > jnp.maximum(2 * radius, self.far * state.resolution)
         refines = (is_stuck | is_short) & ~is_far
-        resolution = jnp.where(refines, self.refinement, 1) * state.resolution
+        fall = jnp.where(state.resolution < _SMOOTH_BELOW, self.refinement**2, self.refinement)
+        resolution = jnp.where(refines, fall, 1) * state.resolution
         radius = jnp.where(refines, jnp.maximum(resolution, radius / 2), radius)
         repairs = ((missed | is_short) & is_far) | ~(gain > 0)
         reach = jnp.clip(distances.max() / 10, resolution, radius)
@@ -212,7 +215,9 @@ class TrustRegion(LocalSearch):
         is_noise = refines & (resolution < _NOISE_BELOW) & (spread > state.spreads[0] / 2)
         is_exact = foreseen & (length > 0) & (gain <= least)
         ended = is_noise | is_exact | ~(unit > least) | (resolution < state.finest)
-        ended |= (refines & (spread <= least)) | ~jnp.isfinite(move.x).all()
+        ended |= (refines & ((spread <= least) | (length < state.finest))) | ~jnp.isfinite(
+            move.x
+        ).all()
         state = replace(
             state,
             hessian=unit * model.hessian,

@@ -38,6 +38,8 @@ _MARGIN = 4
 """A gain counts if it is this many times the noise."""
 _SPARE_DIGITS = 1e3
 """A miss this many times the rounding of the values has another cause."""
+_CLOSE_UP = 1e-3
+"""Without a wider pass, a trial this near the centre tells a kink from noise."""
 _ALONG_A_KINK = 6.0 ** np.arange(1, 1 + STEPS)
 
 
@@ -94,6 +96,12 @@ class _Reading(NamedTuple):
     needs_pairs: Bool[Array, ""]
     wrong_gradient: Bool[Array, ""]
 
+    @property
+    def is_rough(self) -> Bool[Array, ""]:
+        """Whether no quadratic fits the values, though they have the digits."""
+        least = jnp.maximum(self.steps.curvature / _VISIBLE, _SPARE_DIGITS * self.rounding)
+        return self.noise > least
+
 
 class _State(eqx.Module):
     centre: Float[Array, " n"]
@@ -115,9 +123,13 @@ class _State(eqx.Module):
 
 
 class Verdict(LocalSearch):
-    """The engine runs it after each descent. Its iterate is its lowest feasible trial."""
+    """The engine runs it after each descent. Its iterate is its lowest feasible trial.
+
+    Where no quadratic fits, a decision takes many trials. Only a `thorough` verdict spends them.
+    """
 
     domain: Domain
+    thorough: bool = eqx.field(static=True)
     checks_derivatives: bool = eqx.field(default=True, static=True)
 
     def init(self, start: Sample, spacing: Float[Array, ""]) -> Iterate:
@@ -142,7 +154,7 @@ class Verdict(LocalSearch):
         )
         no, moves, levels = jnp.array(False), jnp.zeros((STEPS, dimension)), trials.numbers[1:]
         steps = Steps(moves, moves.sum(axis=1), levels, zero)
-        samples_kinks = rows == 1 and 0 < dimension <= stencil.MOST_PAIRED
+        samples_kinks = self.thorough and rows == 1 and 0 < dimension <= stencil.MOST_PAIRED
         state = _State(
             centre=start.x,
             stage=jnp.int32(_Stage.AXES),
@@ -165,6 +177,8 @@ class Verdict(LocalSearch):
             return Round(state.centre[None])
         x, trials, place = state.centre[self._own], state.trials, indices(self._width)
         axes, pairs = stencil.axis_moves(x, trials.widths), trials.filled - self._width + place
+        if not self.thorough:
+            axes = axes.at[-1].multiply(_CLOSE_UP)
         is_pair = (pairs < stencil.pair_count(len(x)))[:, None]
         by_stage = (
             axes,
@@ -212,7 +226,7 @@ class Verdict(LocalSearch):
         state = when(old.stage <= _Stage.PAIRS, after_stencil, state)
         if state.bundle is not None:
             state = when(old.stage == _Stage.KINKS, after_gradient, state)
-        following, ends = _after_steps(state)
+        following, ends = _after_steps(state, self.thorough)
         is_last = old.stage == _Stage.STEPS
         # A point that has failed or is infeasible is no minimum, whatever lies around it.
         is_void = opens & ~is_feasible[0]
@@ -338,11 +352,11 @@ def _after_stencil(state: _State, reading: _Reading) -> _State:
     goes_on = ~is_complete & reading.needs_pairs
     goes_on |= ~is_complete & (state.stage == _Stage.PAIRS)
     sees = ~goes_on & (reading.rises.max() >= _VISIBLE * reading.noise)
-    is_rough = reading.noise > jnp.maximum(
-        reading.steps.curvature / _VISIBLE, _SPARE_DIGITS * reading.rounding
-    )
     samples_kinks = state.bundle is not None and (
-        is_rough & (state.bundle.count == 0) & (state.least_gain == jnp.inf) & ~state.is_walled
+        reading.is_rough
+        & (state.bundle.count == 0)
+        & (state.least_gain == jnp.inf)
+        & ~state.is_walled
     )
     least_gain = _MARGIN * reading.noise + reading.negligible
     least_gain = jnp.minimum(jnp.where(sees, least_gain, jnp.inf), state.least_gain)
@@ -381,7 +395,7 @@ def _after_gradient(
     )
 
 
-def _after_steps(state: _State) -> tuple[_State, Bool[Array, ""]]:
+def _after_steps(state: _State, thorough: bool) -> tuple[_State, Bool[Array, ""]]:
     """The state for a wider pass, with what is known so far; and whether that is the verdict."""
     reading, old = state.reading, state.trials
     cancels = state.bundle is not None and state.bundle.cancels
@@ -395,6 +409,8 @@ def _after_steps(state: _State) -> tuple[_State, Bool[Array, ""]]:
     is_noisy = (_VISIBLE * state.jitter > reading.noise) & (
         state.jitter > _SPARE_DIGITS * reading.rounding
     )
+    if not thorough:
+        ends |= reading.is_rough & ~is_noisy
     finding = state.finding._replace(
         confirms=(sees | cancels) & ~gains & ~state.is_walled,
         lower=state.lowest._replace(
