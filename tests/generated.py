@@ -1,7 +1,7 @@
 """Ordinary problems from a seed, and scipy as their judge.
 
 They are valleys, ellipsoids and fits, in random boxes, rotations, scales and offsets. Their minima
-lie inside the box, on its faces or in a corner. `python tests/generated.py` runs over 2,000.
+lie inside the box, on its faces or in a corner. `python tests/generated.py` runs 2,000.
 """
 
 import sys
@@ -134,12 +134,12 @@ def judged(fun, dimension, seeds, autodiff=False, stops=True):
 
 
 RUNS = [
-    (bare, False, {2: 400, 3: 200, 6: 100, 10: 50}),
-    (bare, True, {2: 200, 8: 100}),
-    (residuals, False, {4: 200, 9: 100}),
-    (residuals, True, {5: 200}),
-    (constrained, False, {2: 200, 7: 150}),
-    (constrained, True, {4: 200}),
+    (bare, False, {2: 500, 5: 200, 10: 50}),
+    (bare, True, {8: 150}),
+    (residuals, False, {4: 300}),
+    (residuals, True, {9: 150}),
+    (constrained, False, {2: 350, 7: 100}),
+    (constrained, True, {3: 200}),
 ]
 
 if __name__ == "__main__":

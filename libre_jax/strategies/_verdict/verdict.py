@@ -96,12 +96,6 @@ class _Reading(NamedTuple):
     needs_pairs: Bool[Array, ""]
     wrong_gradient: Bool[Array, ""]
 
-    @property
-    def is_rough(self) -> Bool[Array, ""]:
-        """Whether no quadratic fits the values, though they have the digits."""
-        least = jnp.maximum(self.steps.curvature / _VISIBLE, _SPARE_DIGITS * self.rounding)
-        return self.noise > least
-
 
 class _State(eqx.Module):
     centre: Float[Array, " n"]
@@ -352,11 +346,11 @@ def _after_stencil(state: _State, reading: _Reading) -> _State:
     goes_on = ~is_complete & reading.needs_pairs
     goes_on |= ~is_complete & (state.stage == _Stage.PAIRS)
     sees = ~goes_on & (reading.rises.max() >= _VISIBLE * reading.noise)
+    is_rough = reading.noise > jnp.maximum(
+        reading.steps.curvature / _VISIBLE, _SPARE_DIGITS * reading.rounding
+    )
     samples_kinks = state.bundle is not None and (
-        reading.is_rough
-        & (state.bundle.count == 0)
-        & (state.least_gain == jnp.inf)
-        & ~state.is_walled
+        is_rough & (state.bundle.count == 0) & (state.least_gain == jnp.inf) & ~state.is_walled
     )
     least_gain = _MARGIN * reading.noise + reading.negligible
     least_gain = jnp.minimum(jnp.where(sees, least_gain, jnp.inf), state.least_gain)
@@ -410,7 +404,7 @@ def _after_steps(state: _State, thorough: bool) -> tuple[_State, Bool[Array, ""]
         state.jitter > _SPARE_DIGITS * reading.rounding
     )
     if not thorough:
-        ends |= reading.is_rough & ~is_noisy
+        ends |= (reading.noise > _SPARE_DIGITS * reading.rounding) & ~is_noisy
     finding = state.finding._replace(
         confirms=(sees | cancels) & ~gains & ~state.is_walled,
         lower=state.lowest._replace(
