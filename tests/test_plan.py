@@ -2,12 +2,23 @@
 
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from functions import BRANIN_BOUNDS, BRANIN_MINIMUM, Recorded, branin
+from functions import (
+    BRANIN_BOUNDS,
+    BRANIN_MINIMUM,
+    DECAY,
+    DECAY_BOUNDS,
+    DECAY_TIMES,
+    Recorded,
+    branin,
+    decay,
+    noisy_decay,
+)
 from scipy import optimize
 
 import libre_jax as lj
@@ -64,10 +75,39 @@ def test_a_wrong_setting_is_named():
         planned().changed({"Descents.dip": 0.5})
 
 
-def test_the_default_of_a_fit_is_hybrid():
-    fit = {"form": OutcomeShape(residuals=9), "traced": True, "sweeps": True}
-    assert str(planned(lj.hybrid(), **fit)) == str(planned(**fit))
-    assert planned(**fit).survey > 0
+def test_residuals_get_the_same_plan_in_every_entry():
+    form, swept = OutcomeShape(residuals=9), {"traced": True, "sweeps": True}
+    assert str(planned(lj.hybrid(), form=form, **swept)) == str(planned(form=form, **swept))
+    assert str(planned(form=form, **swept)) == str(planned(form=form))
+    with pytest.warns(DeprecationWarning, match="head start"):
+        planned(form=form).changed({"OppositeFace.spacing": 0.1})
+
+
+def stored_plan(name):
+    """As release 0.3.0 pickled it, with the text that it printed."""
+    return pickle.loads((Path(__file__).parent / "data/plans_0_3_0.pickle").read_bytes())[name]
+
+
+@pytest.mark.parametrize("name", ["bare", "traced fit", "constrained", "integers", "batch"])
+def test_a_stored_plan_has_the_parts_and_settings_that_it_printed(name):
+    plan, text = stored_plan(name)
+    assert str(plan) == text
+
+
+def test_a_stored_plan_runs():
+    found = lj.minimize(branin, BRANIN_BOUNDS, algorithm=stored_plan("bare")[0], max_evals=300)
+    assert found.fun == pytest.approx(BRANIN_MINIMUM)
+
+
+@pytest.mark.slow
+def test_a_stored_plan_of_a_traced_fit_still_ends_early():
+    def misfit(x):
+        return lj.Outcome(residuals=decay(DECAY_TIMES, *x, jnp) - noisy_decay(0))
+
+    plan = stored_plan("traced fit")[0]
+    found = lj.solve(misfit, DECAY_BOUNDS, algorithm=plan, max_evals=1000, autodiff=True)
+    assert (found.status, found.nfev < 1000) == (lj.Status.CONVERGED, True)
+    np.testing.assert_allclose(found.x, DECAY, atol=0.1)
 
 
 @pytest.mark.parametrize("options", [{"bounds": MIXED}, {"batch": 32}, {}])

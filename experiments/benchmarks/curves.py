@@ -36,11 +36,13 @@ for name in options.names:
             break
     their_seconds, _ = timed(partial(theirs, curves), repeats=2)
     seconds, fit = timed(partial(lj.fit, family.model, family.x, curves, family.bounds), repeats=2)
-    share = np.mean(fit.reduced_chi2 * (len(family.x) - len(low)) <= bar)
+    share = np.mean(is_right := fit.chi2 <= bar)
+    unseen, doubted = np.sum(~is_right & fit.success & ~fit.doubtful), fit.doubtful[is_right].mean()
     ratios.append(their_seconds / seconds)
     print(
         f"{name}: {share:.1%} right at {len(curves) / seconds:,.0f} a second; the expert "
-        f"{their_share:.1%} at {len(curves) / their_seconds:,.0f} with {setting}; {ratios[-1]:.2f}",
+        f"{their_share:.1%} at {len(curves) / their_seconds:,.0f} with {setting}; {ratios[-1]:.2f}"
+        f"; {unseen} wrong without a doubt; {doubted:.1%} of the right doubted",
         flush=True,
     )
 print(f"Geometric mean of the ratios: {np.exp(np.mean(np.log(ratios))):.2f}")

@@ -47,7 +47,7 @@ class Differences(Tunable):
         coarse: Differences mislead a step that is shorter than this many times their width.
     """
 
-    share: Number = setting(1e-5)
+    share: Number = setting(1e-3)
     first: Number = setting(3e-4)
     probe_below: Number = setting(0.01)
     above_noise: Number = setting(0.5)

@@ -99,7 +99,8 @@ class SQP(LocalSearch):
     penalty_decay: Number = setting(0.25)
     safety: Number = setting(1.5)
     surprise: Number = setting(10.0)
-    differences: Differences = eqx.field(default_factory=Differences)
+    # In a narrow valley, the bias of wider differences would outweigh the slope along its floor.
+    differences: Differences = eqx.field(default_factory=lambda: Differences(share=1e-5))
 
     def init(self, start: Sample, spacing: Float[Array, ""]) -> Iterate:
         here, zero, no = Linearization.unknown(start), jnp.zeros_like(spacing), jnp.array(False)
