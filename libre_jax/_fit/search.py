@@ -33,6 +33,9 @@ _LONGEST = 1 << 22
 _LOOKS = (1, 16), (4, 48)
 """For the first look at a curve and the second: the factor on the grid, and the most descents."""
 
+_CALM = 5
+"""A search without derivatives ends after this many rounds in a row without a gain."""
+
 _GAIN = 1e-5
 """A misfit is better than another if it is lower by this share."""
 
@@ -58,9 +61,10 @@ def searched(
     if guesses is not None or not effort:
         starts = search.best.x if guesses is None else np.clip(guesses, *problem.box(rows))
         search.descend(rows, np.where(np.isnan(starts), search.best.x, starts))
-    if effort:
-        doubtful |= search.across_edges(rows)
-    elif search.design.axes or search.design.structure.waves:
+    if effort and search.design.rough:
+        # On a jagged misfit the floors of basins say little, so a convincing fit outweighs them.
+        doubtful = search.across_edges(rows) | (doubtful & ~search.is_convincing(rows))
+    elif not effort and (search.design.axes or search.design.structure.waves):
         doubtful = ~search.is_convincing(rows)
     best, order = search.best, search.descents.order
     doubtful = (doubtful | ~best.converged) & (best.misfit < np.inf)
@@ -139,17 +143,19 @@ class Search:
 
     def across_edges(self, rows: Rows) -> Flags:
         """Search near each fit without derivatives, in the parameters that have jumps or kinks."""
-        if not (rough := self.design.rough):
-            return np.zeros(len(rows), bool)
-        count, due = math.ceil(32 * len(rough) * self.effort), rows[self.best.misfit[rows] < np.inf]
+        rough = self.design.rough
+        count, due = (
+            math.ceil(32 * min(len(rough), 4) ** 2 * self.effort),
+            rows[self.best.misfit[rows] < np.inf],
+        )
         calm = np.zeros(len(self.problem), int)
-        for turn in range(16):
-            if not len(due := due[calm[due] < 2]):
+        for turn in range(6 * _CALM):
+            if not len(due := due[calm[due] < _CALM]):
                 break
-            # Steps in all directions, from twice the grid's spacing down to 1/32 of it.
+            # Steps in all directions, from 8 times the grid's spacing down to 1/32 of it.
             points = even_points((turn + 1) * count, len(rough) + 1)[-count:]
             steps = np.zeros((count, len(self.problem.log)))
-            steps[:, rough] = (2 * points[:, 1:] - 1) * 3 * 32 ** -points[:, :1]
+            steps[:, rough] = (2 * points[:, 1:] - 1) * 8 * 256 ** -points[:, :1]
             unit, before = self.problem.to_unit(due, self.best.x[due]), self.best.misfit[due]
             spacing = np.minimum(self.design.spacing(unit), 1)
             units = np.clip(unit[:, None] + steps * spacing[:, None], 0, 1).reshape(
@@ -161,7 +167,7 @@ class Search:
             chosen = (chosen + count * np.arange(len(due))[:, None]).ravel()
             self.descend(pairs, self._completed(pairs, units[chosen], coefficients.T[chosen]))
             calm[due] = np.where(self._has_gained(due, before), 0, calm[due] + 1)
-        return np.isin(rows, due[calm[due] < 2])
+        return np.isin(rows, due[calm[due] < _CALM])
 
     def descend(self, rows: Rows, starts: Float[np.ndarray, "k d"]) -> None:
         """Descend from these starts, and keep each curve's best end."""

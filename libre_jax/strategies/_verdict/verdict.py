@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._core.arrays import choose, indices, safe_norms, when
 from libre_jax._core.outcome import stacked
+from libre_jax._core.values import is_usable
 from libre_jax._inputs.domain import Domain
 from libre_jax.strategies._models.linearization import are_usable, times
 from libre_jax.strategies._searches.base import Iterate, LocalSearch, Round, Sample, shape_of
@@ -190,8 +191,7 @@ class Verdict(LocalSearch):
         form, needed = shape_of(samples[0]), jnp.asarray(round.needed)
         numbers = stacked(samples.outcome)[:, : len(old.trials.numbers)]
         made = needed & are_usable(numbers)
-        # The engine adds a penalty to the value of a trial that isn't feasible.
-        is_feasible = made & (samples.value <= numbers[:, 0])
+        is_feasible = made & _are_feasible(samples.value, numbers, form.eq)
         seen = Sites(samples.x, jnp.where(is_feasible, samples.value, jnp.inf), 0 * samples.value)
         best = _lower(Sites.at(iterate.x, 0, iterate.value), seen.lowest(made))
         if not len(self._own):
@@ -280,6 +280,18 @@ class Verdict(LocalSearch):
         spacing = jnp.maximum(jnp.abs(moves), 1) * state.trials.widths
         found = Sites(points, change, spacing.max(axis=1)).lowest(made)
         return replace(state, lowest=_lower(state.lowest, found))
+
+
+def _are_feasible(
+    merits: Float[Array, " k"], numbers: Float[Array, "k rows"], equalities: int
+) -> Bool[Array, " k"]:
+    """The engine adds a penalty to the value of a trial that breaks a constraint by too much.
+
+    A traced objective is called again for a known point, and may then round differently.
+    """
+    values, rounding = numbers[:, 0], _SPARE_DIGITS * jnp.finfo(merits.dtype).eps
+    holds = (numbers[:, 1:] <= 0).all(axis=1) & (equalities == 0) & is_usable(merits)
+    return holds | (merits <= values + rounding * jnp.abs(values))
 
 
 def _lower(first: Sites, second: Sites) -> Sites:
