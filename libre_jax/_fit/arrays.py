@@ -71,8 +71,8 @@ class Job:
 
     def run(self, progress: bool | None, labels: Any = None, threads: bool = True) -> Fit:
         count, shape, width = len(self._curves), self._curves.shape, Widths.of(self._length).wide
-        devices = _devices() if threads else [current_device()]
-        devices = devices[: max(count // (_CHUNKS_FOR_A_THREAD * width), 1)]
+        most_threads = count // (_CHUNKS_FOR_A_THREAD * width) if threads else 1
+        devices = _devices()[:most_threads] if most_threads > 1 else [current_device()]
         rounds = -(-count // (_CHUNKS_AT_ONCE * width * len(devices)))
         blocks = np.array_split(np.arange(count), rounds * len(devices)) if count else []
         with progress_bar(progress if rounds > 1 else bool(progress), "Curves", count) as advance:

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from libre_jax._fit.basis import Basis
 from libre_jax._fit.model import HostModel
 from libre_jax._fit.problem import Problem
-from libre_jax._fit.resolution import axis_of, is_rough
+from libre_jax._fit.resolution import Roughness, axis_of, roughness
 from libre_jax._fit.structure import structure_of
 
 _DESIGNS: dict[Any, "Design"] = {}
@@ -52,7 +52,9 @@ class Design:
             for group in self.structure.groups
             for i in group
         }
-        self.rough = [i for i, axis in self.axes.items() if is_rough(examples, i, axis)]
+        kinds = {i: roughness(examples, i, axis) for i, axis in self.axes.items()}
+        self.rough = [i for i, kind in kinds.items() if kind != Roughness.SMOOTH]
+        self.jumps = Roughness.JUMPS in kinds.values()
         self.tables: dict[Any, Any] = {}
         """The small tables that have been made of this model."""
 

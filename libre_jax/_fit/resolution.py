@@ -1,5 +1,6 @@
 """How fast a model's curve changes along each parameter, and so how fine a table must be."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,10 @@ frequency, that is five entries to the width of a periodogram's peak."""
 
 _CELLS, _TESTS = 8, 4
 _SHORTEST = 1e-9
+
+
+class Roughness(IntEnum):
+    SMOOTH, KINKS, JUMPS = range(3)
 
 
 class Axis(NamedTuple):
@@ -90,7 +95,7 @@ def _edges(problem: Problem, parameter: int) -> Float[np.ndarray, " cells+1"]:
 
 
 @np.errstate(all="ignore")
-def is_rough(problem: Problem, parameter: int, axis: Axis) -> bool:
+def roughness(problem: Problem, parameter: int, axis: Axis) -> Roughness:
     """Whether the curve jumps or kinks along a parameter, as it does when an edge passes a point.
 
     Look ever closer at the largest second difference. At an eighth of the step, that of a smooth
@@ -109,4 +114,5 @@ def is_rough(problem: Problem, parameter: int, axis: Axis) -> bool:
         second = np.nan_to_num(np.linalg.norm(np.diff(curves, 2, axis=0), axis=2), posinf=0)
         middles = points[second.argmax(axis=0) + 1, np.arange(_TESTS), parameter]
         bends.append(second.max(axis=0))
-    return bool(np.any((bends[2] > bends[1] / 24) & (bends[2] > noise)))
+    falls = (bends[1] / bends[2]).min(where=bends[2] > noise, initial=np.inf)
+    return Roughness(int(falls < 24) + int(falls < 2))

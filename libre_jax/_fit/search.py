@@ -33,11 +33,25 @@ _LONGEST = 1 << 22
 _LOOKS = (1, 16), (4, 48)
 """For the first look at a curve and the second: the factor on the grid, and the most descents."""
 
-_CALM = 5
-"""A search without derivatives ends after this many rounds in a row without a gain."""
-
 _GAIN = 1e-5
 """A misfit is better than another if it is lower by this share."""
+
+
+class _Hops(NamedTuple):
+    """A search without derivatives. Lengths are in units of the grid's spacing."""
+
+    points: int
+    """In a round, for one parameter. More parameters get that many times their number squared."""
+    shortest: float
+    longest: float
+    starts: int
+    """Descents start from this many of a round's best points."""
+    patience: int
+    """It ends after this many rounds in a row without a gain."""
+
+
+# A descent can't see past a jump. Between kinks it needs only a start in the next hollow.
+_OVER_JUMPS, _OVER_KINKS = _Hops(32, 1 / 48, 6, 3, 5), _Hops(4, 0.1, 0.8, 4, 1)
 
 
 class Found(NamedTuple):
@@ -143,31 +157,29 @@ class Search:
 
     def across_edges(self, rows: Rows) -> Flags:
         """Search near each fit without derivatives, in the parameters that have jumps or kinks."""
-        rough = self.design.rough
-        count, due = (
-            math.ceil(32 * min(len(rough), 4) ** 2 * self.effort),
-            rows[self.best.misfit[rows] < np.inf],
-        )
+        rough, due = self.design.rough, rows[self.best.misfit[rows] < np.inf]
+        hops = _OVER_JUMPS if self.design.jumps else _OVER_KINKS
+        count = math.ceil(hops.points * min(len(rough), 4) ** 2 * self.effort)
         calm = np.zeros(len(self.problem), int)
-        for turn in range(6 * _CALM):
-            if not len(due := due[calm[due] < _CALM]):
+        for turn in range(6 * hops.patience):
+            if not len(due := due[calm[due] < hops.patience]):
                 break
-            # Steps in all directions, from 8 times the grid's spacing down to 1/32 of it.
             points = even_points((turn + 1) * count, len(rough) + 1)[-count:]
-            steps = np.zeros((count, len(self.problem.log)))
-            steps[:, rough] = (2 * points[:, 1:] - 1) * 8 * 256 ** -points[:, :1]
+            directions, steps = 2 * points[:, 1:] - 1, np.zeros((count, len(self.problem.log)))
+            lengths = hops.longest * (hops.shortest / hops.longest) ** points[:, :1]
+            steps[:, rough] = directions / np.abs(directions).max(axis=1, keepdims=True) * lengths
             unit, before = self.problem.to_unit(due, self.best.x[due]), self.best.misfit[due]
             spacing = np.minimum(self.design.spacing(unit), 1)
             units = np.clip(unit[:, None] + steps * spacing[:, None], 0, 1).reshape(
                 -1, unit.shape[1]
             )
             misfits, coefficients = self.tables.at(np.repeat(due, count), units)
-            chosen = _best_distinct(misfits.reshape(len(due), count), 3)
+            chosen = _best_distinct(misfits.reshape(len(due), count), hops.starts)
             pairs = np.repeat(due, chosen.shape[1])
             chosen = (chosen + count * np.arange(len(due))[:, None]).ravel()
             self.descend(pairs, self._completed(pairs, units[chosen], coefficients.T[chosen]))
             calm[due] = np.where(self._has_gained(due, before), 0, calm[due] + 1)
-        return np.isin(rows, due[calm[due] < _CALM])
+        return np.isin(rows, due[calm[due] < hops.patience])
 
     def descend(self, rows: Rows, starts: Float[np.ndarray, "k d"]) -> None:
         """Descend from these starts, and keep each curve's best end."""

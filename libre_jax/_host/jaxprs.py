@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,6 +15,9 @@ in_revision = jax.make_user_context("")
 """Within `with in_revision(...)`, JAX reuses only the traces that it made in the same revision."""
 
 _RULES = "custom_jvp_call", "custom_vjp_call"
+_FORMULAS = tuple(
+    str(Path(jax.__file__).parent / "_src" / part) for part in ("lax/other", "nn", "numpy", "scipy")
+)
 
 
 @dataclass(frozen=True)
@@ -46,14 +50,24 @@ def traced_anew(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJa
         return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
 
     traced, shapes = trace()
-    blocks = {e.primitive.name for e in traced.eqns if any(jaxprs_in_params(e.params))} - {"jit"}
-    if not blocks:
+    if not any(map(_may_be_outdated, traced.eqns)):
         return traced, shapes, fingerprint(traced)
-    # JAX keeps the traces of loops' bodies and of branches, with the data that they read then.
     with in_revision(object()):
         traced, shapes = trace()
         has_rules = any(equation.primitive.name in _RULES for equation in equations(traced.jaxpr))
         return traced, shapes, fingerprint([traced, has_rules and _derivative(traced)])
+
+
+def _may_be_outdated(equation: JaxprEqn) -> bool:
+    """JAX keeps the traces of loops' bodies and of branches, with the data that they read then.
+
+    Its own formulas with a rule for derivatives, such as `logaddexp`, read no data of the user's.
+    """
+    name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+    if name == "custom_jvp_call":
+        file = inner[0].debug_info.func_filename or ""
+        return not file.startswith(_FORMULAS)
+    return bool(inner) and name != "jit"
 
 
 def _derivative(traced: ClosedJaxpr) -> ClosedJaxpr | None:
