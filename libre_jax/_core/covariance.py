@@ -75,7 +75,7 @@ def embedded(matrix: Float[Any, "d d"], free: tuple[int, ...], variables: int, x
 def doubts(matrices: Float[Any, "*fits n n"]) -> list[str]:
     """A warning if the covariances hold NaN, and another if they hold inf."""
     messages = []
-    causes = {
+    causes: dict[str, tuple[np.ufunc, str]] = {
         "NaN": (
             np.isnan,
             "the result is no minimum, or the model's slopes there can't be measured. Raise "

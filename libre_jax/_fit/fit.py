@@ -10,7 +10,7 @@ from libre_jax._fit.arrays import Job, Method
 from libre_jax._fit.curves import Curves
 from libre_jax._fit.frames import Labels, by_name, is_pandas
 from libre_jax._fit.labelled import fit_labelled
-from libre_jax._fit.parameters import as_parameters, guesses_in_order
+from libre_jax._fit.parameters import Range, as_parameters, guesses_in_order
 from libre_jax._host.warn import warn
 from libre_jax._inputs.checks import real, suggestion
 
@@ -87,7 +87,7 @@ def fit(
             _warn_of_results(dataset["doubtful"].values, ran_on_host)
         return dataset
     ranges = [
-        each._make(labels.for_curves(f"The bounds of {name}", each))
+        Range(*labels.for_curves(f"The bounds of {name}", each))
         for name, each in zip(parameters.names, ranges, strict=True)
     ]
     curves = Curves(labels.for_points(xdata), ydata, labels.for_points(sigma), axis)

@@ -129,7 +129,7 @@ class TracedModel:
     def curves(
         self, x: Float[np.ndarray, "k d"], own: tuple[Any, ...], rows: Int[np.ndarray, " k"]
     ) -> Float[np.ndarray, "k r"]:
-        def some(chunk: np.ndarray) -> Array:
+        def some(chunk: np.ndarray) -> Any:
             return self.run(_CURVES, x[chunk], rows_of(own, rows[chunk]))
 
         return in_chunks(some, len(x), self.width)

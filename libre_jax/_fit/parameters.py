@@ -146,7 +146,7 @@ def as_box(
     names = [f"The bounds of {name}" for name in parameters.names for _ in range(2)]
     box = by_curve(names, ends, shape).reshape(-1, len(ranges), 2).swapaxes(1, 2)
     for name, (low, high) in zip(parameters.names, box.T, strict=True):
-        if np.isinf([low, high]).any() or (len(box) == 1 and np.isnan([low, high]).any()):
+        if np.isinf(both := np.r_[low, high]).any() or (len(box) == 1 and np.isnan(both).any()):
             raise ValueError(
                 f"The bounds of {name} must be finite, because the whole range is searched. For "
                 "a range of many decades, take Real(low, high, log=True)."

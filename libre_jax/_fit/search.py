@@ -124,7 +124,7 @@ class Search:
             if not len(due) or not searched:
                 break
         needed = math.prod(axis.needed for axis in self.design.axes.values())
-        if grid.size < needed / 2:
+        if grid and grid.size < needed / 2:
             doubtful[rows] |= ~self.is_convincing(rows)
         return doubtful[rows]
 
@@ -226,8 +226,10 @@ class Search:
 
     def _grid(self, parameters: list[int], factor: float, is_own: bool) -> Grid | None:
         longest = max((self.design.axes[i].needed for i in parameters), default=1)
-        most = _MOST_OWN if is_own or isinstance(self.problem.model, HostModel) else _MOST_SHARED
-        most = min(max(most, (4 if is_own else 16) * longest), _LONGEST)
+        is_costly = is_own or isinstance(self.problem.model, HostModel)
+        most = min(
+            max(_MOST_OWN if is_costly else _MOST_SHARED, (4 if is_own else 16) * longest), _LONGEST
+        )
         least = _FEWEST_ENTRIES / (4 if is_own else 1)
         return self.design.grid(parameters, factor, least * factor, most * factor)
 

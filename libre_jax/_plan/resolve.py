@@ -156,8 +156,8 @@ def _evolves_in_descents(algorithm: Algorithm, job: Job) -> bool:
     lattice = job.domain.lattice() if job.has_integers else None
     has_order = lattice is None or not lattice.unordered.all()
     has_counts = lattice is not None and (lattice.discrete & ~lattice.unordered).any()
-    return (
-        bool(algorithm.evolution) and job.is_bare and (has_counts or (_is_wide(job) and has_order))
+    return bool(
+        algorithm.evolution and job.is_bare and (has_counts or (_is_wide(job) and has_order))
     )
 
 

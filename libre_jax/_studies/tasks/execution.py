@@ -134,7 +134,7 @@ def _row(task: Task, number: int, problem: Any, run: _Run) -> Row:
         front = filter_dominated(finite) if len(finite := finite_rows(values)) else finite
         # Even steps for the whole run, and growing ones for its start on a log scale.
         count = len(values)
-        steps = np.arange(1, count + 1)
+        steps: np.ndarray = np.arange(1, count + 1)
         if count > 1000:
             steps = np.r_[np.linspace(0, count, 101)[1:], np.geomspace(1, count, 61)]
         at = np.unique(steps.round().astype(int))

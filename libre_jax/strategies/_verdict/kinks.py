@@ -28,7 +28,7 @@ class Bundle(NamedTuple):
     """The gradients so far. Lengths are in units of the stencil's widths."""
 
     gradients: Float[Array, "2*d+2 d"]
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
     direction: Float[Array, " d"]
     """Where the next gradient is taken."""
     cancels: Bool[Array, ""]
@@ -54,19 +54,19 @@ class Bundle(NamedTuple):
         gradient = (rises[1:] - rises[0]) / jnp.diag(moves[1:] - moves[0])
         power = jnp.sum(gradient * moves[0]) / rises[0]
         is_smooth = (power > _LEAST_POWER) & (power < _MOST_POWER)
-        gradients = jnp.where((indices(room) == self.count)[:, None], gradient, self.gradients)
+        gradients = jnp.where((indices(room) == self.taken)[:, None], gradient, self.gradients)
 
         # Least squares for weights that are at least 0 and sum to about 1. A wall may push freely.
         vectors = jnp.vstack([gradients / safe_norms(gradients).max(), jnp.diag(walls)])
         is_gradient = indices(len(vectors)) < room
-        used = jnp.append(indices(room) <= self.count, walls != 0)
+        used = jnp.append(indices(room) <= self.taken, walls != 0)
         matrix = gram(jnp.column_stack([vectors, is_gradient]).T) + jnp.diag(~used)
         ones, upper = is_gradient.astype(rises.dtype), jnp.where(used, jnp.inf, 0 * vectors[:, 0])
         weights = least_in_box(matrix, -ones, 0 * ones, upper)
         mean = times(vectors.T, weights)
 
-        is_full = self.count + 1 == room
+        is_full = self.taken + 1 == room
         least = jnp.where(is_full, _NEARLY_CANCELLED, max(_CANCELLED, 2 * precision**0.5))
         cancels = is_smooth & (jnp.linalg.norm(mean) <= least)
         is_open = is_smooth & ~cancels & ~is_full
-        return Bundle(gradients, self.count + 1, -mean / jnp.abs(mean).max(), cancels, is_open)
+        return Bundle(gradients, self.taken + 1, -mean / jnp.abs(mean).max(), cancels, is_open)

@@ -33,8 +33,8 @@ def spread_signs(count: int, phase: float) -> Float[np.ndarray, " count"]:
 def axis_moves(x: Float[Array, " d"], widths: Float[Array, " d"]) -> Float[Array, "2*d+4 d"]:
     """The centre, a move along each axis, a second one along each, and the tests."""
     first, second = stencil(x, widths, 0 * x, 0 * x + 1, jnp)
-    shares = np.stack([0.37 * np.eye(len(x))[0], *(spread_signs(len(x), p) for p in (0, 0.43))])
-    shares = jnp.asarray(shares, x.dtype)
+    rows = np.stack([0.37 * np.eye(len(x))[0], *(spread_signs(len(x), p) for p in (0, 0.43))])
+    shares = jnp.asarray(rows, x.dtype)
     tests = jnp.where(shares > 0, shares * first, -shares * second)
     return jnp.vstack([0 * x, jnp.diag(first), jnp.diag(second), tests])
 

@@ -1,6 +1,6 @@
 """The feasible steps that should gain most, by the quadratics around a point."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +39,7 @@ class Steps(NamedTuple):
     """The Lagrangian's largest rise by curvature, over one width along an axis."""
 
     @classmethod
-    def of(cls, model: Quadratics, room: Feasible, noise: Float[Array, " rows"]) -> Self:
+    def of(cls, model: Quadratics, room: Feasible, noise: Float[Array, " rows"]) -> "Steps":
         multipliers = jnp.zeros_like(room.levels)
         if not len(multipliers):
             return _steps(model, room, noise, multipliers)

@@ -362,7 +362,7 @@ def _after_stencil(state: _State, reading: _Reading) -> _State:
         reading.steps.curvature / _VISIBLE, _SPARE_DIGITS * reading.rounding
     )
     samples_kinks = state.bundle is not None and (
-        is_rough & (state.bundle.count == 0) & (state.least_gain == jnp.inf) & ~state.is_walled
+        is_rough & (state.bundle.taken == 0) & (state.least_gain == jnp.inf) & ~state.is_walled
     )
     least_gain = _MARGIN * reading.noise + reading.negligible
     least_gain = jnp.minimum(jnp.where(sees, least_gain, jnp.inf), state.least_gain)
