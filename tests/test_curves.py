@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 from functools import partial
 
 import jax.numpy as jnp
@@ -299,3 +301,20 @@ def test_a_cluster_compiles_once_on_each_worker_and_survives_the_death_of_one():
         os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
         xr.testing.assert_allclose(running.compute(), expected)
         assert 0 < max(client.run(programs_held).values()) <= 7
+
+
+@pytest.mark.slow
+def test_several_devices_share_the_curves_and_change_no_fit(tmp_path):
+    script = f"""
+import jax, numpy as np, libre_jax as lj
+from libre_jax._fit import arrays
+from test_curves import CURVES, NAMED, T, decay
+search, used = arrays.searched, set()
+arrays.searched = lambda *given: used.add(jax.default_device.value) or search(*given)
+np.save({str(tmp_path / "x")!r}, lj.fit(decay, T, np.tile(CURVES, (40, 1)), NAMED).x)
+print(len(used))
+"""
+    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": os.path.dirname(__file__)}
+    assert int(subprocess.check_output([sys.executable, "-c", script], env=settings)) == 3
+    expected = np.tile(lj.fit(decay, T, CURVES, NAMED).x, (40, 1))
+    np.testing.assert_allclose(np.load(tmp_path / "x.npy"), expected, rtol=1e-6)

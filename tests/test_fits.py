@@ -102,6 +102,13 @@ def test_a_run_can_end_once_it_has_converged():
         lj.minimize(np.sum, BOUNDS, algorithm=lj.libre(), stop=lj.Converged())
 
 
+def test_a_plain_fit_ends_before_its_budget_once_it_is_done():
+    result = swept(NOISY)
+    assert result.success.all()
+    assert np.median(result.nfev) < 200
+    assert (result.status[result.nfev < 200] == lj.Status.CONVERGED).all()
+
+
 @pytest.mark.slow
 def test_a_budget_within_the_head_start_cuts_the_same_run():
     algorithm = lj.hybrid(descents=lj.strategies.Descents(survey=60, head_start=200))

@@ -75,12 +75,10 @@ def test_a_wrong_setting_is_named():
         planned().changed({"Descents.dip": 0.5})
 
 
-def test_residuals_get_the_same_plan_in_every_entry():
-    form, swept = OutcomeShape(residuals=9), {"traced": True, "sweeps": True}
-    assert str(planned(lj.hybrid(), form=form, **swept)) == str(planned(form=form, **swept))
-    assert str(planned(form=form, **swept)) == str(planned(form=form))
-    with pytest.warns(DeprecationWarning, match="head start"):
-        planned(form=form).changed({"OppositeFace.spacing": 0.1})
+def test_the_default_of_a_fit_is_hybrid():
+    fit = {"form": OutcomeShape(residuals=9), "traced": True, "sweeps": True}
+    assert str(planned(lj.hybrid(), **fit)) == str(planned(**fit))
+    assert planned(**fit).survey > 0
 
 
 def stored_plan(name):

@@ -158,7 +158,7 @@ def _settled(
     def located(x: Array, multipliers: Array, active: Array) -> _Point:
         return _Point(x, multipliers, active | always, x - box.lower <= box.upper - x)
 
-    point = located(result, jnp.zeros(len(always), result.dtype), always)
+    point = located(result, jnp.zeros(len(always), result.dtype), jnp.asarray(always))
     gradient, rows = jnp.split(_slopes(point, data) * widths, [1])
     lengths = jnp.linalg.norm(rows, axis=1)
     near = always | (_numbers(point, data)[1:] >= -(precision**_NEAR_POWER) * lengths)

@@ -7,13 +7,9 @@ import equinox as eqx
 
 from libre_jax._engine import parts
 from libre_jax._engine.algorithm import DividingRules
-from libre_jax._host.warn import warn
 from libre_jax.strategies import Descents, Explorer, LocalSearch
 from libre_jax.strategies._searches.front_steps import FrontSteps
 from libre_jax.strategies._starts.base import Start
-
-_OF_A_HEAD_START = "survey.", "oppositeface."
-"""Release 0.3.0 had these parts in its plans for traced residuals, so programs may name them."""
 
 
 class Plan(DividingRules):
@@ -62,11 +58,10 @@ class Plan(DividingRules):
         number may be an array, to run each of its values.
         """
         plan, unknown = parts.changed(self, settings)
-        for name in unknown:
-            if not name.lower().startswith(_OF_A_HEAD_START):
-                raise ValueError(f"The plan has no setting {name!r}. {parts.nearest(self, name)}")
-            advice = "For a head start, pass hybrid(descents=Descents(survey=..., head_start=...))."
-            warn(f"{name!r} has no effect on this plan. {advice}", DeprecationWarning)
+        if unknown:
+            raise ValueError(
+                f"The plan has no setting {unknown[0]!r}. {parts.nearest(self, unknown[0])}"
+            )
         return plan
 
     def __repr__(self) -> str:

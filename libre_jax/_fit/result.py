@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-import cloudpickle
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -180,6 +179,8 @@ class Fit:
 
     def __reduce__(self) -> tuple[Callable[..., "Fit"], tuple[Any, ...]]:
         """The model may be a lambda or a local function, which plain pickling refuses."""
+        import cloudpickle
+
         rest = {name: value for name, value in vars(self).items() if name != "_formula"}
         function, *details = (getattr(self._formula, each.name) for each in fields(Formula))
         return _restored, (cloudpickle.dumps(function.tree()), details, rest)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.sparse.csgraph import connected_components
 
 from libre_jax._core.sequences import even_points
 from libre_jax._fit.problem import Problem
@@ -57,6 +56,8 @@ def probed(problem: Problem, rows: np.ndarray, x: np.ndarray) -> Float[np.ndarra
 @np.errstate(all="ignore")
 def structure_of(problem: Problem) -> Structure:
     """`problem` has a few typical curves, which share their weights."""
+    from scipy.sparse.csgraph import connected_components
+
     dimension, rows = len(problem.log), np.arange(_PROBES) % len(problem)
     unit = probes(_PROBES, dimension, 0)
     x, other = problem.from_unit(rows, unit), problem.from_unit(rows, (unit + 0.43) % 1)

@@ -35,7 +35,7 @@ class Job(NamedTuple):
         covariance: Whether the result is to hold a covariance.
         normalize: Whether several objectives are divided by their ranges, if the algorithm is
             silent.
-        traced: Whether JAX traces the objective.
+        traced: Whether JAX traces the objective, so that a batch of trials costs little.
         sweeps: Whether the algorithm's settings may be arrays.
         knows_form: False until a Python objective has returned something that shows its shape.
     """

@@ -3,6 +3,7 @@
 from dataclasses import fields, replace
 from typing import Any
 
+from libre_jax._core.outcome import Derivatives
 from libre_jax._engine import parts
 from libre_jax._engine.algorithm import Algorithm, DividingRules
 from libre_jax._engine.features import RunFeatures
@@ -65,7 +66,10 @@ def _planned(algorithm: Algorithm, job: Job) -> Plan:
     if algorithm.descents is None:
         return plan
     schedule, explorers = algorithm.descents, _explorers(algorithm, job)
-    survey = Survey(schedule.survey or 2 * (job.domain.dimension > 2 and not job.batch))
+    if _is_plain_fit(job) and not (schedule.survey or schedule.head_start):
+        schedule, survey = _sized_for_a_fit(schedule, plan, job)
+    else:
+        survey = Survey(schedule.survey or 2 * (job.domain.dimension > 2 and not job.batch))
     if explorers:
         # In few variables cells can cover the box, so they search widely and leave the rest to
         # the searches. Basins are narrower there, as the cube is.
@@ -140,6 +144,31 @@ def _starts(schedule: Descents, survey: Survey, job: Job) -> tuple[Start, ...]:
         # In more than 5 variables, divisions seldom single out a start.
         starts.append(SpreadPoints(share=0.0))
     return tuple(starts)
+
+
+def _sized_for_a_fit(schedule: Descents, plan: Plan, job: Job) -> tuple[Descents, Survey]:
+    """A fit's schedule with a head start, and the survey that takes much of that head start.
+
+    A survey is cheap, because a traced model is computed once for many data sets.
+    """
+    dimension = job.domain.dimension
+    head_start = min(job.budget, 1024 * dimension)
+    cost = 1 if job.form.derivatives == Derivatives.ALL else dimension + 1
+    # Each further variable makes a survey's best point a worse start, and more descents pay.
+    descents = cost * max(4 * dimension, int(min(4.0 ** (dimension - 7), 0.5) * head_start))
+    room = max(descents, cost * max(8 * dimension, head_start // 8))
+    points = max(head_start - room, head_start // 4)
+    points = min(points, 128 * dimension) if job.stops else points
+    cover = plan.partition.demand(dimension).cover_points
+    survey = Survey(max(points - cover, 0))
+    if not job.stops and job.budget <= head_start:
+        survey = replace(survey, clear_lead=4.0, least_trials=max(points, cover) + descents)
+    return replace(schedule, head_start=head_start), survey
+
+
+def _is_plain_fit(job: Job) -> bool:
+    form = job.form
+    return job.traced and form.residuals > 0 and not (form.ranks_constraints or job.has_integers)
 
 
 def _is_wide(job: Job) -> bool:
