@@ -231,6 +231,7 @@ def test_each_problem_of_a_set_has_its_own_limits(x64):
         assert (outcome.value, outcome.le[0]) == (as_printed(1.2346 / 3, 3), 2240 - 1001)
 
 
+@pytest.mark.slow
 def test_a_sweep_sees_printed_values(tmp_path):
     _, runs = summary(
         tmp_path,

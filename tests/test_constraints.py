@@ -83,6 +83,7 @@ def test_a_symmetric_function_starts_from_one_simplex():
     np.testing.assert_allclose(result.x, [0.8, 0.2], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [0.4, 0.004])
 def test_a_nonlinear_constraint_is_met_however_small_its_region(radius):
     fun, distance = Recorded(to_corner), lambda x: np.linalg.norm(x - 0.41)

@@ -82,6 +82,7 @@ def test_a_small_wave_and_one_on_an_offset_have_their_frequency(unit, offset):
     assert fit.doubtful.mean() <= 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_no_change_of_units_or_offsets_changes_a_fit(seed):
     def converted(x, size, frequency, phase, level, x_unit, x_offset, unit, offset):
@@ -185,6 +186,7 @@ def test_a_model_with_only_reverse_derivatives_is_fitted(model):
     np.testing.assert_allclose(fit.errors, plain.errors, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_model_in_scipy_runs_on_the_host_with_a_note():
     def line(x, area, place, width):
         return area * special.voigt_profile(x - place, 0.2, width)

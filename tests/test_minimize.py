@@ -61,6 +61,7 @@ def test_growing_arrays_changes_no_trial_and_repeats_no_call(monkeypatch):
     assert len(fun.points) == 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_overflow_over_most_of_the_box(dimension):
     with np.errstate(over="ignore"):

@@ -49,6 +49,7 @@ def test_it_lands_on_an_equality_and_on_a_boundary():
     assert result.fun == history.fun[history.feasible].min() > history.fun.min()
 
 
+@pytest.mark.slow
 def test_one_simulation_gives_the_value_and_the_limit():
     fun = Recorded(lambda x: lj.Outcome(x @ [1, 2, 3], le=1 - x.prod()))
     result = lj.minimize(fun, [(0.1, 4)] * 3, max_evals=200)

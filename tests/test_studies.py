@@ -321,6 +321,7 @@ def test_each_peer_is_held_to_the_budget_and_stopped_at_the_first_hit(name):
     )
 
 
+@pytest.mark.slow
 def test_bbob_targets(folder):
     text = """max_evals_per_variable = 100
 problems = { family = "bbob", function = 1, dimension = 2 }

@@ -35,6 +35,7 @@ def test_a_valley_beside_a_face_converges_at_its_minimum(shift):
     assert result.fun < 1e-10
 
 
+@pytest.mark.slow
 def test_a_corner_is_neither_converged_nor_listed():
     box = [(-2, 2), (-3, 5)]
     stopped = lj.minimize(valley, box, stop=lj.Converged())
@@ -70,6 +71,7 @@ def test_a_kink_is_a_success_only_at_the_minimum(kinked):
     assert result.fun < 1e-6 or not result.success
 
 
+@pytest.mark.slow
 def test_a_saddle_at_the_start_is_left():
     def saddle(x):
         return x[0] * x[1] + x[0] ** 4 + x[1] ** 4
@@ -79,6 +81,7 @@ def test_a_saddle_at_the_start_is_left():
     assert result.fun == pytest.approx(-1 / 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [-1, np.nan, 1000])
 def test_a_wrong_gradient_is_named_and_replaced_by_differences(factor):
     def told(x):
@@ -90,6 +93,7 @@ def test_a_wrong_gradient_is_named_and_replaced_by_differences(factor):
     np.testing.assert_allclose(result.x, [1, 1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_right_gradient_and_exact_values_raise_no_warning():
     def told(x):
         return lj.Outcome(valley(x), gradient=optimize.rosen_der(x))
@@ -119,6 +123,7 @@ def test_in_a_wide_box_a_success_is_the_minimum(reach):
     assert not result.success or result.fun < 1e-6
 
 
+@pytest.mark.slow
 def test_a_front_on_an_equality_is_warned_of():
     def on_a_circle(x):
         return lj.Outcome(x, eq=x @ x - 1)
