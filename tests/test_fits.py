@@ -128,9 +128,10 @@ def test_a_phase_that_runs_into_its_bound_is_found_at_the_other():
         return lj.Outcome(residuals=x[0] * jnp.sin(TIMES + x[1]) - curve)
 
     # Of the corners, which are the only first trials, the best have the phase -3.
-    algorithm = lj.hybrid(descents=lj.strategies.Descents(head_start=18))
+    # The budget holds them, two descents, and the verdict on the first.
+    algorithm = lj.hybrid(descents=lj.strategies.Descents(head_start=32))
     problems = lj.ProblemSet(fun, [(1.9, 2.1), (-3, 4.5)], (curves,))
-    result = lj.sweep(problems, algorithm, max_evals=18, autodiff=True)
+    result = lj.sweep(problems, algorithm, max_evals=32, autodiff=True)
     np.testing.assert_allclose(result.x[:, 1], phases, atol=1e-3)
 
 

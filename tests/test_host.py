@@ -264,7 +264,7 @@ def test_every_program_of_a_fit_lowers_for_accelerators(monkeypatch):
 
     monkeypatch.setattr(programs.Program, "compiled", lowered)
     lj.fit(lambda t, a, k: a * jnp.exp(-k * t), np.arange(9), np.ones((2, 9)), [(0, 2), (0, 1)])
-    assert names == {"curves_at", "_shared_products", "_match", "_new_pool", "_advance", "_measure"}
+    assert names == {"_curves", "_variants", "_shared_matches", "_descents"}
 
 
 def test_an_option_that_the_compiler_lacks_is_left_out(entries):
