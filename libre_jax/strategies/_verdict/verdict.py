@@ -39,6 +39,8 @@ _MARGIN = 4
 """A gain counts if it is this many times the noise."""
 _SPARE_DIGITS = 1e3
 """A miss this many times the rounding of the values has another cause."""
+_LONGEST_IDLE = 3e-5
+"""In the unit cube: the gain of a longer move across a valley counts, however few the digits."""
 _CLOSE_UP = 1e-3
 """Without a wider pass, a trial this near the centre tells a kink from noise."""
 _ALONG_A_KINK = 6.0 ** np.arange(1, 1 + STEPS)
@@ -320,7 +322,8 @@ def _read(trials: _Pass, x: Float[Array, " d"], equal: Bool[Array, " k"]) -> _Re
     needs_pairs = jnp.maximum(*anywhere) > _MIXED * steps.curvature + _MARGIN * least
     bends = jnp.sum(weights[:, None] * jnp.abs(jnp.diagonal(model.hessians, 0, 1, 2)), axis=0)
     span = 1 / jnp.maximum(widths, _FIRST)
-    negligible = precision * span * span * bends + precision**0.75 * span * jnp.abs(model.slopes[0])
+    negligible = min(precision, _LONGEST_IDLE**2) * span * span * bends
+    negligible += precision**0.75 * span * jnp.abs(model.slopes[0])
     return _Reading(
         steps=steps,
         rises=rises,
