@@ -123,7 +123,7 @@ def _explorers(algorithm: Algorithm, job: Job) -> tuple[Explorer, ...]:
         chosen.append(_as_explorer(algorithm.lines, AxisLines(), **turns))
     evolves = algorithm.evolution is not True or (suits and dimension <= _MOST_EVOLVED)
     if algorithm.evolution and evolves and not _evolves_in_descents(algorithm, job):
-        chosen.append(_as_explorer(algorithm.evolution, CMAES()))
+        chosen.append(_as_explorer(algorithm.evolution, CMAES(), thorough=150.0))
     chosen += [_as_explorer(each, each) for each in algorithm.searches]
     return tuple(replace(each, search=_fitted(each.search, job)) for each in chosen)
 
