@@ -37,14 +37,15 @@ def drive(
     progress: bool = False,
 ) -> None:
     """Evaluate what the run asks for. `watch` is called between iterations, and may end it."""
-    deadline = time.monotonic() + (np.inf if max_time is None else real("max_time", max_time, 0))
+    if max_time is not None:
+        run.deadline = time.monotonic() + real("max_time", max_time, 0)
     with (
         evaluator(call, worker_options, run.is_asynchronous) as workers,
         progress_bar(bool(progress), "Trials", run.budget) as advance,
         _compiling_behind(run),
     ):
         advance(len(run.log))
-        loop = _Loop(run, call, workers, watch, deadline, advance)
+        loop = _Loop(run, call, workers, watch, advance)
         loop.as_they_come(run) if isinstance(run, AsynchronousRun) else loop.in_rounds()
 
 
@@ -54,7 +55,6 @@ class _Loop:
     call: Call
     workers: Evaluator
     watch: Callable[[], Any] | None
-    deadline: float
     advance_bar: Callable[[int], None]
     iterations: int = 0
 
@@ -64,7 +64,7 @@ class _Loop:
         def deliver(keys: list[bytes], index: int, value: Any) -> bool:
             log.tell_returned(keys[index], value)
             self.advance_bar(1)
-            return time.monotonic() < self.deadline
+            return time.monotonic() < run.deadline
 
         size = (self.workers.pool and self.workers.pool.size()) or 1
         if not run.batch and size > max(2 * run.region.domain.dimension + 1, _FEW_WORKERS):
@@ -107,11 +107,11 @@ class _Loop:
         run = self.run
         if run.status != Status.RUNNING:
             return
-        if time.monotonic() < self.deadline or len(run.log) >= run.budget:
+        if time.monotonic() < run.deadline or len(run.log) >= run.budget:
             run.settle()
         if self.watch is not None and run.iterations > self.iterations and self.watch():
             run.status = Status.CALLBACK
-        elif time.monotonic() >= self.deadline and run.status == Status.RUNNING:
+        elif time.monotonic() >= run.deadline and run.status == Status.RUNNING:
             run.status = Status.MAX_TIME
 
 

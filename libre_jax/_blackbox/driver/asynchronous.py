@@ -118,7 +118,7 @@ class AsynchronousRun(Run):
     def _advance(self, lane: Lane) -> None:
         is_one_search = lane in self._searching
         while not lane.status and not lane.waiting:
-            lane.step(can_pay=bool(self.region.domain.free))
+            self._step(lane)
             if is_one_search and not (lane.stepper.is_searching or lane.stepper.first_hit):
                 lane.status = Status.CONVERGED
 

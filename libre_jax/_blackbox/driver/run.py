@@ -1,5 +1,6 @@
 """A run whose evaluations happen outside: it joins the engine, the region and the log."""
 
+import time
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice
@@ -86,6 +87,8 @@ class Run:
         self.log = EvaluationLog(len(region.lower), 1 if front_options.front is False else None)
         self.answers = Answers(region, self.log, self.budget, self.tolerance)
         self.status = Status.RUNNING
+        self.deadline = np.inf
+        """By `time.monotonic`."""
         self._start()
 
     def settle(self) -> None:
@@ -94,7 +97,7 @@ class Run:
         while self.status == Status.RUNNING and not log.waiting:
             if (log.expected, log.priors_added) != self._basis:
                 self._start()
-            self.lane.step(can_pay=bool(self.region.domain.free))
+            self._step(self.lane)
             self.status = self.lane.status
 
     def tell(self, key: bytes, evaluation: Evaluation, run_at: bytes | None = None) -> None:
@@ -140,6 +143,13 @@ class Run:
     def prepare(self, expected: Expected) -> None:
         """Compile for outcomes like these. It changes nothing, so another thread may call it."""
         self._stepper(self._resolved_for(expected, self.answers.guesses, None)).prepare()
+
+    def _step(self, lane: Lane) -> None:
+        lane.step(can_pay=bool(self.region.domain.free))
+        # While cheap constraints refuse every point, no evaluation comes to look at the clock.
+        if self.answers.closest and time.monotonic() >= self.deadline:
+            has_ended = lane.status or lane.stepper.status or len(self.log) >= self.budget
+            lane.status = lane.status if has_ended or lane.waiting else Status.MAX_TIME
 
     def _notes(self) -> dict[str, Any]:
         return {}
