@@ -78,7 +78,7 @@ class Space(eqx.Module):
         return xp.concatenate([part.reshape(-1) for part in parts])
 
     def vectors(self, given: Any, variables: int, xp: Any = np) -> tuple[Float[Any, "k n"], bool]:
-        """Vectors from a point, a sequence of points or columns, and whether it was one point."""
+        """Vectors from a point, from points, columns or a table, and whether it was one point."""
         if self.structure is None:
             xs = xp.asarray(given, float)
             lone = xs.shape == (variables,) or (xs.shape, variables) == ((), 1)
@@ -87,6 +87,8 @@ class Space(eqx.Module):
                     f"The points have shape {xs.shape}. Give a row of {variables} for each."
                 )
             return xs.reshape(-1, variables), lone
+        if hasattr(given, "iloc") and given.ndim == 2:
+            return xp.asarray(self._from_table(given.rename(columns=str))), False
         try:
             return self.vector(given, xp)[None], True
         except ValueError:
@@ -138,6 +140,21 @@ class Space(eqx.Module):
         """From a column for each leaf to a list of points."""
         leaves = self.structure.flatten_up_to(columns)
         return [self.structure.unflatten(row) for row in zip(*leaves, strict=True)]
+
+    def _from_table(self, table: Any) -> Float[np.ndarray, "k n"]:
+        """From a DataFrame that has a column for each name, in any order and among others."""
+        if missing := [name for name in self.names() if list(table.columns).count(name) != 1]:
+            raise ValueError(
+                f"The table needs one column for each variable. It has none, or several, for "
+                f"{', '.join(missing)}. Its columns are {', '.join(table.columns)}."
+            )
+        leaves = zip(self.options, self.shapes, strict=True)
+        choices = [options for options, shape in leaves for _ in range(math.prod(shape))]
+        columns = [
+            [_index(options, entry, np) for entry in table[name]] if options else table[name]
+            for name, options in zip(self.names(), choices, strict=True)
+        ]
+        return np.array(columns, float).T
 
     def _several(self, given: Any) -> list[Any] | None:
         if isinstance(given, list | tuple) and not all(map(eqx.is_array, given)):
