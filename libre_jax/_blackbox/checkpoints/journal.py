@@ -128,8 +128,15 @@ class Appender:
 
     def add(self, record: Record) -> None:
         line = _line(record)
-        if self._file.write(line) != len(line):
-            raise OSError(f"The disk is too full to extend the checkpoint {self._file.name}.")
+        end, written = self._file.tell(), 0
+        try:
+            while written < len(line):
+                written += self._file.write(line[written:])
+        except OSError as error:
+            # A torn line would hide those that follow, should there be room again.
+            self._file.truncate(self._file.seek(end))
+            message = f"{error.strerror}, so the checkpoint can't be extended"
+            raise OSError(error.errno, message, os.fspath(self._file.name)) from None
         self._length, self._checksum = self._length + len(line), zlib.crc32(line, self._checksum)
         # A written line survives a crash of the process. Surviving a crash of the machine takes
         # an fsync, which is slow, so that is done at most once a second.

@@ -143,14 +143,15 @@ class EvaluationLog:
 
     def tell(self, key: bytes, evaluation: Evaluation, notes: dict[str, Any] | None = None) -> None:
         expected = self.expected.after(evaluation, x := np.frombuffer(key))
-        if self.appender is not None:
-            self.appender.add([x.tolist(), *evaluation.record(notes)])
         if notes:
             self._notes[key] = notes
         self._keep(key, evaluation, expected)
         self._count(evaluation)
         self.values[key] = evaluation.values
         self._rank(key, evaluation.values, self.waiting.pop(key))
+        # This comes last, so that the result has the evaluation even if the disk is full.
+        if self.appender is not None:
+            self.appender.add([x.tolist(), *evaluation.record(notes)])
 
     def tell_returned(self, key: bytes, returned: Any) -> None:
         """Record what the objective returned, with a shortcut for a plain float."""
