@@ -88,10 +88,11 @@ def test_a_run_goes_on_in_larger_arrays_and_evaluates_nothing_again(kind):
 @pytest.mark.optimized
 def test_a_run_that_outgrows_the_memory_says_so_and_spoils_no_other():
     options = {"stop": NEAR, "capacity": lj.Capacity(256, 1024)}
-    with pytest.warns(RuntimeWarning, match="raise memory"):
+    with pytest.warns(RuntimeWarning, match="raise memory") as warned:
         result = lj.sweep(lj.problems.gkls(1), memory=70_000, **options)
     full = result.status == lj.Status.FULL
     assert 0 < full.sum() < 50
+    assert [str(each.message).partition(" runs")[0] for each in warned] == [f"{full.sum()} of 100"]
     np.testing.assert_array_equal(counts(result)[~full], COUNTS[:100, 2:][~full])
 
 

@@ -12,7 +12,6 @@ from jaxtyping import Int
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Room
 from libre_jax._engine.status import Status
-from libre_jax._host.warn import warn
 
 Rows = tuple[Int[np.ndarray, " k"], Result]
 
@@ -52,14 +51,9 @@ class ResultCollector:
         self._full, self._surplus, self._wanted = [], 0, Room(0, 0, 0, 0)
         return taken
 
-    def give_up(self, full: list[Rows], memory: int) -> None:
+    def give_up(self, full: list[Rows]) -> None:
         self._final += full
-        count = sum(len(numbers) for numbers, _ in full)
-        self._advance_bar(count)
-        message = (
-            f"{count} runs ended early, with the status FULL: raise memory from {memory} bytes."
-        )
-        warn(message)
+        self._advance_bar(sum(len(numbers) for numbers, _ in full))
 
     def result(self) -> Result:
         numbers, parts = zip(*self._final, strict=True)

@@ -18,7 +18,9 @@ from libre_jax._drivers.workers import PausedRuns, Workers
 from libre_jax._engine.capacity import MANY_GROUPS, widened
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout, Setup
+from libre_jax._engine.status import Status
 from libre_jax._host.programs import Compiled, remembered
+from libre_jax._host.warn import warn
 
 
 @dataclass
@@ -54,14 +56,20 @@ class Stages:
             moving = deque(number for numbers, _ in full for number in numbers.tolist())
             wanted = layout.with_room(room)
             if (larger := _shrunk_to_fit(self.cases, wanted, self.memory, layout)) == layout:
-                self.collector.give_up(full, self.memory)
+                self.collector.give_up(full)
                 for number in moving:
                     self._paused.pop(number, None)
                 continue
             if self._suits_all(larger):
                 moving += stages.pop()[1]
             stages.append((larger, moving))
-        return self.collector.result()
+        result = self.collector.result()
+        if ended := np.count_nonzero(result.status == Status.FULL):
+            warn(
+                f"{ended} of {len(self.cases)} runs ended early, with the status FULL: raise "
+                f"memory from {self.memory} bytes."
+            )
+        return result
 
     def _run_stage(self, layout: Layout, waiting: deque[int]) -> None:
         start = time.perf_counter()

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from libre_jax._core.lattice import Kind, Lattice, Scale
 
 MOST_VARIABLES = 10_000
+NO_PROBLEMS = "A set needs at least one problem."
 _FORM = "Give one (lower, upper) pair of numbers for each variable, as in [(-5, 10), (0, 15)]."
 _CLOSED = (
     "A global search needs a closed box. For a range of many decades, take "
@@ -111,14 +112,17 @@ def as_domain(bounds: Any, *, batched: bool = False) -> Domain:
     _refuse(pairs, ~np.isfinite(pairs).all(axis=-1), f"both must be finite. {_CLOSED}")
     _refuse(pairs, lower > upper, "the lower one must come first")
     free = (lower < upper).reshape(-1, pairs.shape[-2])
-    _refuse(pairs, free != free[0], "a variable must be fixed in all problems or in none")
+    is_usually_free = free.mean(axis=0) >= 0.5
+    _refuse(pairs, free != is_usually_free, "a variable must be fixed in all problems or in none")
     return Domain(lower, upper, tuple(np.flatnonzero(free[0]).tolist()))  # type: ignore[arg-type]
 
 
 def _as_pairs(bounds: Any, batched: bool) -> Float[np.ndarray, "*problems n 2"]:
     if isinstance(bounds, jax.Array):
         bounds = np.asarray(bounds)
-    if batched and (array := _numbers(bounds)).ndim > 2 and array.shape[-1] == 2 and array.size:
+    if batched and (array := _numbers(bounds)).ndim > 2 and array.shape[-1] == 2:
+        if not array.size:
+            raise ValueError(f"The bounds have shape {array.shape}. {NO_PROBLEMS}")
         return array
     try:
         pairs = list(bounds)

@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from libre_jax._inputs.domain import NO_PROBLEMS
+
 Axes = tuple[tuple[int, ...] | None, ...]
 """For each argument its axes of problems, or None if all share it."""
 
@@ -64,7 +66,7 @@ def by_problem(
     own = [(arg, axes) for arg, axes in zip(args, in_axes, strict=True) if axes is not None]
     arrays = [(array, axes) for arg, axes in own for array in jax.tree.leaves(arg)]
     shapes = {_lengths(*each) for each in arrays} | ({shape_of_bounds} - {()}) or {(1,)}
-    if len(shapes) > 1 or 0 in (shape := shapes.pop()):
+    if len(shapes) > 1 or (shape := shapes.pop()) is None:
         found = ", ".join(f"{array.dtype.name}{list(array.shape)}" for array, _ in arrays)
         found += f" and bounds for {list(shape_of_bounds)}" if shape_of_bounds else ""
         raise ValueError(
@@ -72,6 +74,8 @@ def by_problem(
             f"their in_axes: an entry for each problem. But there are {found}. Mark what all "
             "problems share with None, as in in_axes=(None, 0)."
         )
+    if 0 in shape:
+        raise ValueError(f"The arguments' axes of problems have the lengths {shape}. {NO_PROBLEMS}")
 
     def flat(array: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
         moved = np.moveaxis(array, axes, range(len(axes)))
@@ -80,11 +84,11 @@ def by_problem(
     return shape, tuple(jax.tree.map(lambda a, x=axes: flat(a, x), arg) for arg, axes in own)
 
 
-def _lengths(array: np.ndarray, axes: tuple[int, ...]) -> tuple[int, ...]:
-    """The array's lengths along `axes`; (0,) if it isn't numeric or lacks those axes."""
+def _lengths(array: np.ndarray, axes: tuple[int, ...]) -> tuple[int, ...] | None:
+    """The array's lengths along `axes`; None if it isn't numeric or lacks those axes."""
     distinct = {axis % array.ndim for axis in axes if -array.ndim <= axis < array.ndim}
     fits = array.dtype.kind in "biufc" and len(distinct) == len(axes)
-    return tuple(array.shape[axis] for axis in axes) if fits else (0,)
+    return tuple(array.shape[axis] for axis in axes) if fits else None
 
 
 def _is_list_of_numbers(value: Any) -> bool:

@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, Float
 from libre_jax._core.outcome import Outcome
 from libre_jax._inputs.bounds import as_space
 from libre_jax._inputs.checks import as_args, as_function, real
-from libre_jax._inputs.domain import Domain
+from libre_jax._inputs.domain import NO_PROBLEMS, Domain
 from libre_jax._inputs.space import on_vectors
 from libre_jax.problems._axes import WithShared, as_arrays, axes_of_arguments, by_problem, merged
 
@@ -120,6 +120,8 @@ class ProblemSet:
             raise IndexError(
                 f"There is no problem {index} in a set of {len(self)}; the first is 0."
             )
+        if isinstance(index, slice) and not range(len(self))[index]:
+            raise ValueError(f"The slice takes none of the {len(self)} problems. {NO_PROBLEMS}")
         minimizer, minimum = jax.tree.map(lambda a: a[index], (self.minimizers, self.minima))
         bounds: Any = self.bounds[index] if self._variables is None else self._variables
         _, own = self._with_shared_args()
