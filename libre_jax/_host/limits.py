@@ -1,4 +1,4 @@
-"""The cores and the memory that this process may use, also inside a container."""
+"""The cores, memory and memory maps that this process may use, also inside a container."""
 
 import math
 import os
@@ -24,6 +24,15 @@ def memory(root: Path = _ROOT) -> float:
     with suppress(AttributeError, ValueError):
         limits.append([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")])
     return min((limit for (limit,) in limits), default=math.inf)
+
+
+def used_maps(root: Path = _ROOT) -> float:
+    """The share of its memory maps that the process has used. Only Linux limits them."""
+    try:
+        most = int((root / "proc/sys/vm/max_map_count").read_text())
+        return (root / "proc/self/maps").read_bytes().count(b"\n") / most
+    except OSError:
+        return 0.0
 
 
 def _limits(root: Path, controller: str, *files: str) -> Iterator[list[int]]:

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from libre_jax._host import disk
+from libre_jax._host import disk, limits
 from libre_jax._host.jaxprs import equations
 from libre_jax._host.kernel import KERNEL_OPTIONS, as_one_kernel
 from libre_jax._host.keys import key_by_export, key_by_name
@@ -27,6 +27,9 @@ from libre_jax._host.threads import in_background
 
 T = TypeVar("T")
 _MOST_IN_MEMORY = 64
+_MOST_MAPS = 0.7
+"""The share of a process's memory maps from which its programs are released. A program can take
+thousands, and XLA aborts the process when none is left."""
 _IN_MEMORY: OrderedDict[Any, "Compiled"] = OrderedDict()
 _REMEMBERED: dict[Any, Any] = {}
 _TRACING = threading.RLock()
@@ -71,7 +74,11 @@ class Program:
             return self._eager(arrays, static)
         call = (self.function, self._donated, str(self._options)), *_signature(arrays, static)
         with _TRACING:
-            key = call, _device(), _tracing_context.eval_shape().token
+            if (key := _key_in_memory(call)) not in _IN_MEMORY and limits.used_maps() > _MOST_MAPS:
+                # JAX's own caches hold each program too, and can only be emptied whole.
+                _IN_MEMORY.clear()
+                jax.clear_caches()
+                key = _key_in_memory(call)
             found = _IN_MEMORY.pop(key, None)
             if found is None or (found.executable.done() and found.executable.exception()):
                 with one_digest(), _without_collection():
@@ -155,6 +162,10 @@ class _Context(eqx.Module):
 def _tracing_context() -> _Context:
     """A token that changes whenever JAX would trace functions anew, as after `clear_caches`."""
     return _Context(object())
+
+
+def _key_in_memory(call: Any) -> tuple[Any, ...]:
+    return call, _device(), _tracing_context.eval_shape().token
 
 
 @contextmanager
