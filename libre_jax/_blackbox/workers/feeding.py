@@ -51,7 +51,7 @@ def feed(
             number, label = pending.pop(future)
             try:
                 if going or not future.cancelled():
-                    going = deliver(label, _value_of(future)) and going
+                    going = deliver(label, _value_of(future, pool)) and going
             except Exception as error:
                 errors[number], going = error, False
             for future in pending if pool.cancels and not going else ():
@@ -65,7 +65,7 @@ def feed(
         raise errors[min(errors)]
 
 
-def _value_of(future: Future[Any]) -> Any:
+def _value_of(future: Future[Any], pool: Pool) -> Any:
     if future.cancelled():
         raise RuntimeError("An evaluation was cancelled, as when its executor is shut down.")
-    return future.result()
+    return np.nan if isinstance(future.exception(), pool.deaths) else future.result()

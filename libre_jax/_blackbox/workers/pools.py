@@ -6,11 +6,12 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
+import cloudpickle
 import jax
 import numpy as np
 
@@ -20,7 +21,7 @@ from libre_jax._host.threads import submitted
 
 _LARGE = 1 << 16
 """In bytes: a call this large goes to a process pool through a file."""
-_installed: list[Call] = []
+_installed: list[bytes] = []
 
 
 class Pool(NamedTuple):
@@ -29,6 +30,8 @@ class Pool(NamedTuple):
     """How many evaluations can run at once, if that is known. A cluster's size may change."""
     cancels: bool
     """Whether cancelling leaves running evaluations alone. Dask's cancelling drops them too."""
+    deaths: tuple[type[BaseException], ...] = ()
+    """The errors of a dead worker that count as a failed evaluation."""
 
 
 def _submitter(executor: Executor, *task: Any) -> Callable[[np.ndarray], Future[Any]]:
@@ -49,13 +52,16 @@ def processes(call: Call, count: int, seconds: float | None) -> Iterator[Pool]:
     """A thread tends each process, so that one which overruns can be killed alone."""
     import loky
 
-    own, started = threading.local(), []
+    own, started, pickled = threading.local(), [], cloudpickle.dumps(call)
 
     def evaluate(x: np.ndarray) -> Any:
         if getattr(own, "worker", None) is None:
-            own.worker = loky.ProcessPoolExecutor(1)
+            # loky replaces a process whose memory has grown, and runs the initializer again.
+            own.worker = loky.ProcessPoolExecutor(1, initializer=_install, initargs=(pickled,))
             started.append(own.worker)
-            own.worker.submit(_install, call).result()
+            own.worker.submit(_load).result()
+        elif seconds is not None:
+            own.worker.submit(_load).result()  # The start of a new process must not be timed.
         try:
             future = own.worker.submit(_call_installed, x)
             future.exception(seconds)
@@ -63,34 +69,47 @@ def processes(call: Call, count: int, seconds: float | None) -> Iterator[Pool]:
             own.worker.shutdown(kill_workers=True)
             own.worker = None
             return np.nan
-        if isinstance(error := future.exception(), loky.BrokenProcessPool):
+        if isinstance(future.exception(), loky.BrokenProcessPool):
             own.worker = None
-            if isinstance(error, call.catch):
-                return np.nan
         return future.result()
 
     try:
         with threads(evaluate, count) as pool:
-            yield pool
+            yield pool._replace(deaths=_if_caught(loky.BrokenProcessPool, call))
     finally:
         for worker in started:
             worker.shutdown(kill_workers=True)
 
 
-def _install(call: Call) -> None:
-    _installed[:] = [call]
+def _if_caught(error: type[BaseException], call: Call) -> tuple[type[BaseException], ...]:
+    return (error,) if issubclass(error, call.catch) else ()
+
+
+def _install(pickled: bytes) -> None:
+    _installed[:] = [pickled]
+
+
+@cache
+def _installed_call() -> Call:
+    return pickle.loads(_installed[0])
+
+
+def _load() -> None:
+    _installed_call()
 
 
 def _call_installed(x: np.ndarray) -> Any:
-    return _installed[0](x)
+    return _installed_call()(x)
 
 
 @contextmanager
 def given_executor(executor: Executor, call: Call) -> Iterator[Pool]:
     size = partial(getattr, executor, "_max_workers", None)
     if any(kind.__module__.startswith("distributed.") for kind in type(executor).__mro__):
+        from distributed import KilledWorker
+
         cluster = Cluster(executor, call)
-        yield Pool(cluster.submit, cluster.size, cancels=False)
+        yield Pool(cluster.submit, cluster.size, False, _if_caught(KilledWorker, call))
     elif not isinstance(executor, ProcessPoolExecutor):
         yield Pool(_submitter(executor, call), size, isinstance(executor, ThreadPoolExecutor))
     elif len(pickled := pickle.dumps(call)) < _LARGE:
