@@ -237,3 +237,12 @@ class TestOptunasMultiObjectiveCases(
     _WithOurSampler, pytest_samplers.MultiObjectiveSamplerTestCase
 ):
     pass
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Choices for a categorical")
+def test_choices_may_be_lists():
+    def size(trial):
+        return -sum(trial.suggest_categorical("layers", [[8], [8, 8], [4]]))
+
+    assert optimized(size, 6).best_params == {"layers": [8, 8]}

@@ -28,8 +28,13 @@ def search_space(trials: Sequence[FrozenTrial]) -> dict[str, Any]:
     return {
         name: own[0]
         for name, own in sorted(ranges.items())
-        if not own[0].single() and len(set(own)) <= _MOST_RANGES
+        if not own[0].single() and _count_distinct(own) <= _MOST_RANGES
     }
+
+
+def _count_distinct(distributions: list[Any]) -> int:
+    """A set won't do, since choices may be lists."""
+    return sum(each not in distributions[:place] for place, each in enumerate(distributions))
 
 
 def variable(distribution: Any) -> Real | Integer | Choice:
