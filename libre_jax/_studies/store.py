@@ -3,15 +3,18 @@
 import json
 import os
 import sqlite3
+import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from libre_jax._studies.tasks.task import Outcome, Row, Task
 
 VERSION, _APPLICATION = 2, 0x4C4A4158
+_MILLISECONDS_PER_TRY, _SILENT_TRIES = 500, 6
 _SCHEMA = f"""
 CREATE TABLE experiments (
     id INTEGER PRIMARY KEY, title TEXT NOT NULL, text TEXT NOT NULL, base TEXT NOT NULL,
@@ -64,8 +67,7 @@ class Store:
         return version
 
     def _upgrade(self) -> None:
-        with self._connection() as connection:
-            connection.execute("BEGIN IMMEDIATE")
+        with self._writing() as connection:
             version = self._version_of(connection)
             for statement in _SCHEMA.split(";") if version < 1 else ():
                 connection.execute(statement)
@@ -100,13 +102,30 @@ class Store:
                 f"The database {self.path} can't be used: {error}. Give another path."
             ) from None
 
+    @contextmanager
+    def _writing(self) -> Iterator[sqlite3.Connection]:
+        """Waits for as long as another program holds the file, or a finished task would be lost."""
+        with self._connection() as connection:
+            connection.execute(f"PRAGMA busy_timeout = {_MILLISECONDS_PER_TRY}")
+            for tries in count(1):
+                try:
+                    connection.execute("BEGIN EXCLUSIVE")
+                    break
+                except sqlite3.OperationalError as error:
+                    if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                        raise
+                if tries == _SILENT_TRIES:
+                    message = f"Another program holds {self.path} open. Waiting until it lets go."
+                    warnings.warn(message, stacklevel=1)
+            yield connection
+
     def _records(self, query: str, *values: Any) -> list[dict[str, Any]]:
         with self._connection() as connection:
             connection.row_factory = sqlite3.Row
             return [dict(row) for row in connection.execute(query, values)]
 
     def add_experiment(self, title: str, text: str, base: Path) -> int:
-        with self._connection() as connection:
+        with self._writing() as connection:
             query = "INSERT OR IGNORE INTO experiments (title, text, base) VALUES (?, ?, ?)"
             connection.execute(query, (title, text, self._relative(base)))
         return self._records(
@@ -128,8 +147,7 @@ class Store:
             now,
             json.dumps(outcome.environment),
         )
-        with self._connection() as connection:
-            connection.execute("BEGIN IMMEDIATE")
+        with self._writing() as connection:
             query = "SELECT 1 FROM tasks WHERE key = ? AND error IS NULL"
             if outcome.error and connection.execute(query, (task.key,)).fetchone():
                 return
