@@ -145,6 +145,7 @@ def method(
     """Pass this as the `method` of `scipy.optimize.minimize`. Its `options` go to `minimize`.
 
     The search is global: it needs bounds. It evaluates `x0` first, and descends from it.
+    As in scipy, it is no success if `maxfev` is reached before a descent ends at the best point.
 
     scipy passes `fun`, `x0`, `args` and `bounds` on from its own call.
     """
@@ -161,9 +162,15 @@ def method(
         fun = _WithGradient(fun, jac)
     if any([options.pop("hess", None) is not None, options.pop("hessp", None) is not None]):
         warnings.warn("hess and hessp have no effect here.", OptimizeWarning, stacklevel=3)
-    for theirs, ours in (("maxfev", "max_evals"), ("maxfun", "max_evals"), ("disp", "progress")):
-        if theirs in options:
-            options[ours] = options.pop(theirs)
+    limits = [options.pop(name, None) for name in ("maxfev", "maxfun")]
+    if limits := [limit for limit in limits if limit not in (None, np.inf)]:
+        options["max_evals"] = limits[-1]
+    if "disp" in options:
+        options["progress"] = options.pop("disp")
+    if options.get("workers") is None:
+        options["workers"] = 1
+    if isinstance(options.get("constraints"), np.ndarray):
+        options["constraints"] = options["constraints"].ravel().tolist()
     for name in ("tol", "maxiter"):
         if options.pop(name, None) is not None:
             warnings.warn(
@@ -180,4 +187,7 @@ def method(
         options["x0"] = np.where(
             box.stretch(start, np) > 0, start, start.round().clip(box.lower, box.upper)
         )
-    return minimize(fun, bounds, args, **options)
+    result = minimize(fun, bounds, args, **options)
+    if limits and result.status == Status.MAX_EVALS and result.plan.has_descents:
+        result.success = result.success and result._is_descended
+    return result

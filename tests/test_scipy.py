@@ -5,6 +5,7 @@ import pytest
 from functions import BRANIN_BOUNDS, BRANIN_MINIMUM, branin
 from scipy import optimize
 
+import libre_jax as lj
 from libre_jax.scipy import direct, method
 
 
@@ -90,3 +91,24 @@ def test_the_method_warns_of_unknown_options_and_spreads_one_pair_of_bounds():
             branin, [0, 0], (), method, bounds=[(0, 5)], options={"maxfev": 400, "ftol": 1e-9}
         )
     assert result.x == pytest.approx([np.pi, 2.275], abs=1e-4)
+
+
+@pytest.mark.parametrize("maxfev", [5, 400])
+def test_maxfev_that_cuts_the_descent_short_is_no_success_as_in_scipy(maxfev):
+    ours, theirs = (
+        optimize.minimize(
+            branin, [0, 1], (), each, bounds=BRANIN_BOUNDS, options={"maxfev": maxfev}
+        )
+        for each in (method, "Nelder-Mead")
+    )
+    assert ours.success == theirs.success == (maxfev == 400)
+
+
+@pytest.mark.slow
+def test_the_method_takes_no_limit_no_workers_and_an_array_of_constraints():
+    below = np.array([{"type": "ineq", "fun": lambda x: 2 - x[1]}])
+    options = {"maxfev": np.inf, "workers": None, "algorithm": lj.direct(), "max_evals": 100}
+    result = optimize.minimize(
+        branin, [0, 0], (), method, bounds=BRANIN_BOUNDS, constraints=below, options=options
+    )
+    assert (result.nfev, result.x[1] <= 2) == (100, True)

@@ -17,7 +17,9 @@ from libre_jax._engine.feasibility import Assessment, Feasibility
 from libre_jax._engine.minima import distinct_minima
 from libre_jax._engine.result import History
 from libre_jax._engine.status import Status
+from libre_jax._engine.verdicts import Verdicts
 from libre_jax._host.warn import warn
+from libre_jax.strategies._verdict.verdict import REACH
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -48,9 +50,10 @@ def result_of(
     fit = fit_review(run, x, args) if found and not as_front and not brief else None
     if fit is not None and status != Status.RUNNING and fit.has_too_few_points:
         status, success = Status.TOO_FEW_POINTS, False
-    caveats = 0
+    caveats, verdicts = 0, None
     if not (brief or as_front) and (search := run.stepper.snapshot()) is not None:
-        warn_of(caveats := int(caveats_of(search.progress.local.verdicts, run.region.box, x, np)))
+        verdicts = search.progress.local.verdicts
+        warn_of(caveats := int(caveats_of(verdicts, run.region.box, x, np)))
     result = OptimizeResult(
         message=status.advice + in_words(caveats),
         success=bool(success) and not caveats & Caveat.WIDE_BOX,
@@ -65,6 +68,7 @@ def result_of(
     )
     # The plan is an attribute and not a key, so that it isn't printed with the result.
     vars(result)["plan"] = run.plan
+    vars(result)["_is_descended"] = verdicts is not None and _has_ended_near(verdicts, run, x)
     if covariance:
         # Doubts only warn, since an error here would lose the finished trials.
         result.covariance = fit and fit.covariance()
@@ -97,6 +101,12 @@ def fit_review(run: Run, x: Float[np.ndarray, " n"], args: Any) -> FitReview | N
 
 def best_point(run: Run) -> Float[np.ndarray, " n"]:
     return run.region.space.vector(result_of(run, brief=True).x)
+
+
+def _has_ended_near(verdicts: Verdicts, run: Run, x: Float[np.ndarray, " n"]) -> bool:
+    """Whether the best descent has run to its end, and beside `x`."""
+    distance = np.linalg.norm(np.asarray(verdicts.x) - run.region.units_of(x[None])[0])
+    return bool(float(verdicts.lowest) < np.inf and distance < REACH)
 
 
 def _minima(run: Run, points: Float[np.ndarray, "k n"], assessed: Assessment) -> np.ndarray:
