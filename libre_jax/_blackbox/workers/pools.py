@@ -11,7 +11,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
-import cloudpickle
 import jax
 import numpy as np
 
@@ -50,6 +49,7 @@ def threads(call: Callable[[np.ndarray], Any], count: int) -> Iterator[Pool]:
 @contextmanager
 def processes(call: Call, count: int, seconds: float | None) -> Iterator[Pool]:
     """A thread tends each process, so that one which overruns can be killed alone."""
+    import cloudpickle
     import loky
 
     own, started, pickled = threading.local(), [], cloudpickle.dumps(call)
