@@ -75,6 +75,7 @@ def squares(x, centre, units):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_a_minimizers_derivative_depends_on_no_width_or_unit(dtype):
     def minimizer(centre, units, bounds):
         return lj.solve(squares, bounds, (centre, units), max_evals=150, autodiff=True).x
@@ -191,6 +192,7 @@ def test_a_mask_is_told_from_a_point_that_every_model_meets(mask):
     assert found.tolist() == [True, True, False, True, True, True, True]
 
 
+@pytest.mark.slow
 def test_a_curve_without_enough_points_is_no_success_and_harms_no_other():
     def fun(x, t, y):
         return lj.Outcome(residuals=MASKS["where"](rise(t, *x, jnp), y))

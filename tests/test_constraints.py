@@ -177,6 +177,7 @@ def test_a_rounded_point_that_breaks_a_constraint_is_never_the_result():
     assert (result.x.sum() >= 0.55 - 1e-6, result.success, sums.min() < 0.549) == (True,) * 3
 
 
+@pytest.mark.slow
 def test_a_resumed_run_obeys_a_tighter_constraint(tmp_path):
     def within(radius, max_evals):
         disc = NonlinearConstraint(np.linalg.norm, 0, radius)

@@ -29,6 +29,7 @@ def swept(curves, axes=0, **options):
     return lj.sweep(problems, **{"max_evals": 200, "autodiff": True} | options)
 
 
+@pytest.mark.slow
 def test_curves_share_their_times_and_an_image_keeps_its_shape():
     flat = swept(CURVES)
     np.testing.assert_allclose(flat.x, TRUTH, atol=1e-9)

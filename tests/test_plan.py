@@ -203,6 +203,7 @@ def test_a_sweep_takes_guesses_for_all_problems_or_for_each():
         lj.sweep(problems, x0=centres + 1)
 
 
+@pytest.mark.slow
 def test_a_linear_constraint_takes_named_variables_in_sorted_order():
     bounds = {"b": BRANIN_BOUNDS[1], "a": BRANIN_BOUNDS[0]}
     left = optimize.LinearConstraint([1, 0], ub=-1)

@@ -30,6 +30,7 @@ def design(x):
 BEST = {"rate": pytest.approx(10**-3.5, rel=1e-4), "layers": 7, "metal": "brass"}
 
 
+@pytest.mark.slow
 def test_names_are_kept_from_the_objective_to_the_history():
     seen = []
     result = lj.minimize(design, NAMED, max_evals=300, history=True, callback=seen.append)
