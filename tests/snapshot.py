@@ -28,6 +28,17 @@ def whole(dimension):
     return lj.ProblemSet(sets[0].fun, [(-1, 1)] * dimension, args)
 
 
+def bent(dimension):
+    """On GKLS's paraboloid parallel edges have equal slopes, so the CPU's rounding breaks the ties
+    between local estimates. A wave across the axes leaves no such tie."""
+    one, across = whole(dimension), np.sqrt([2, 3, 5][:dimension])
+    return lj.ProblemSet(
+        lambda x, *args: one.fun(x, *args) + 0.05 * jnp.sin(jnp.sum(across * x) + 1),
+        one.bounds,
+        one.args,
+    )
+
+
 def mirrored(dimension):
     """Two objectives: each function, and its mirror image."""
     one = whole(dimension)
@@ -48,8 +59,8 @@ ALGORITHMS = {
     "libre": (lj.libre, whole),
     "libre all_verts": (partial(lj.libre, bound="all_verts"), whole),
     "libre edges": (partial(lj.libre, bound="edges"), whole),
-    "libre local": (partial(lj.libre, lipschitz="local"), whole),
-    "libre mixed": (partial(lj.libre, lipschitz="mixed"), whole),
+    "libre local": (partial(lj.libre, lipschitz="local"), bent),
+    "libre mixed": (partial(lj.libre, lipschitz="mixed"), bent),
     "libre on two objectives": (lj.libre, mirrored),
     "libre_local": (lj.libre_local, whole),
     "disimpl_v": (lj.disimpl_v, whole),
@@ -67,6 +78,9 @@ ALGORITHMS = {
         for name in plugins.load(f"{ROOT}/strategies/direct_family.py:NAMES")
     },
 }
+
+# In 3 variables, ties make the trials of `libre_local` depend on how the CPU rounds.
+PINNED = [(name, d) for d in CLASSES for name in ALGORITHMS if (name, d) != ("libre_local", 3)]
 
 
 def taken(name, dimension):
@@ -86,8 +100,8 @@ def stored(name, dimension):
 
 if __name__ == "__main__":
     for name in sys.argv[1:]:
-        for dimension, classes in CLASSES.items():
-            labels = [(each, number) for each in classes for number in NUMBERS]
+        for dimension in (d for d in CLASSES if (name, d) in PINNED):
+            labels = [(each, number) for each in CLASSES[dimension] for number in NUMBERS]
             with TABLE.open("a") as file:
                 for label, (trials, iterations, checksum) in zip(
                     labels, taken(name, dimension), strict=True

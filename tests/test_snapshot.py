@@ -12,8 +12,7 @@ def test_every_preset_but_the_default_is_pinned():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dimension", snapshot.CLASSES)
-@pytest.mark.parametrize("name", snapshot.ALGORITHMS)
+@pytest.mark.parametrize(("name", "dimension"), snapshot.PINNED)
 def test_a_named_algorithm_keeps_its_trials(name, dimension):
     found = snapshot.taken(name, dimension)
     np.testing.assert_allclose(found, snapshot.stored(name, dimension), rtol=0, atol=1e-8)

@@ -167,7 +167,8 @@ class Search:
             points = even_points((turn + 1) * count, len(rough) + 1)[-count:]
             directions, steps = 2 * points[:, 1:] - 1, np.zeros((count, len(self.problem.log)))
             lengths = hops.longest * (hops.shortest / hops.longest) ** points[:, :1]
-            steps[:, rough] = directions / np.abs(directions).max(axis=1, keepdims=True) * lengths
+            widest = np.abs(directions).max(axis=1, keepdims=True)
+            steps[:, rough] = directions / np.where(widest > 0, widest, 1) * lengths
             unit, before = self.problem.to_unit(due, self.best.x[due]), self.best.misfit[due]
             spacing = np.minimum(self.design.spacing(unit), 1)
             units = np.clip(unit[:, None] + steps * spacing[:, None], 0, 1).reshape(
