@@ -69,20 +69,18 @@ def processes(call: Call, count: int, seconds: float | None) -> Iterator[Pool]:
             own.worker.shutdown(kill_workers=True)
             own.worker = None
             return np.nan
-        if isinstance(future.exception(), loky.BrokenProcessPool):
+        if isinstance(error := future.exception(), loky.BrokenProcessPool):
             own.worker = None
+            if isinstance(error, call.catch):
+                return np.nan
         return future.result()
 
     try:
         with threads(evaluate, count) as pool:
-            yield pool._replace(deaths=_if_caught(loky.BrokenProcessPool, call))
+            yield pool
     finally:
         for worker in started:
             worker.shutdown(kill_workers=True)
-
-
-def _if_caught(error: type[BaseException], call: Call) -> tuple[type[BaseException], ...]:
-    return (error,) if issubclass(error, call.catch) else ()
 
 
 def _install(pickled: bytes) -> None:
@@ -109,7 +107,8 @@ def given_executor(executor: Executor, call: Call) -> Iterator[Pool]:
         from distributed import KilledWorker
 
         cluster = Cluster(executor, call)
-        yield Pool(cluster.submit, cluster.size, False, _if_caught(KilledWorker, call))
+        deaths = (KilledWorker,) if issubclass(KilledWorker, call.catch) else ()
+        yield Pool(cluster.submit, cluster.size, cancels=False, deaths=deaths)
     elif not isinstance(executor, ProcessPoolExecutor):
         yield Pool(_submitter(executor, call), size, isinstance(executor, ThreadPoolExecutor))
     elif len(pickled := pickle.dumps(call)) < _LARGE:
