@@ -127,14 +127,13 @@ class Appender:
         (self._length, self._checksum), self._synced = _checksum(self._file), time.monotonic()
 
     def add(self, record: Record) -> None:
-        line = _line(record)
-        end, written = self._file.tell(), 0
+        line, written = _line(record), 0
         try:
             while written < len(line):
                 written += self._file.write(line[written:])
         except OSError as error:
             # A torn line would hide those that follow, should there be room again.
-            self._file.truncate(self._file.seek(end))
+            self._file.truncate(self._file.seek(-written, os.SEEK_CUR))
             message = f"{error.strerror}, so the checkpoint can't be extended"
             raise OSError(error.errno, message, os.fspath(self._file.name)) from None
         self._length, self._checksum = self._length + len(line), zlib.crc32(line, self._checksum)
