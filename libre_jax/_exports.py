@@ -7,7 +7,7 @@ from libre_jax._blackbox.optimizer import Optimizer
 from libre_jax._core.outcome import Outcome
 from libre_jax._drivers.solve import init, solve
 from libre_jax._drivers.state import State, step
-from libre_jax._drivers.sweep import sweep
+from libre_jax._drivers.sweeps.sweep import sweep
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity
 from libre_jax._engine.plan import Plan

@@ -282,11 +282,11 @@ def hybrid(
             "levenberg_marquardt", "sqp" or a `strategies.LocalSearch`. "auto" chooses by what the
             objective returns.
         lines: Whether a global search along the axes goes first, if the variables' effects add up.
-        evolution: Whether an evolution strategy takes turns with the descents. With True, both run
+        evolution: Whether an evolution strategy alternates with the descents. With True, both run
             where a trial tells only a number. Either may be a search of your choice, which always
             runs.
         front_steps: For several objectives: whether to step from the front's points.
-        searches: Further searches that take turns with the descents. Wrap one in a
+        searches: Further searches that alternate with the descents. Wrap one in a
             `strategies.Explorer` to set when.
         settings: Changes to the run's plan, named as it prints them: `{"CMAES.patience": 4}`.
     """

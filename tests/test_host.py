@@ -12,7 +12,8 @@ import pytest
 import libre_jax as lj
 from libre_jax._core import arrays
 from libre_jax._core.arrays import total
-from libre_jax._drivers import hardware, lanes
+from libre_jax._drivers import hardware
+from libre_jax._drivers.sweeps import lanes
 from libre_jax._host import disk, limits, live_code, programs
 from libre_jax._presets import PRESETS
 
@@ -237,7 +238,7 @@ def lowered_for_accelerators(program, *arguments, **static):
 @pytest.mark.parametrize("name", PRESETS)
 def test_each_presets_sweep_lowers_for_accelerators(name, monkeypatch):
     def lowered(program, *arguments, **static):
-        if program is lanes.new_pool:
+        if program is lanes.new_lanes:
             shapes = jax.eval_shape(lambda: program.function(*arguments, **static))
             return programs.Compiled(shapes, None, None)
         raise LoweredError(lowered_for_accelerators(program, *arguments, **static))

@@ -301,7 +301,9 @@ def test_quadratic_programs_meet_their_optimality_conditions(x64):
     gradient, ones = random.normal(size=(60, 5)), np.ones(5)
     z, multipliers, contradictory = jax.jit(
         jax.vmap(
-            lambda *a: quadratic_program.solve(quadratic_program.Program(*a, equal, -ones, ones))
+            lambda *a: quadratic_program.solve(
+                quadratic_program.QuadraticProgram(*a, equal, -ones, ones)
+            )
         )
     )(hessian, gradient, rows, levels)
     reached = (rows @ z[..., None])[..., 0] + levels

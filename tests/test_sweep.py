@@ -11,7 +11,7 @@ import pytest
 from functions import bowl_args, bumpy, random_args, stacked
 
 import libre_jax as lj
-from libre_jax._drivers import stages
+from libre_jax._drivers.sweeps import stages
 from libre_jax._studies.reporting.published import published
 
 COUNTS = np.loadtxt(Path(__file__).parent / "data/libre_counts.csv", int, delimiter=",", skiprows=1)

@@ -12,7 +12,7 @@ import libre_jax as lj
 from libre_jax import studies
 from libre_jax._studies.reading import experiment
 from libre_jax._studies.store import Store
-from libre_jax._studies.tasks.task import Outcome, Row
+from libre_jax._studies.tasks.task import Row, TaskResult
 from libre_jax._web.app import Pages, create_app
 
 FILE = """
@@ -49,7 +49,7 @@ def large_page(folder: Path, measure: str) -> None:
         rows = [Row(problem, 2, True, n, n, n // 3, -1.0) for problem, n in enumerate(trials, 1)]
         if entry.task.traced:
             rows = [row._replace(curve=curve) for row in rows]
-        store.save(entry.task, Outcome(rows, None, 0.0, {}))
+        store.save(entry.task, TaskResult(rows, None, 0.0, {}))
     client = create_app(Pages(store), "token").test_client()
     client.get("/?token=token")
     for path in (f"/experiments/{number}", f"/experiments/{number}/figures/0.svg"):

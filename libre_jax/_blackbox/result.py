@@ -11,13 +11,13 @@ from libre_jax._blackbox.covariance import FitReview
 from libre_jax._blackbox.driver.run import Run
 from libre_jax._core.covariance import doubts
 from libre_jax._core.outcome import OutcomeShape
-from libre_jax._engine.caveats import Caveat, caveats_of, in_words, warn_of
-from libre_jax._engine.conclusion import concluded
-from libre_jax._engine.feasibility import Assessment, Feasibility
-from libre_jax._engine.minima import distinct_minima
+from libre_jax._engine.ending.caveats import Caveat, caveats_of, in_words, warn_of
+from libre_jax._engine.ending.conclusion import concluded
+from libre_jax._engine.ending.minima import distinct_minima
+from libre_jax._engine.merits.feasibility import Assessment, Feasibility
 from libre_jax._engine.result import History
+from libre_jax._engine.searches.verdicts import Verdicts
 from libre_jax._engine.status import Status
-from libre_jax._engine.verdicts import Verdicts
 from libre_jax._host.warn import warn
 from libre_jax.strategies._verdict.verdict import REACH
 

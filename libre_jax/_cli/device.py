@@ -20,7 +20,7 @@ def device(
     import numpy as np
 
     from libre_jax._drivers.hardware import worker_devices
-    from libre_jax._drivers.sweep import sweep
+    from libre_jax._drivers.sweeps.sweep import sweep
     from libre_jax._engine.stops import NearMinimizer
     from libre_jax._host import limits
     from libre_jax._presets import libre

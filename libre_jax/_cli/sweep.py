@@ -37,7 +37,7 @@ def sweep(
     output: Annotated[Format, Option("--format", case_sensitive=False)] = Format.TABLE,
 ) -> None:
     """Solve GKLS classes, and print the trials beside the published figures."""
-    from libre_jax._drivers.sweep import Sweep
+    from libre_jax._drivers.sweeps.sweep import Sweep
     from libre_jax._studies.reporting.published import published
     from libre_jax._studies.tasks import named
     from libre_jax.problems import gkls

@@ -11,9 +11,9 @@ from libre_jax._core.indexing import take
 from libre_jax._core.trials import Request
 from libre_jax._drivers.masked import in_lanes, masked_map
 from libre_jax._drivers.objective import Args, Objective
-from libre_jax._engine.local import Details, Query
+from libre_jax._engine.searches.phases import Details, Query
 from libre_jax._engine.state import Search, Setup
-from libre_jax._engine.turn import begin, opening, turn
+from libre_jax._engine.turn.stages import begin, opening, turn
 from libre_jax._inputs.traceable import Traceable
 
 

@@ -19,9 +19,9 @@ from libre_jax._core.covariance import (
 )
 from libre_jax._core.differences import first_width, slope_through, stencil
 from libre_jax._drivers.case import Case
-from libre_jax._drivers.cases import Cases
 from libre_jax._drivers.missing import present_points
 from libre_jax._drivers.objective import Objective
+from libre_jax._drivers.sweeps.cases import Cases
 from libre_jax._engine.result import Result
 from libre_jax._engine.status import Status
 from libre_jax._host.programs import Program

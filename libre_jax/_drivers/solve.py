@@ -17,11 +17,11 @@ from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.state import State
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, fixed_layout, without_idle_parts
-from libre_jax._engine.caveats import warn_of
+from libre_jax._engine.ending.caveats import warn_of
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.result import Note, Result, presented, summarize
 from libre_jax._engine.state import Layout, Search
-from libre_jax._engine.turn import allocate
+from libre_jax._engine.turn.stages import allocate
 from libre_jax._host.programs import Program
 from libre_jax._host.settings import engine_settings
 from libre_jax._host.warn import warn

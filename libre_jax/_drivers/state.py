@@ -19,11 +19,11 @@ from libre_jax._core.values import is_usable
 from libre_jax._drivers.case import Case
 from libre_jax._drivers.fits import reviewed
 from libre_jax._drivers.objective import Objective
-from libre_jax._engine.absorb import first_keys
-from libre_jax._engine.context import contexts, shared_constants
-from libre_jax._engine.rate import rate
+from libre_jax._engine.merits.context import contexts, shared_constants
+from libre_jax._engine.merits.rate import rate
 from libre_jax._engine.result import Note, Result, presented, summarize
 from libre_jax._engine.state import Search
+from libre_jax._engine.turn.absorb import first_keys
 from libre_jax._host.settings import engine_settings
 from libre_jax._inputs.space import Space
 from libre_jax._inputs.traceable import Traceable, is_concrete

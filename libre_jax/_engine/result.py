@@ -15,14 +15,14 @@ from libre_jax._core.front import Front, listed
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
 from libre_jax._engine.capacity import demand_of
-from libre_jax._engine.caveats import Caveat, caveats_of, in_words
-from libre_jax._engine.conclusion import concluded
-from libre_jax._engine.feasibility import Assessment
-from libre_jax._engine.growth import next_capacity
-from libre_jax._engine.minima import distinct_minima
+from libre_jax._engine.ending.caveats import Caveat, caveats_of, in_words
+from libre_jax._engine.ending.conclusion import concluded
+from libre_jax._engine.ending.minima import distinct_minima
+from libre_jax._engine.merits.feasibility import Assessment
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.state import Room, Search, Setup
 from libre_jax._engine.status import Status
+from libre_jax._engine.turn.growth import next_capacity
 from libre_jax._inputs.space import Space
 from libre_jax._inputs.traceable import is_concrete
 

@@ -16,12 +16,12 @@ from libre_jax._core.queue import Agenda, Nodes, Queue
 from libre_jax._core.recent import Recent
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.features import RunFeatures
-from libre_jax._engine.front_distances import FrontDistances
-from libre_jax._engine.front_phase import FrontPhase
-from libre_jax._engine.local import LocalPhase
+from libre_jax._engine.merits.front_distances import FrontDistances
+from libre_jax._engine.merits.ranking import Ranking
 from libre_jax._engine.plan import Plan
-from libre_jax._engine.ranking import Ranking
-from libre_jax._engine.search_phase import SearchPhase
+from libre_jax._engine.searches.front_phase import FrontPhase
+from libre_jax._engine.searches.phases import LocalPhase
+from libre_jax._engine.searches.search_phase import SearchPhase
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Converged, Stop
 from libre_jax._inputs.domain import Domain

@@ -43,7 +43,7 @@ class Method(NamedTuple):
     effort: float
 
 
-class Job:
+class Fitting:
     """The fits of some curves, which the blocks fill in."""
 
     def __init__(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from libre_jax._fit import losses
-from libre_jax._fit.arrays import Job, Method
+from libre_jax._fit.arrays import Fitting, Method
 from libre_jax._fit.curves import Curves
 from libre_jax._fit.frames import Labels, by_name, is_pandas
 from libre_jax._fit.labelled import fit_labelled
@@ -91,8 +91,8 @@ def fit(
         for name, each in zip(parameters.names, ranges, strict=True)
     ]
     curves = Curves(labels.for_points(xdata), ydata, labels.for_points(sigma), axis)
-    result = (job := Job(method, curves, ranges, guesses)).run(progress, labels.curves)
-    _warn_of_results(result.doubtful, job.ran_on_host)
+    result = (fitting := Fitting(method, curves, ranges, guesses)).run(progress, labels.curves)
+    _warn_of_results(result.doubtful, fitting.ran_on_host)
     return result
 
 

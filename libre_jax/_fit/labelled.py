@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from libre_jax._fit.arrays import Job, Method
+from libre_jax._fit.arrays import Fitting, Method
 from libre_jax._fit.curves import Curves, as_floats, axes_of
 from libre_jax._fit.parameters import Range
 
@@ -193,7 +193,7 @@ class _Chunk:
             tuple(range(-self._axes, 0)),
         )
         method = self._method._replace(function=function)
-        job = Job(method, curves, ranges, [rest[i] for i in p0] or None)
-        fit = job.run(progress=False, threads=self._has_threads)
-        self.ran_on_host = job.ran_on_host
+        fitting = Fitting(method, curves, ranges, [rest[i] for i in p0] or None)
+        fit = fitting.run(progress=False, threads=self._has_threads)
+        self.ran_on_host = fitting.ran_on_host
         return tuple(np.asarray(getattr(fit, name)) for name in _FIELDS)

@@ -18,14 +18,14 @@ from libre_jax._inputs.domain import Domain
 from libre_jax._inputs.traceable import is_traced
 from libre_jax._plan.job import Job
 from libre_jax._plan.resolve import Requested, requested, resolve
-from libre_jax._plan.support import Case, check
+from libre_jax._plan.support import Combination, check
 
 
 def plan_for(algorithm: Requested | None, job: Job, warned: set[str] | None = None) -> Plan:
     """The job's plan. Raises or warns if the algorithm doesn't fit, but not of what is `warned`."""
     asked, warned = requested(algorithm, job), set() if warned is None else warned
     plan, unknown_settings = resolve(asked, job)
-    for message in check(Case(asked, plan, job), unknown_settings):
+    for message in check(Combination(asked, plan, job), unknown_settings):
         if message not in warned:
             warned.add(message)
             warn(message, UserWarning)

@@ -15,7 +15,7 @@ from libre_jax.strategies import ByOutcome, LocalSearch
 NEEDS_RESIDUALS = "A covariance needs residuals. Return Outcome(residuals=...)."
 
 
-class Case(NamedTuple):
+class Combination(NamedTuple):
     asked: Any
     """The algorithm as it was given."""
     plan: Plan
@@ -54,9 +54,9 @@ class Case(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """A test of a `Case`, and the message if it is broken. `{0}` in the message is the case."""
+    """A test of a `Combination`, and the message if it is broken. `{0}` in it is the combination."""
 
-    broken: Callable[[Case], Any]
+    broken: Callable[[Combination], Any]
     message: str
     needs_form: bool = False
     """Whether it must wait until the objective has shown what it returns."""
@@ -146,16 +146,16 @@ WARNED = (
 )
 
 
-def check(case: Case, unknown_settings: list[str]) -> list[str]:
+def check(combination: Combination, unknown_settings: list[str]) -> list[str]:
     """Raises for what can't run. Returns the warnings for what runs without something asked for."""
 
     def messages(rules: tuple[Rule, ...]) -> list[str]:
-        due = (rule for rule in rules if case.job.knows_form or not rule.needs_form)
-        return [rule.message.format(case) for rule in due if rule.broken(case)]
+        due = (rule for rule in rules if combination.job.knows_form or not rule.needs_form)
+        return [rule.message.format(combination) for rule in due if rule.broken(combination)]
 
     for message in messages(REFUSED):
         raise ValueError(message)
     unused = "The setting {!r} has no effect, since this run's plan has no such part or field."
     return messages(WARNED) + [
-        unused.format(name) for name in unknown_settings if case.job.knows_form
+        unused.format(name) for name in unknown_settings if combination.job.knows_form
     ]

@@ -26,10 +26,10 @@ from libre_jax._studies.tasks.counter import Counter
 from libre_jax._studies.tasks.execution import execute
 from libre_jax._studies.tasks.families.rounding import Printed
 from libre_jax._studies.tasks.peers import bound_solver, check_peer, try_peer
-from libre_jax._studies.tasks.task import Outcome, Task
+from libre_jax._studies.tasks.task import Task, TaskResult
 from libre_jax.problems._set import ProblemSet
 
-Outcomes = Iterator[tuple[Task, Outcome]]
+TaskResults = Iterator[tuple[Task, TaskResult]]
 
 
 def validate(experiment: Experiment) -> None:
@@ -130,7 +130,7 @@ def missing(experiment: Experiment, store: Store, again: bool = False) -> list[T
     )
 
 
-def run_here(tasks: Iterable[Task], memory: int | None) -> Outcomes:
+def run_here(tasks: Iterable[Task], memory: int | None) -> TaskResults:
     return ((task, execute(task, memory)) for task in tasks)
 
 
@@ -155,11 +155,11 @@ def run_on(
     tasks: Iterable[Task],
     memory: int | None,
     wanted: Callable[[], bool] = lambda: True,
-) -> Outcomes:
+) -> TaskResults:
     """Dask runs a task again if its worker dies. One that kills several counts as failed."""
 
     # The scheduler unpickles what it is sent. Bytes and a local function need no libre-jax there.
-    def unpacked(work: bytes) -> Outcome:
+    def unpacked(work: bytes) -> TaskResult:
         return pickle.loads(work)()
 
     unpacked.__annotations__ = {}
@@ -178,10 +178,10 @@ def run_on(
                     raise OSError(
                         "The scheduler was lost. Run again to do what is missing."
                     ) from error
-                outcome = Outcome([], f"{type(error).__name__}: {error}", 0.0, {})
+                outcome = TaskResult([], f"{type(error).__name__}: {error}", 0.0, {})
             yield futures.pop(future), outcome
         time.sleep(0.05)
 
 
-def _on_worker(task: Task, memory: int | None) -> Outcome:
+def _on_worker(task: Task, memory: int | None) -> TaskResult:
     return execute(task, memory, one_core=True)

@@ -11,7 +11,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from libre_jax._studies.tasks.task import Outcome, Row, Task
+from libre_jax._studies.tasks.task import Row, Task, TaskResult
 
 VERSION, _APPLICATION = 2, 0x4C4A4158
 _MILLISECONDS_PER_TRY, _SILENT_TRIES = 500, 6
@@ -136,7 +136,7 @@ class Store:
         rows = self._records("SELECT * FROM experiments ORDER BY id DESC")
         return {row["id"]: row | {"base": self._folder(row["base"])} for row in rows}
 
-    def save(self, task: Task, outcome: Outcome) -> None:
+    def save(self, task: Task, outcome: TaskResult) -> None:
         """A failure never replaces results."""
         now = datetime.now(UTC).isoformat(timespec="seconds")
         record = (

@@ -16,12 +16,12 @@ from libre_jax._studies.reporting.analysis import Analysis, run_record
 from libre_jax._studies.store import Store
 from libre_jax._web import form
 from libre_jax._web.guard import guard
-from libre_jax._web.jobs import MOST_WORKERS, Job
+from libre_jax._web.jobs import MOST_WORKERS, RunningStudy
 
 
 class Pages:
     def __init__(self, store: Store) -> None:
-        self.store, self.jobs = store, dict[int, Job]()
+        self.store, self.jobs = store, dict[int, RunningStudy]()
         self._starting, self._drawing = threading.Lock(), threading.Lock()
 
     def index(self) -> str:
@@ -80,7 +80,7 @@ class Pages:
                 job.workers = workers
             elif action == "start":
                 runner.validate(plan := self._plan(number, fetch=True))
-                self.jobs[number] = Job(plan, self.store, workers)
+                self.jobs[number] = RunningStudy(plan, self.store, workers)
         return _back_to(number)
 
     def figure(self, number: int, index: int) -> Response:

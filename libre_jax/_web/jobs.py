@@ -14,7 +14,7 @@ from libre_jax._studies.tasks.task import Task
 MOST_WORKERS = 2 * limits.cores()
 
 
-class Job:
+class RunningStudy:
     """Set `workers` at any time. A task whose worker is taken away starts again on another."""
 
     def __init__(self, plan: Experiment, store: Store, workers: int) -> None:

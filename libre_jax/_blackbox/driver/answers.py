@@ -12,8 +12,8 @@ from libre_jax._blackbox.feasible.projection import Linearized, Projector, Site
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._core.outcome import Derivatives, OutcomeShape
 from libre_jax._core.values import violation_code
-from libre_jax._engine.feasibility import LE_TOLERANCE
-from libre_jax._engine.local import Details, Query
+from libre_jax._engine.merits.feasibility import LE_TOLERANCE
+from libre_jax._engine.searches.phases import Details, Query
 
 _ROUNDING, _HAIR = 1e-14, 1e-12
 _PADDED_LENGTHS = 256, 1024, 4096

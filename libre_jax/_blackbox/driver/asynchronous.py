@@ -18,7 +18,7 @@ from libre_jax._blackbox.driver.run import FrontOptions, Run, RunOptions
 from libre_jax._blackbox.driver.stepper import Stepper
 from libre_jax._blackbox.evaluations.evaluated import Evaluation, is_finite
 from libre_jax._blackbox.feasible.region import Region
-from libre_jax._engine.feasibility import EQ_TOLERANCE
+from libre_jax._engine.merits.feasibility import EQ_TOLERANCE
 from libre_jax._engine.state import Setup
 from libre_jax._engine.status import Status
 

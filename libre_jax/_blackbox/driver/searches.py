@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Int
 from libre_jax._blackbox.driver.buffers import Packed
 from libre_jax._blackbox.driver.turns import FEW_VARIABLES, UNOPTIMIZED, Order
 from libre_jax._core.outcome import OutcomeShape
-from libre_jax._engine import portfolio
-from libre_jax._engine.local import Details
 from libre_jax._engine.plan import Plan
-from libre_jax._engine.portfolio import Hosted
+from libre_jax._engine.searches import portfolio
+from libre_jax._engine.searches.phases import Details
+from libre_jax._engine.searches.portfolio import Hosted
 from libre_jax._host.kernel import KERNEL_OPTIONS
 from libre_jax._host.programs import Compiled, Program, remembered
 from libre_jax._inputs.traceable import Traceable

@@ -14,10 +14,10 @@ from libre_jax._blackbox.driver.turns import Header, Wait
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._drivers.hardware import suits_one_kernel
 from libre_jax._engine.capacity import host_layout, serial, without_idle_parts
-from libre_jax._engine.growth import next_capacity
-from libre_jax._engine.local import Details, Query
+from libre_jax._engine.searches.phases import Details, Query
 from libre_jax._engine.state import Room, Search, Setup
 from libre_jax._engine.status import Status
+from libre_jax._engine.turn.growth import next_capacity
 from libre_jax._host.live_code import one_digest
 from libre_jax._host.programs import Compiled
 from libre_jax._host.settings import engine_settings

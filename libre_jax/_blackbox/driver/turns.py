@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._blackbox.driver.buffers import Packed
 from libre_jax._core.arrays import choose
-from libre_jax._engine import turn
-from libre_jax._engine.local import Beginning
-from libre_jax._engine.opening import opening_of
-from libre_jax._engine.portfolio import Hosted, no_beginning
-from libre_jax._engine.search_phase import SearchPhase
+from libre_jax._engine.searches.phases import Beginning
+from libre_jax._engine.searches.portfolio import Hosted, no_beginning
+from libre_jax._engine.searches.search_phase import SearchPhase
 from libre_jax._engine.state import Layout, Search, Setup
+from libre_jax._engine.turn import stages as turn
+from libre_jax._engine.turn.opening import opening_of
 from libre_jax._host.kernel import LINKS_KERNELS, QUICK_COMPILING
 from libre_jax._host.programs import Program
 from libre_jax._inputs.traceable import Traceable

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from libre_jax._blackbox.feasible.polytope import Polytope
 from libre_jax._blackbox.feasible.region import Region
-from libre_jax._engine.feasibility import EQ_TOLERANCE
+from libre_jax._engine.merits.feasibility import EQ_TOLERANCE
 
 Point = Float[np.ndarray, " d"]
 

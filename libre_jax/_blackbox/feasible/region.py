@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from libre_jax._blackbox.feasible.constraints import Linear, Nonlinear, as_constraints, excess
 from libre_jax._blackbox.feasible.polytope import NO_POINT, Polytope
-from libre_jax._engine.feasibility import LE_TOLERANCE
+from libre_jax._engine.merits.feasibility import LE_TOLERANCE
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.stops import NearMinimizer, Stop
 from libre_jax._inputs.bounds import as_space

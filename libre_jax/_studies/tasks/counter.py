@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from libre_jax._blackbox.evaluations.evaluated import Evaluation, as_evaluation, is_finite
-from libre_jax._engine.feasibility import EQ_TOLERANCE, LE_TOLERANCE
+from libre_jax._engine.merits.feasibility import EQ_TOLERANCE, LE_TOLERANCE
 from libre_jax._inputs.bounds import as_space
 
 CALLS_PER_TRIAL = 20

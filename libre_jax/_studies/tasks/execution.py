@@ -14,8 +14,8 @@ import numpy as np
 
 from libre_jax import measures
 from libre_jax._blackbox.minimize import minimize, minimize_pareto
-from libre_jax._drivers.sweep import sweep
-from libre_jax._engine.feasibility import EQ_TOLERANCE, LE_TOLERANCE
+from libre_jax._drivers.sweeps.sweep import sweep
+from libre_jax._engine.merits.feasibility import EQ_TOLERANCE, LE_TOLERANCE
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import NearMinimizer, Target
 from libre_jax._host import limits
@@ -24,17 +24,17 @@ from libre_jax._studies.tasks import named, suites
 from libre_jax._studies.tasks.counter import Counter, EndedError, Hits
 from libre_jax._studies.tasks.families.plain import TARGETS, solving_value, targets_of
 from libre_jax._studies.tasks.peers import PEERS, bound_solver, run_peer, until_ended
-from libre_jax._studies.tasks.task import VALUES, Outcome, Row, Task
+from libre_jax._studies.tasks.task import VALUES, Row, Task, TaskResult
 from libre_jax.problems._set import ProblemSet
 
 
-def execute(task: Task, memory: int | None, one_core: bool = False) -> Outcome:
+def execute(task: Task, memory: int | None, one_core: bool = False) -> TaskResult:
     start, rows, error = time.perf_counter(), [], None
     try:
         rows = list(_rows(task, memory, jax.devices()[:1] if one_core else None))
     except Exception:
         error = traceback.format_exc()
-    return Outcome(rows, error, time.perf_counter() - start, _environment(task))
+    return TaskResult(rows, error, time.perf_counter() - start, _environment(task))
 
 
 def _rows(task: Task, memory: int | None, devices: Any) -> Iterator[Row]:

@@ -37,7 +37,7 @@ class Row(NamedTuple):
     violation: float | None = None
 
 
-class Outcome(NamedTuple):
+class TaskResult(NamedTuple):
     rows: list[Row]
     error: str | None
     seconds: float

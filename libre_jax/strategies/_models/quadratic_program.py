@@ -22,7 +22,7 @@ _PENALTY_POWER, _GAP_POWER, _WEIGHT_POWER = -0.4, 0.85, -0.7
 weight of a row, beyond which rounding would swamp the Hessian."""
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     hessian: Float[Array, "d d"]
     gradient: Float[Array, " d"]
     rows: Float[Array, "k d"]
@@ -47,7 +47,7 @@ class _Point(NamedTuple):
     duals: Float[Array, " 2*d+2*k"]
 
 
-def solve(program: Program) -> Solution:
+def solve(program: QuadraticProgram) -> Solution:
     hessian, gradient, rows, levels, equal, lower, upper = program
     precision = float(jnp.finfo(gradient.dtype).eps)
     penalty, cuts = (

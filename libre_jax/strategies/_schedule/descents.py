@@ -17,7 +17,7 @@ repeated points can't stall it."""
 
 
 class Account(NamedTuple):
-    """What the schedule knows of the run, and of the search that has the turn."""
+    """What the schedule knows of the run, and of the search that runs."""
 
     spent: Int[Array, ""]
     """The trials of all searches so far. A verdict's round, or one of repeats, counts as one."""

@@ -1,4 +1,4 @@
-"""A search that takes turns with the descents, and the rule for its turns."""
+"""A search that alternates with the descents, and the rule for its excursions."""
 
 from typing import ClassVar, NamedTuple
 
@@ -13,7 +13,7 @@ from libre_jax.strategies._starts.base import Offer, Urgency
 from libre_jax.strategies._starts.sites import Sites
 
 
-class Turns(NamedTuple):
+class Excursions(NamedTuple):
     taken: Int[Array, ""]
     due: Float[Array, ""]
     """The number of trials from which it may run again."""
@@ -22,21 +22,22 @@ class Turns(NamedTuple):
 class Explorer(Tunable):
     """A search that looks for a better basin. A descent finishes any record that it finds.
 
-    Its first turn starts at the record, and later ones at points spread over the box. After a turn
-    with a record it may run again at once. After any other it waits, so trials go to what gains.
+    Each of its runs is an excursion. The first starts at the record, and later ones at points
+    spread over the box. After one with a record it may run again at once. After any other it
+    waits, so trials go to what gains.
 
     Attributes:
         search: Any `LocalSearch`.
-        after: The trials for each variable that come before its first turn. With 0 it goes ahead of
-            the first descent.
+        after: The trials for each variable that come before its first excursion. With 0 it goes
+            ahead of the first descent.
         spacing: The length of its first steps, in the unit cube.
-        pause: After a turn without a record, it waits for this many times that turn's trials. With
-            None it has only one turn.
-        same: A turn ends this near a known minimum, which it has then found again.
-        thorough: From this many trials for each variable on, when a whole turn is a small part of
-            the run, the distance `same` is a hundredth as large.
-        back_off: After a turn that ended at a known minimum, or whose trials all failed, it waits
-            for this many times all trials so far.
+        pause: After an excursion without a record, it waits for this many times that excursion's
+            trials. With None it makes only one.
+        same: An excursion ends this near a known minimum, which it has then found again.
+        thorough: From this many trials for each variable on, when a whole excursion is a small
+            part of the run, the distance `same` is a hundredth as large.
+        back_off: After an excursion that ended at a known minimum, or whose trials all failed, it
+            waits for this many times all trials so far.
     """
 
     search: LocalSearch
@@ -52,18 +53,23 @@ class Explorer(Tunable):
         if not isinstance(self.search, LocalSearch):
             raise TypeError(f"An Explorer runs an instance of LocalSearch, not {self.search!r}.")
 
-    def init(self, nowhere: Sites) -> Turns:
-        return Turns(jnp.int32(0), jnp.asarray(self.after * len(nowhere.x), nowhere.x.dtype))
+    def init(self, nowhere: Sites) -> Excursions:
+        return Excursions(jnp.int32(0), jnp.asarray(self.after * len(nowhere.x), nowhere.x.dtype))
 
-    def offer(self, turns: Turns, trials: Trials) -> Offer:
-        record, first = Sites.record(trials, self.spacing), turns.taken == 0
+    def offer(self, excursions: Excursions, trials: Trials) -> Offer:
+        record, first = Sites.record(trials, self.spacing), excursions.taken == 0
         opens = first & (self.after == 0)
         site = choose(
-            first, Sites.at(record.x, self.spacing), Sites.spread(turns.taken, trials, self.spacing)
+            first,
+            Sites.at(record.x, self.spacing),
+            Sites.spread(excursions.taken, trials, self.spacing),
         )
         urgency = jnp.maximum(Urgency.OPENING_EXPLORER.where(opens), int(Urgency.EXPLORER))
         return Offer(
-            site, urgency * ((trials.count >= turns.due) & (record.value < jnp.inf)), False, True
+            site,
+            urgency * ((trials.count >= excursions.due) & (record.value < jnp.inf)),
+            False,
+            True,
         )
 
     def reach(self, trials: Trials) -> Float[Array, ""]:
@@ -71,13 +77,15 @@ class Explorer(Tunable):
 
     def ended(
         self,
-        turns: Turns,
+        excursions: Excursions,
         trials: Int[Array, ""],
         cost: Int[Array, ""],
         has_record: Bool[Array, ""],
         in_vain: Bool[Array, ""],
-    ) -> Turns:
+    ) -> Excursions:
         if self.pause is None:
-            return Turns(turns.taken + 1, jnp.full_like(turns.due, jnp.inf))
+            return Excursions(excursions.taken + 1, jnp.full_like(excursions.due, jnp.inf))
         wait = jnp.where(in_vain, self.back_off * trials, self.pause * cost)
-        return Turns(turns.taken + 1, (trials + ~has_record * wait).astype(turns.due.dtype))
+        return Excursions(
+            excursions.taken + 1, (trials + ~has_record * wait).astype(excursions.due.dtype)
+        )

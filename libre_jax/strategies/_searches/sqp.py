@@ -289,7 +289,7 @@ def _with_next_step(search: SQP, state: _State, fresh: Bool[Array, ""]) -> _Stat
     aims += jnp.where(equal, 0, 2 * noise)
     beyond = 2 * len(gradient) ** 0.5
     solution = quadratic_program.solve(
-        quadratic_program.Program(
+        quadratic_program.QuadraticProgram(
             hessian * (radius / unit) * radius,
             gradient * (radius / unit),
             rows * (radius / spans[:, None]),

@@ -36,9 +36,9 @@ class NearRecord(Start):
     near: Number = setting(0.08)
 
     def offer(self, memory: None, now: Situation) -> tuple[None, Offer]:
-        turn = now.started % 3
-        reach = jnp.where(turn == 1, self.far, self.near)
+        kind = now.started % 3
+        reach = jnp.where(kind == 1, self.far, self.near)
         record, spread = Sites.record(now.trials, reach), Sites.spread(now.started, now.trials, 0)
         x = jnp.clip(record.x + record.spacing * (2 * spread.x - 1), 0, 1)
-        urgency = Urgency.NEAR_RECORD.where((turn > 0) & (record.value < jnp.inf))
+        urgency = Urgency.NEAR_RECORD.where((kind > 0) & (record.value < jnp.inf))
         return None, Offer(Sites.at(x, reach), urgency)

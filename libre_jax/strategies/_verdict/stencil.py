@@ -26,8 +26,8 @@ _RIDGE_POWER, _SLOPE_RIDGE_POWER = 0.85, 0.45
 
 def spread_signs(count: int, phase: float) -> Float[np.ndarray, " count"]:
     """Numbers from 0.3 to 0.8 in size, in no simple ratio, and with signs in no simple pattern."""
-    turns = (phase + 0.6180339887 * np.arange(1, count + 1)) % 1
-    return np.where(turns < 0.5, 0.3 + turns, 0.2 - turns)
+    phases = (phase + 0.6180339887 * np.arange(1, count + 1)) % 1
+    return np.where(phases < 0.5, 0.3 + phases, 0.2 - phases)
 
 
 def axis_moves(x: Float[Array, " d"], widths: Float[Array, " d"]) -> Float[Array, "2*d+4 d"]:

@@ -84,7 +84,7 @@ def _steps(
         beyond = 2 * len(gradient) ** 0.5
         levels = jnp.clip(room.levels / norms / reach, -beyond, beyond)
         solution = quadratic_program.solve(
-            quadratic_program.Program(
+            quadratic_program.QuadraticProgram(
                 convex * (reach / scale * reach),
                 gradient * (reach / scale),
                 normals,

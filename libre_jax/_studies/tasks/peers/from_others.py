@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from libre_jax._engine.feasibility import EQ_TOLERANCE
+from libre_jax._engine.merits.feasibility import EQ_TOLERANCE
 from libre_jax._studies.tasks.counter import CALLS_PER_TRIAL, Counter
 from libre_jax._studies.tasks.peers.from_scipy import (
     FAILURE,

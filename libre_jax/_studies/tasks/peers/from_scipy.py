@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize, spatial
 
-from libre_jax._engine.feasibility import EQ_TOLERANCE
+from libre_jax._engine.merits.feasibility import EQ_TOLERANCE
 from libre_jax._inputs.checks import real
 from libre_jax._studies.tasks.counter import Counter
 

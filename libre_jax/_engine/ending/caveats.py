@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from libre_jax._engine.verdicts import Verdicts
+from libre_jax._engine.searches.verdicts import Verdicts
 from libre_jax._host.warn import warn
 from libre_jax._inputs.domain import Domain
 

@@ -1,4 +1,4 @@
-"""Carries rounds and outcomes between the engine and the search that has the turn."""
+"""Carries rounds and outcomes between the engine and the search that runs."""
 
 from dataclasses import replace
 from typing import Self
@@ -11,19 +11,19 @@ from libre_jax._core.arrays import choose, count_true, indices, zeros_like_resul
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._core.trials import Trials
 from libre_jax._engine.features import RunFeatures
-from libre_jax._engine.local import Beginning, Details, Query, RoundPhase
 from libre_jax._engine.plan import Plan
-from libre_jax._engine.portfolio import Hosted, Portfolio, Searches, samples_of
-from libre_jax._engine.retries import Retries
-from libre_jax._engine.search_turns import Report, SearchTurns
-from libre_jax._engine.verdicts import Verdicts
+from libre_jax._engine.searches.phases import Beginning, Details, Query, RoundPhase
+from libre_jax._engine.searches.portfolio import Hosted, Portfolio, Searches, samples_of
+from libre_jax._engine.searches.retries import Retries
+from libre_jax._engine.searches.rota import AfterRound, Rota
+from libre_jax._engine.searches.verdicts import Verdicts
 from libre_jax.strategies._searches.base import Round
 from libre_jax.strategies._starts.sites import Sites
 from libre_jax.strategies._verdict.verdict import Verdict
 
 
 class SearchPhase(RoundPhase):
-    turns: SearchTurns
+    rota: Rota
     portfolio: Portfolio | Hosted
     round: Round
     retries: Retries
@@ -55,7 +55,7 @@ class SearchPhase(RoundPhase):
         )
         round = zeros_like_result(lambda: portfolio.propose(searches))
         return cls(
-            turns=SearchTurns.fresh(plan, features, guesses),
+            rota=Rota.fresh(plan, features, guesses),
             portfolio=portfolio.ended(~no),
             round=round,
             retries=Retries.none(len(round.points)),
@@ -95,23 +95,23 @@ class SearchPhase(RoundPhase):
         trials: Trials,
         samples: tuple[Sites, Float[Array, " n"], Bool[Array, " n"]],
     ) -> Self:
-        now = self.turns.situation(trials, self.portfolio.iterate)
-        pairs = zip(plan.starts, self.turns.memories, strict=True)
+        now = self.rota.situation(trials, self.portfolio.iterate)
+        pairs = zip(plan.starts, self.rota.memories, strict=True)
         memories = tuple(start.observe(memory, now, *samples) for start, memory in pairs)
-        return replace(self, turns=replace(self.turns, memories=memories))
+        return replace(self, rota=replace(self.rota, memories=memories))
 
     def reviewed(
         self, plan: Plan, trials: Trials, due: Bool[Array, ""], divides: bool
     ) -> tuple[Self, Beginning]:
         portfolio, new = self.portfolio, (self.ids >= self.trials_before) & self.round.needed
         outcome = self.values(trials).min(), count_true(new)
-        report = Report(portfolio.running, portfolio.iterate, portfolio.finding, *outcome)
-        turns, ends = self.turns.reviewed(plan, report, trials)
-        turns = choose(self.granted, turns, self.turns)
+        report = AfterRound(portfolio.running, portfolio.iterate, portfolio.finding, *outcome)
+        rota, ends = self.rota.reviewed(plan, report, trials)
+        rota = choose(self.granted, rota, self.rota)
         portfolio = portfolio.ended(due & self.granted & ends)
-        turns, number, site, begins = turns.passed_on(plan, portfolio.iterate, trials, divides)
-        phase = replace(self, turns=choose(due, turns, self.turns), portfolio=portfolio)
-        return phase, Beginning(begins & due, number, site, turns.restarts(number))
+        rota, number, site, begins = rota.passed_on(plan, portfolio.iterate, trials, divides)
+        phase = replace(self, rota=choose(due, rota, self.rota), portfolio=portfolio)
+        return phase, Beginning(begins & due, number, site, rota.restarts(number))
 
     def started(self, plan: Plan, beginning: Beginning | None) -> Self:
         assert isinstance(self.portfolio, Portfolio)
@@ -123,12 +123,12 @@ class SearchPhase(RoundPhase):
     def planned(
         self, plan: Plan, trials: Trials, due: Bool[Array, ""]
     ) -> tuple[Self, Bool[Array, ""]]:
-        iterate, account = self.portfolio.iterate, self.turns.account
+        iterate, account = self.portfolio.iterate, self.rota.account
         account = account._replace(leading=account.leading | (iterate.value <= account.record))
         granted = ~jnp.asarray(iterate.ended) & plan.schedule.grants(account, trials)
         phase = replace(
             self,
-            turns=replace(self.turns, account=account),
+            rota=replace(self.rota, account=account),
             round=self.portfolio.propose(self._searches(plan)),
             granted=granted,
             unserved=granted,
@@ -138,15 +138,15 @@ class SearchPhase(RoundPhase):
 
     @property
     def best_ends(self) -> Sites | None:
-        return self.turns.minima.best
+        return self.rota.minima.best
 
     @property
     def verdicts(self) -> Verdicts | None:
-        return self.turns.verdicts
+        return self.rota.verdicts
 
     @property
     def trusts_gradient(self) -> Bool[Array, ""]:
-        return ~self.turns.verdicts.wrong_gradient
+        return ~self.rota.verdicts.wrong_gradient
 
     def _searches(self, plan: Plan) -> Searches:
         return *plan.searches, self.verdict
@@ -157,7 +157,7 @@ class SearchPhase(RoundPhase):
         return replace(choose(where, kept, self), portfolio=self.portfolio.ended(where))
 
     def reranked(self, plan: Plan, trials: Trials, where: Bool[Array, ""]) -> Self:
-        return replace(self, turns=choose(where, self.turns.reranked(plan, trials), self.turns))
+        return replace(self, rota=choose(where, self.rota.reranked(plan, trials), self.rota))
 
     @property
     def proposed(self) -> tuple[Float[Array, "k d"], Bool[Array, " k"]]:

@@ -1,4 +1,4 @@
-"""Which search has the turn. It is reviewed after each round, and the most urgent offer is next."""
+"""Which search runs. It is reviewed after each round, and the most urgent offer is next."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
@@ -12,9 +12,9 @@ from libre_jax._core.arrays import choose, total
 from libre_jax._core.trials import Trials
 from libre_jax._engine.features import RunFeatures
 from libre_jax._engine.plan import Plan
-from libre_jax._engine.verdicts import Verdicts
+from libre_jax._engine.searches.verdicts import Verdicts
 from libre_jax.strategies._schedule.descents import Account
-from libre_jax.strategies._schedule.explorer import Turns
+from libre_jax.strategies._schedule.explorer import Excursions
 from libre_jax.strategies._schedule.minima import Minima
 from libre_jax.strategies._searches.base import Iterate
 from libre_jax.strategies._starts.base import Offer, Situation, Urgency
@@ -26,7 +26,7 @@ _HANDED_OVER = max(Urgency) + 1
 """Nothing comes between a search and the one to which it hands over."""
 
 
-class Report(NamedTuple):
+class AfterRound(NamedTuple):
     """The running search after a round."""
 
     number: Int[Array, ""]
@@ -50,13 +50,13 @@ class _Handover(NamedTuple):
     """The same descent goes on, or is judged."""
 
 
-class SearchTurns(eqx.Module):
+class Rota(eqx.Module):
     account: Account
     minima: Minima
     memories: tuple[Any, ...]
     """The memory of each start."""
-    turns: tuple[Turns, ...]
-    """The turns of each explorer."""
+    excursions: tuple[Excursions, ...]
+    """The excursions of each explorer."""
     started: Int[Array, ""]
     began: Int[Array, ""]
     """The number of trials when the present search began."""
@@ -75,7 +75,7 @@ class SearchTurns(eqx.Module):
             account=Account(zero, nowhere.value, no, no),
             minima=Minima.none(nowhere, features.minima),
             memories=tuple(start.init(nowhere) for start in plan.starts),
-            turns=tuple(explorer.init(nowhere) for explorer in plan.explorers),
+            excursions=tuple(explorer.init(nowhere) for explorer in plan.explorers),
             started=jnp.asarray(sum(start.earlier_descents for start in plan.starts), jnp.int32),
             began=zero,
             protected=no,
@@ -102,7 +102,9 @@ class SearchTurns(eqx.Module):
             verdicts=self.verdicts.reranked(Sites.record(trials, 0)),
         )
 
-    def reviewed(self, plan: Plan, report: Report, trials: Trials) -> tuple[Self, Bool[Array, ""]]:
+    def reviewed(
+        self, plan: Plan, report: AfterRound, trials: Trials
+    ) -> tuple[Self, Bool[Array, ""]]:
         """The state after a round, and whether the running search ends."""
         running, iterate, finding = report[:3]
         account, minima, basin = self.account, self.minima, plan.schedule.basin
@@ -119,11 +121,11 @@ class SearchTurns(eqx.Module):
             ~has_record & (known | plan.schedule.gives_up(account, iterate, bar))
         )
         cost, in_vain = trials.count - self.began, known | (iterate.value == jnp.inf)
-        turns = tuple(
+        excursions = tuple(
             choose(
                 ends & (running == i), each.ended(own, trials.count, cost, has_record, in_vain), own
             )
-            for i, (each, own) in enumerate(zip(plan.explorers, self.turns, strict=True), 1)
+            for i, (each, own) in enumerate(zip(plan.explorers, self.excursions, strict=True), 1)
         )
 
         verdict = len(plan.searches)
@@ -150,7 +152,7 @@ class SearchTurns(eqx.Module):
                 record=jnp.minimum(account.record, report.lowest),
             ),
             minima=minima.with_end(end, ends & ~known & ~handover.due, is_confirmed),
-            turns=turns,
+            excursions=excursions,
             converged=account.leading & is_confirmed,
             handover=choose(ends, handover, self.handover),
             verdicts=choose(is_judged, self.verdicts.after(finding, here), self.verdicts),
@@ -165,7 +167,8 @@ class SearchTurns(eqx.Module):
         kept = (handover.continues & each for each in (self.protected, self.account.leading))
         offers.append(Offer(handover.site, jnp.int32(_HANDED_OVER) * handover.due, False, *kept))
         offers += [
-            each.offer(own, trials) for each, own in zip(plan.explorers, self.turns, strict=True)
+            each.offer(own, trials)
+            for each, own in zip(plan.explorers, self.excursions, strict=True)
         ]
         table = jax.tree.map(lambda *each: jnp.stack(each), *offers)
         is_open = last.ended | (table.interrupts & ~self.protected)
@@ -191,15 +194,15 @@ class SearchTurns(eqx.Module):
             handover=handover._replace(due=jnp.array(False)),
             verdicts=self.verdicts._replace(objections=self.verdicts.objections * continues),
         )
-        turns = choose(begins, begun, self)
-        account = turns.account._replace(record=trials.lowest[0])
+        rota = choose(begins, begun, self)
+        account = rota.account._replace(record=trials.lowest[0])
         number = jnp.where(handover.due, handover.number, explorer)
-        return replace(turns, account=account, memories=tuple(memories)), number, offer.site, begins
+        return replace(rota, account=account, memories=tuple(memories)), number, offer.site, begins
 
     def restarts(self, number: Int[Array, ""]) -> Int[Array, ""]:
         """How often the search that has just begun has run before."""
         descents = jnp.maximum(self.started - 1, 0)
-        return jnp.stack([descents, *(own.taken for own in self.turns), descents])[number]
+        return jnp.stack([descents, *(own.taken for own in self.excursions), descents])[number]
 
     def _offers(
         self, plan: Plan, last: Iterate, trials: Trials, divides: bool

@@ -19,7 +19,7 @@ from libre_jax._core.indexing import put, take
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable, succeeded, violation_code
-from libre_jax._engine.feasibility import Assessment, Feasibility
+from libre_jax._engine.merits.feasibility import Assessment, Feasibility
 
 _PAIRS = 32
 """The typical slopes are medians over this many pairs of trials."""

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from libre_jax._core.arrays import choose, when
 from libre_jax._core.trials import Trials
 from libre_jax._engine.features import RunFeatures
-from libre_jax._engine.local import RoundPhase
 from libre_jax._engine.plan import Plan
+from libre_jax._engine.searches.phases import RoundPhase
 from libre_jax.strategies._searches.front_steps import Elite
 
 _WIDTH = 8

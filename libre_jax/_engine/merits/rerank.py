@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool
 from libre_jax._core.arrays import repeat
 from libre_jax._core.indexing import take
 from libre_jax._core.queue import Queue
-from libre_jax._engine.absorb import first_keys
-from libre_jax._engine.ranking import ConstrainedRanking
+from libre_jax._engine.merits.ranking import ConstrainedRanking
 from libre_jax._engine.state import Search, Setup
+from libre_jax._engine.turn.absorb import first_keys
 
 _CELLS = 32
 _STEEPEST = 2

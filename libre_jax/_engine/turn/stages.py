@@ -20,17 +20,17 @@ from libre_jax._core.indexing import take
 from libre_jax._core.neighbours import Neighbours
 from libre_jax._core.queue import Queue, Ties
 from libre_jax._core.trials import Request, Trials
-from libre_jax._engine import late_cover
-from libre_jax._engine.absorb import file_cells, observe, record_trials
-from libre_jax._engine.filling import fillers
-from libre_jax._engine.front_distances import FrontDistances
-from libre_jax._engine.growth import paused_if_crowded
-from libre_jax._engine.local import Beginning, Details
-from libre_jax._engine.opening import opening_of
-from libre_jax._engine.ranking import empty_ranking
-from libre_jax._engine.select import round_is_due, select
+from libre_jax._engine.merits.front_distances import FrontDistances
+from libre_jax._engine.merits.ranking import empty_ranking
+from libre_jax._engine.searches.phases import Beginning, Details
 from libre_jax._engine.state import Batch, Layout, Progress, Ratings, Search, Setup
 from libre_jax._engine.status import Status
+from libre_jax._engine.turn import late_cover
+from libre_jax._engine.turn.absorb import file_cells, observe, record_trials
+from libre_jax._engine.turn.filling import fillers
+from libre_jax._engine.turn.growth import paused_if_crowded
+from libre_jax._engine.turn.opening import opening_of
+from libre_jax._engine.turn.select import round_is_due, select
 from libre_jax.partitions._base import Outlook
 from libre_jax.strategies._tightness import FrontTightness
 

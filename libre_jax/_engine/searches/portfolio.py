@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._core.arrays import when, zeros_like_result
 from libre_jax._core.outcome import OutcomeShape
-from libre_jax._engine.local import Beginning, Details
+from libre_jax._engine.searches.phases import Beginning, Details
 from libre_jax.strategies._searches.base import (
     Iterate,
     LocalSearch,

@@ -14,8 +14,8 @@ from libre_jax._core.cell import Cell
 from libre_jax._core.indexing import take
 from libre_jax._core.queue import Queue
 from libre_jax._core.values import as_key, is_usable
-from libre_jax._engine.context import contexts, shared_constants
-from libre_jax._engine.front_distances import FrontDistances
+from libre_jax._engine.merits.context import contexts, shared_constants
+from libre_jax._engine.merits.front_distances import FrontDistances
 from libre_jax._engine.state import Layout, Search, Setup
 from libre_jax.strategies import Context
 from libre_jax.strategies._tightness import CellTightness, FrontTightness

@@ -11,14 +11,14 @@ from libre_jax._core.arrays import choose, count_true, materialized, running_tot
 from libre_jax._core.indexing import take
 from libre_jax._core.queue import Agenda
 from libre_jax._core.values import FAILED, ceiling, is_usable
-from libre_jax._engine.context import contexts, shared_constants
-from libre_jax._engine.late_cover import is_uncovered
-from libre_jax._engine.picks import first_in_rankings, promoted
-from libre_jax._engine.rate import rate
-from libre_jax._engine.rerank import rerank
+from libre_jax._engine.merits.context import contexts, shared_constants
+from libre_jax._engine.merits.rate import rate
+from libre_jax._engine.merits.rerank import rerank
 from libre_jax._engine.state import Search, Setup
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Standing
+from libre_jax._engine.turn.late_cover import is_uncovered
+from libre_jax._engine.turn.picks import first_in_rankings, promoted
 from libre_jax.strategies import Candidates
 
 

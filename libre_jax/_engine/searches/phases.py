@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from libre_jax._core.trials import Trials
 from libre_jax._engine.plan import Plan
-from libre_jax._engine.verdicts import Verdicts
+from libre_jax._engine.searches.verdicts import Verdicts
 from libre_jax.strategies._starts.sites import Sites
 
 

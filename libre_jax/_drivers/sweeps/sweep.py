@@ -10,16 +10,16 @@ import numpy as np
 
 from libre_jax._core.covariance import doubts
 from libre_jax._drivers.case import Case
-from libre_jax._drivers.cases import Cases
 from libre_jax._drivers.fits import all_reviewed
 from libre_jax._drivers.hardware import default_memory, suits_one_kernel, worker_devices
-from libre_jax._drivers.lanes import new_search
 from libre_jax._drivers.masked import is_cheap
 from libre_jax._drivers.objective import Objective
-from libre_jax._drivers.stages import Stages
+from libre_jax._drivers.sweeps.cases import Cases
+from libre_jax._drivers.sweeps.lanes import new_search
+from libre_jax._drivers.sweeps.stages import Stages
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, first_layout, serial, without_idle_parts
-from libre_jax._engine.caveats import warn_of
+from libre_jax._engine.ending.caveats import warn_of
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.result import Note, Result, presented
 from libre_jax._engine.state import Layout

@@ -14,10 +14,17 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from libre_jax._drivers import lanes
-from libre_jax._drivers.cases import Cases
-from libre_jax._drivers.lanes import IDLE, PendingCases, Pool
 from libre_jax._drivers.objective import Objective
+from libre_jax._drivers.sweeps.cases import Cases
+from libre_jax._drivers.sweeps.lanes import (
+    IDLE,
+    Lanes,
+    PendingCases,
+    advance_for,
+    new_lanes,
+    resume,
+    search_in,
+)
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout, Search
 from libre_jax._host.live_code import one_digest
@@ -59,7 +66,8 @@ class Workers:
     cases: Cases
     history: bool
     layout: Layout
-    lanes: int
+    width: int
+    """The lanes of each worker."""
     waiting: deque[int]
     paused: PausedRuns
     room_to_pause: int
@@ -79,16 +87,16 @@ class Workers:
         return list(chain.from_iterable(self._compiled.values()))
 
     def _programs(self) -> tuple[Compiled, Compiled]:
-        cases = self.cases.stacked(np.zeros(self.lanes, int))
-        new_pool = lanes.new_pool.compiled(cases, layout=self.layout)
+        cases = self.cases.stacked(np.zeros(self.width, int))
+        allocate = new_lanes.compiled(cases, layout=self.layout)
         pending = self._pending([], self._offered, last=False, turns=0)
-        arguments = self.objective, new_pool.shapes, pending
-        return new_pool, lanes.advance_for(self.layout).compiled(*arguments, history=self.history)
+        arguments = self.objective, allocate.shapes, pending
+        return allocate, advance_for(self.layout).compiled(*arguments, history=self.history)
 
     @property
     def _offered(self) -> int:
         is_quick = self.layout.serial and not self.history
-        return _OFFERED_TO_A_KERNEL if is_quick else _OFFERED_PER_LANE * self.lanes
+        return _OFFERED_TO_A_KERNEL if is_quick else _OFFERED_PER_LANE * self.width
 
     def run(self, devices: Sequence[Any]) -> None:
         """Work on the waiting cases, after `prepare`. Those never started stay there."""
@@ -120,29 +128,29 @@ class Workers:
         return [own.popleft() for _ in range(min(len(own), most))]
 
     def _work(
-        self, shares: list[deque[int]], own: deque[int], new_pool: Compiled, advance: Compiled
+        self, shares: list[deque[int]], own: deque[int], allocate: Compiled, advance: Compiled
     ) -> None:
         objective, offered = jax.device_put(self.objective), self._offered
-        pool = new_pool(self.cases.stacked(np.zeros(self.lanes, int)))
+        lanes = allocate(self.cases.stacked(np.zeros(self.width, int)))
         busy, pace, wanted = 0, _Pace(), offered
         while not self._cancelled:
             with self._lock:
                 mine = self._claim(shares, own, wanted) if self._starting else []
             if not mine and not busy:
                 return
-            while mine and mine[0] in self.paused and busy < self.lanes:
-                pool, busy = self._resumed(pool, mine.pop(0)), busy + 1
+            while mine and mine[0] in self.paused and busy < self.width:
+                lanes, busy = self._resumed(lanes, mine.pop(0)), busy + 1
             new = list(takewhile(lambda number: number not in self.paused, mine))
             last = new == mine and not (self._starting and own)
             pending, start = self._pending(new, offered, last, pace.turns), time.perf_counter()
-            pool, report = advance(objective, pool, pending)
+            lanes, report = advance(objective, lanes, pending)
             report = jax.tree.map(np.asarray, report)
             pace.note(max(int(report.turns), 1), time.perf_counter() - start)
             started, finished = int(report.started), int(report.finished)
             busy += started - finished
             # Claim only about as many cases as will start, since idle workers can't take them over.
-            wanted = min(2 * int(started * pace.turns / max(report.turns, 1)) + self.lanes, offered)
-            self._keep_paused(pool, report.paused)
+            wanted = min(2 * int(started * pace.turns / max(report.turns, 1)) + self.width, offered)
+            self._keep_paused(lanes, report.paused)
             with self._lock:
                 own.extendleft(reversed(mine[started:]))
                 if finished:
@@ -159,14 +167,14 @@ class Workers:
             np.int32(turns),
         )
 
-    def _resumed(self, pool: Pool, number: int) -> Pool:
-        lane, case = np.int32(np.argmax(np.array(pool.number) == IDLE)), np.int32(number)
-        return lanes.resume(pool, lane, case, self.cases.stacked(case), self.paused.pop(number))
+    def _resumed(self, lanes: Lanes, number: int) -> Lanes:
+        lane, case = np.int32(np.argmax(np.array(lanes.number) == IDLE)), np.int32(number)
+        return resume(lanes, lane, case, self.cases.stacked(case), self.paused.pop(number))
 
-    def _keep_paused(self, pool: Pool, numbers: Int[np.ndarray, " lanes"]) -> None:
+    def _keep_paused(self, lanes: Lanes, numbers: Int[np.ndarray, " lanes"]) -> None:
         for lane in np.flatnonzero(numbers != IDLE):
             with self._lock:
                 self.room_to_pause -= 1
                 if self.room_to_pause < 0:
                     return
-            self.paused[int(numbers[lane])] = jax.device_get(lanes.search_in(pool, np.int32(lane)))
+            self.paused[int(numbers[lane])] = jax.device_get(search_in(lanes, np.int32(lane)))

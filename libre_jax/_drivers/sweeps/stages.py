@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from libre_jax._drivers import lanes
-from libre_jax._drivers.cases import Cases
-from libre_jax._drivers.collector import ResultCollector
 from libre_jax._drivers.hardware import most_lanes
 from libre_jax._drivers.objective import Objective
-from libre_jax._drivers.workers import PausedRuns, Workers
+from libre_jax._drivers.sweeps import lanes
+from libre_jax._drivers.sweeps.cases import Cases
+from libre_jax._drivers.sweeps.collector import ResultCollector
+from libre_jax._drivers.sweeps.workers import PausedRuns, Workers
 from libre_jax._engine.capacity import MANY_GROUPS, widened
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout, Setup

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from libre_jax._engine.feasibility import Assessment
+from libre_jax._engine.merits.feasibility import Assessment
 from libre_jax._engine.status import MET, SPENT, Status
 
 

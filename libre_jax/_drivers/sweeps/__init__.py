@@ -1,0 +1,1 @@
+"""Many problems at once: from the call, through stages and threads, to lanes of `vmap`."""

@@ -1,0 +1,1 @@
+"""What a run's trials amount to, for the result of every entry."""

@@ -1,0 +1,1 @@
+"""How local searches put their rounds ahead of the cells, and which of them runs next."""
