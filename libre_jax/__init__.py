@@ -1,12 +1,14 @@
 """Deterministic global optimization of black-box functions, in JAX."""
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from libre_jax._exports import *  # noqa: F403
 
 __version__ = "0.4.0"
+_IMPORTED = time.time()
 
 if not TYPE_CHECKING:
 

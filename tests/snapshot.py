@@ -7,16 +7,15 @@ changes, since the named algorithms keep their trials in every release.
 import csv
 import sys
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from paths import ROOT
 
 import libre_jax as lj
 from libre_jax._studies.tasks import plugins
 
-ROOT = Path(__file__).parent.parent
 TABLE, BUDGET, NUMBERS = ROOT / "tests" / "data" / "trials.csv", 400, (1, 2, 3)
 CLASSES = {2: (1, 2), 3: (3, 4)}
 _family = plugins.load(f"{ROOT}/strategies/direct_family.py:algorithm")

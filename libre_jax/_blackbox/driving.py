@@ -4,7 +4,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,8 +18,11 @@ from libre_jax._blackbox.workers.evaluation import Evaluator, WorkerOptions, eva
 from libre_jax._blackbox.workers.feeding import feed
 from libre_jax._engine.status import Status
 from libre_jax._host.progress import progress_bar
+from libre_jax._host.threads import start_thread
 from libre_jax._host.warn import warn
 from libre_jax._inputs.checks import real
+
+Watch = Callable[[], Any] | None
 
 _FEW_WORKERS = 8
 
@@ -31,7 +33,7 @@ _SLOW_SECONDS = 1.0
 def drive(
     run: Run,
     call: Call,
-    watch: Callable[[], Any] | None,
+    watch: Watch,
     worker_options: WorkerOptions,
     max_time: float | None = None,
     progress: bool = False,
@@ -45,74 +47,73 @@ def drive(
         _compiling_behind(run),
     ):
         advance(len(run.log))
-        loop = _Loop(run, call, workers, watch, advance)
-        loop.as_they_come(run) if isinstance(run, AsynchronousRun) else loop.in_rounds()
+        loop = _as_they_come if run.is_asynchronous else _in_rounds
+        loop(run, call, workers, watch, advance)
 
 
-@dataclass
-class _Loop:
-    run: Run
-    call: Call
-    workers: Evaluator
-    watch: Callable[[], Any] | None
-    advance_bar: Callable[[int], None]
-    iterations: int = 0
+def _in_rounds(
+    run: Run, call: Call, workers: Evaluator, watch: Watch, advance_bar: Callable[[int], None]
+) -> None:
+    def deliver(keys: list[bytes], index: int, value: Any) -> bool:
+        run.log.tell_returned(keys[index], value)
+        advance_bar(1)
+        return time.monotonic() < run.deadline
 
-    def in_rounds(self) -> None:
-        run, log = self.run, self.run.log
+    size = (workers.pool and workers.pool.size()) or 1
+    if not run.batch and size > max(2 * run.region.domain.dimension + 1, _FEW_WORKERS):
+        advice = f"pass batch={size} or asynchronous=True"
+        warn(f"Most of the {size} workers will be idle. To use them all, {advice}.", UserWarning)
+    run.settle()
+    while run.status == Status.RUNNING:
+        keys, iterations = run.waiting(), run.iterations
+        with jax.enable_x64(call.x64):
+            workers.evaluate(run.log.points(keys), partial(deliver, keys))
+        _review(run, watch, iterations)
 
-        def deliver(keys: list[bytes], index: int, value: Any) -> bool:
-            log.tell_returned(keys[index], value)
-            self.advance_bar(1)
-            return time.monotonic() < run.deadline
 
-        size = (self.workers.pool and self.workers.pool.size()) or 1
-        if not run.batch and size > max(2 * run.region.domain.dimension + 1, _FEW_WORKERS):
-            advice = f"pass batch={size} or asynchronous=True"
-            warn(
-                f"Most of the {size} workers will be idle. To use them all, {advice}.", UserWarning
-            )
-        run.settle()
-        while run.status == Status.RUNNING:
-            keys, self.iterations = run.waiting(), run.iterations
-            with jax.enable_x64(self.call.x64):
-                self.workers.evaluate(log.points(keys), partial(deliver, keys))
-            self._review()
+def _as_they_come(
+    run: Run, call: Call, workers: Evaluator, watch: Watch, advance_bar: Callable[[int], None]
+) -> None:
+    assert isinstance(run, AsynchronousRun)
+    pool, iterations = workers.pool, 0
+    if pool is not None and pool.size() is None:
+        raise ValueError(
+            "asynchronous=True must know how many workers this executor has. Give it the "
+            "attribute _max_workers, as Python's own have, or use an Optimizer's ask and tell."
+        )
 
-    def as_they_come(self, run: AsynchronousRun) -> None:
-        pool = self.workers.pool
-        if pool is not None and pool.size() is None:
-            raise ValueError(
-                "asynchronous=True must know how many workers this executor has. Give it the "
-                "attribute _max_workers, as Python's own have, or use an Optimizer's ask and tell."
-            )
+    def source() -> tuple[bytes, np.ndarray] | None:
+        nonlocal iterations
+        run.read_inbox()
+        if len(run.log):
+            _review(run, watch, iterations)
+        key, iterations = run.take(), run.iterations
+        return None if key is None else (key, run.log.points([key])[0])
 
-        def source() -> tuple[bytes, np.ndarray] | None:
-            if len(run.log):
-                self._review()
-            key, self.iterations = run.take(), run.iterations
-            return None if key is None else (key, run.log.points([key])[0])
+    def deliver(key: bytes, value: Any) -> bool:
+        run.receive(key, as_evaluation(value, np.frombuffer(key)))
+        advance_bar(1)
+        return True
 
-        def deliver(key: bytes, value: Any) -> bool:
-            run.tell(key, as_evaluation(value, np.frombuffer(key)))
-            self.advance_bar(1)
-            return True
-
+    try:
         if pool is not None:
             feed(pool, source, deliver, lambda: pool.size() or 1)
         while task := source():
-            deliver(task[0], self.call(task[1]))
+            deliver(task[0], call(task[1]))
+    finally:
+        run.read_inbox()
 
-    def _review(self) -> None:
-        run = self.run
-        if run.status != Status.RUNNING:
-            return
-        if time.monotonic() < run.deadline or len(run.log) >= run.budget:
-            run.settle()
-        if self.watch is not None and run.iterations > self.iterations and self.watch():
-            run.status = Status.CALLBACK
-        elif time.monotonic() >= run.deadline and run.status == Status.RUNNING:
-            run.status = Status.MAX_TIME
+
+def _review(run: Run, watch: Watch, iterations: int) -> None:
+    """Advance the run, and end it if the time is up or `watch` says so after a new iteration."""
+    if run.status != Status.RUNNING:
+        return
+    if time.monotonic() < run.deadline or len(run.log) >= run.budget:
+        run.settle()
+    if watch is not None and run.iterations > iterations and watch():
+        run.status = Status.CALLBACK
+    elif time.monotonic() >= run.deadline and run.status == Status.RUNNING:
+        run.status = Status.MAX_TIME
 
 
 @contextmanager
@@ -131,8 +132,7 @@ def _compiling_behind(run: Run) -> Iterator[None]:
 
     # Preparing calls the user's cheap constraints, which may not be safe on a second thread.
     if not run.region.nonlinear:
-        with suppress(RuntimeError):  # No thread can start once the interpreter is shutting down.
-            threading.Thread(target=compile_ahead).start()
+        start_thread(compile_ahead)
     try:
         yield
     finally:

@@ -12,6 +12,8 @@ from libre_jax._cli.device import device
 from libre_jax._cli.study import report, run, serve
 from libre_jax._cli.sweep import sweep
 
+_INTERRUPTED = 130
+
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (sweep, device, check, run, report, serve):
     app.command()(command)
@@ -37,3 +39,9 @@ def main() -> None:
     except (ValueError, TypeError, OSError, ImportError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except SystemExit as end:
+        if end.code == _INTERRUPTED:
+            # An ordinary exit would wait for the programs that are still compiling.
+            sys.excepthook = lambda *error: None
+            raise KeyboardInterrupt from None
+        raise

@@ -37,7 +37,10 @@ def sweep(
     output: Annotated[Format, Option("--format", case_sensitive=False)] = Format.TABLE,
 ) -> None:
     """Solve GKLS classes, and print the trials beside the published figures."""
-    from libre_jax._drivers.sweeps.sweep import Sweep
+    from libre_jax._drivers.options import Options
+    from libre_jax._drivers.sweeps.sweep import planned
+    from libre_jax._engine.ending.caveats import warn_of
+    from libre_jax._host.progress import progress_bar
     from libre_jax._studies.reporting.published import published
     from libre_jax._studies.tasks import named
     from libre_jax.problems import gkls
@@ -71,7 +74,7 @@ def sweep(
             number,
             settings,
             built,
-            Sweep(problems, built, stop=named.build_stop(stop), max_evals=max_evals),
+            planned(problems, Options(built, max_evals, named.build_stop(stop))),
         )
         for number, problems in sets.items()
         for settings, built in zip(grid, algorithms, strict=True)
@@ -81,9 +84,11 @@ def sweep(
     ahead = time.perf_counter() - start
     for number, settings, built, each in sweeps:
         start = time.perf_counter()
-        result = each.run()
-        seconds = round(time.perf_counter() - start - each.stages.seconds_compiling, 2)
-        compiling, ahead = round(ahead + each.stages.seconds_compiling, 2), 0
+        with progress_bar(None, "Problems", len(functions)) as advance:
+            result = each.run(advance)
+        warn_of(result._caveats)
+        seconds = round(time.perf_counter() - start - each.seconds_compiling, 2)
+        compiling, ahead = round(ahead + each.seconds_compiling, 2), 0
         own = published(algorithm, settings, stop, number) if standard else None
         figures = own or (published("libre", {}, stop, number) if standard else None)
         rows.append(

@@ -1,6 +1,7 @@
 """What a sweep may use of the machine."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -9,8 +10,8 @@ from libre_jax._core.trials import FEW_POINTS
 from libre_jax._engine.capacity import demand_of
 from libre_jax._engine.state import Layout, Setup
 from libre_jax._host import limits
-from libre_jax._host.kernel import HAS_KERNELS, LINKS_KERNELS
-from libre_jax.strategies import AllVertices, SimplexGradient
+from libre_jax._host.kernel import LINKS_KERNELS
+from libre_jax._host.settings import engine_settings
 
 _GIB = 1 << 30
 
@@ -25,6 +26,13 @@ def worker_devices(devices: Sequence[Any] | None) -> list[Any]:
     if len(found) > 1 or found[0].platform != "cpu":
         return found
     return found * limits.cores()
+
+
+@contextmanager
+def as_on_worker(device: Any) -> Iterator[None]:
+    """A worker thread's JAX settings. What is traced under them, the workers can reuse."""
+    with engine_settings(x64=True), jax.default_device(device):
+        yield
 
 
 def default_memory(devices: Sequence[Any]) -> int:
@@ -51,13 +59,8 @@ def most_lanes(device: Any, layout: Layout, rated: bool) -> int:
 
 def suits_one_kernel(devices: Iterable[Any], setup: Setup, layout: Layout) -> bool:
     """Whether the engine's own part of a turn can be one kernel. Local searches call libraries."""
-    plan = setup.plan
-    # The kernel of JAX 0.10 rounds long sums differently, which would break some ties another way.
-    has_long_sums = isinstance(plan.bound, AllVertices) or isinstance(
-        plan.lipschitz, SimplexGradient
-    )
     return (
-        (LINKS_KERNELS or (HAS_KERNELS and not has_long_sums and not plan.has_plug_ins))
+        LINKS_KERNELS
         and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
         and all(device.platform == "cpu" for device in devices)
         and not setup.may_repeat

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from libre_jax._core.indexing import put
 from libre_jax._core.outcome import FIELDS, Derivatives, OutcomeShape
-from libre_jax._host import live_code
+from libre_jax._host import sources
 from libre_jax._host.jaxprs import in_revision, traced_anew
 from libre_jax._inputs.domain import Domain
 from libre_jax._inputs.outcomes import Flat, flattened, refuse_too_large
@@ -192,7 +192,7 @@ def _row(fun: Traceable[Any], args: Args, x: Float[Array, " n"]) -> Float[Array,
 
 @jax.jit
 def _flat_outcome(fun: Traceable[Any], args: Args, x: Float[Array, " n"]) -> Flat:
-    live_code.digest()  # Code that is patched now stays in JAX's traces, so it must be noticed.
+    sources.digest()  # Code that is patched now stays in JAX's traces, so it must be noticed.
     with in_revision(fun.revision):
         return _evaluated(fun, args, x)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from libre_jax._drivers.case import Case
 from libre_jax._drivers.fits import reviewed
 from libre_jax._drivers.implicit import held_fixed, with_derivatives
 from libre_jax._drivers.objective import Objective
+from libre_jax._drivers.options import Options
 from libre_jax._drivers.state import State
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, fixed_layout, without_idle_parts
@@ -30,13 +31,8 @@ from libre_jax._inputs.checks import as_args, as_function
 from libre_jax._inputs.space import Space, on_vectors
 from libre_jax._inputs.traceable import Traceable, is_concrete
 from libre_jax._plan.job import (
-    Job,
     Stops,
-    as_budget,
     as_guesses,
-    as_minima,
-    as_tolerance,
-    checked_stops,
 )
 from libre_jax._plan.setup import plan_for, setup_for
 
@@ -85,7 +81,7 @@ def solve(
         minima: How many distinct minima the result lists, in `xl` and `funl`.
         covariance: For residuals: whether the result holds the covariance of `x`.
     """
-    options = _Options(
+    options = Options(
         algorithm,
         max_evals,
         stop,
@@ -131,7 +127,7 @@ def init(
     cells to show, so a fit that `solve` would end within its head start goes on here, and divides
     cells until its budget is used up.
     """
-    options = _Options(
+    options = Options(
         algorithm, max_evals, stop, capacity, autodiff, feasibility_tol, integrality, x0, minima
     )
     objective, case, layout, space, plan = _prepare(fun, bounds, args, options)
@@ -140,21 +136,8 @@ def init(
     )
 
 
-class _Options(NamedTuple):
-    algorithm: Algorithm | Plan | None
-    max_evals: int | None
-    stop: Stops = None
-    capacity: Capacity | None = None
-    autodiff: bool = False
-    tolerance: float | None = None
-    integrality: Any = None
-    x0: Any = None
-    minima: int | None = None
-    covariance: bool = False
-
-
 def _prepare(
-    fun: Callable[..., Any], bounds: Any, args: Any, options: _Options
+    fun: Callable[..., Any], bounds: Any, args: Any, options: Options
 ) -> tuple[Objective, Case, Layout, Space, Plan]:
     dtype = jnp.float32 if getattr(bounds, "dtype", None) == jnp.float32 else jnp.result_type(float)
     (domain, space), traceable_args = (
@@ -169,18 +152,7 @@ def _prepare(
     if options.x0 is not None:
         points = as_guesses(options.x0, domain, space)
         guesses = domain.to_unit(points, np if isinstance(points, np.ndarray) else jnp).clip(0, 1)
-    job = Job(
-        domain,
-        objective.form,
-        as_budget(options.max_evals, domain),
-        checked_stops(options.stop, domain, fun),
-        guesses,
-        minima=as_minima(options.minima),
-        tolerance=as_tolerance(options.tolerance),
-        autodiff=bool(options.autodiff),
-        covariance=bool(options.covariance),
-        traced=True,
-    )
+    job = options.job(domain, objective.form, fun, guesses)
     plan = plan_for(options.algorithm, job)
     setup = setup_for(plan, job, dtype)
     layout = fixed_layout(setup, objective.form, options.capacity)

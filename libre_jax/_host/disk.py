@@ -6,15 +6,15 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from platformdirs import user_cache_path
+
 MOST_BYTES = 512 << 20
 _OFF, _ON = ("0", "off", "false", "no"), ("", "1", "on", "true", "yes")
 _CHECK = hashlib.sha256().digest_size
 
 
 def cache_folder() -> Path:
-    """The package's cache folder. A relative XDG_CACHE_HOME is ignored, as its standard says."""
-    base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    return (base if base.is_absolute() else Path.home() / ".cache") / "libre-jax"
+    return user_cache_path("libre-jax", appauthor=False)
 
 
 def is_on() -> bool:

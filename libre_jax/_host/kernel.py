@@ -16,20 +16,14 @@ from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 
 T = TypeVar("T")
 
-QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-"""The older code generator compiles a third faster, and is slow only on scattered writes."""
-
 LINKS_KERNELS = jax.__version_info__ >= (0, 12, 1)
 """Whether XLA joins the very kernels that it would run anyway, so that no rounding changes."""
-
-HAS_KERNELS = LINKS_KERNELS or jax.__version_info__ < (0, 11)
-"""Whether XLA can join a turn's kernels. From JAX 0.11 to 0.12.0, scattered writes bar that."""
 
 KERNEL_OPTIONS: dict[str, Any] = {
     # Otherwise sums go to a library, and one library call keeps all the kernels apart.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Linked kernels run no faster at a higher level, and take a quarter longer to compile.
-    **({"xla_backend_optimization_level": 1} if LINKS_KERNELS else QUICK_COMPILING),
+    "xla_backend_optimization_level": 1,
 }
 
 _PLAIN = re.compile(
@@ -52,11 +46,9 @@ def fits_one_kernel(jaxpr: Jaxpr) -> bool:
 
 
 def as_one_kernel(function: Callable[..., T], *arrays: Any) -> T:
-    """`function(*arrays)`, in one kernel if it fits."""
+    """`function(*arrays)`, in one kernel if XLA can join it."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
     results = jax.jit(jaxpr_as_fun(traced))(*jax.tree.leaves(arrays))
-    # A compiler that links kernels finds out for itself whether it can.
-    if LINKS_KERNELS or (HAS_KERNELS and fits_one_kernel(traced.jaxpr)):
-        # The mark goes to the operation that made the value, which is the call.
-        results[0] = set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false")
+    # The mark goes to the operation that made the value, which is the call.
+    results[0] = set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

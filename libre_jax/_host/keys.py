@@ -17,9 +17,10 @@ import equinox as eqx
 import jax
 import jaxlib
 import numpy as np
+from jax.interpreters import mlir
 
 from libre_jax import __version__
-from libre_jax._host import live_code
+from libre_jax._host import sources
 
 _NAMED = {"builtins", "copyreg", "equinox", "functools", "jax", "jaxlib", "numpy"}
 """A description may name the functions and classes of these, whose versions are in every key."""
@@ -34,7 +35,7 @@ class _Describer(pickle.Pickler):
         if isinstance(part, types.MethodType) or not callable(part) or isinstance(part, eqx.Module):
             return
         module = str(getattr(part, "__module__", None))
-        if not live_code.is_covered(module) and module.partition(".")[0] not in _NAMED:
+        if not sources.is_covered(module) and module.partition(".")[0] not in _NAMED:
             raise _ForeignError
 
 
@@ -46,7 +47,7 @@ def key_by_name(description: Any, device: Any) -> str | None:
         describer.dump(description)
     except Exception:
         return None
-    code = live_code.digest()
+    code = sources.digest()
     return code and _key(code.encode() + text.getvalue(), device)
 
 
@@ -60,7 +61,10 @@ def key_by_export(jitted: Any, arguments: Any, options: Any, device: Any) -> str
             exported = jax.export.export(jitted)(*arguments)
     except Exception:
         return None
-    return _key(repr(options).encode() + exported.mlir_module_serialized, device)
+    with mlir.make_ir_context():
+        # The locations are left out, since a notebook's cell gets a new file name at each restart.
+        text = exported.mlir_module(serialized=False).operation.get_asm(enable_debug_info=False)
+    return _key((repr(options) + text).encode(), device)
 
 
 def _key(content: bytes, device: Any) -> str:

@@ -9,21 +9,18 @@ from pathlib import Path
 _ROOT = Path("/")
 
 
-def cores(root: Path = _ROOT) -> int:
-    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quotas = [
-        *_limits(root, "", "cpu.max"),
-        *_limits(root, "cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
-    ]
-    return min([found or 1, *(math.ceil(quota / period) for quota, period in quotas)])
+def cores() -> int:
+    from loky import cpu_count  # It is imported late, as few calls need it.
+
+    return cpu_count()
 
 
 def memory(root: Path = _ROOT) -> float:
     """In bytes; inf if the system doesn't say."""
     limits = [*_limits(root, "", "memory.max"), *_limits(root, "memory", "memory.limit_in_bytes")]
     with suppress(AttributeError, ValueError):
-        limits.append([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")])
-    return min((limit for (limit,) in limits), default=math.inf)
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    return min(limits, default=math.inf)
 
 
 def used_maps(root: Path = _ROOT) -> float:
@@ -35,7 +32,7 @@ def used_maps(root: Path = _ROOT) -> float:
         return 0.0
 
 
-def _limits(root: Path, controller: str, *files: str) -> Iterator[list[int]]:
+def _limits(root: Path, controller: str, file: str) -> Iterator[int]:
     """The limits of the process's control group and all above it. Version 2 has no controller."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
@@ -45,12 +42,5 @@ def _limits(root: Path, controller: str, *files: str) -> Iterator[list[int]]:
         if controller not in controllers.split(","):
             continue
         for group in (own := Path(path.lstrip("/")), *own.parents):
-            folder = root / "sys/fs/cgroup" / controller / group
-            try:
-                numbers = [
-                    int(word) for name in files for word in (folder / name).read_text().split()
-                ]
-            except (OSError, ValueError):  # No limit reads "max".
-                continue
-            if min(numbers, default=0) > 0:
-                yield numbers
+            with suppress(OSError, ValueError):  # No limit reads "max".
+                yield int((root / "sys/fs/cgroup" / controller / group / file).read_text())

@@ -4,7 +4,6 @@ import gc
 import io
 import pickle
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
@@ -15,23 +14,21 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from cachetools import LRUCache, cached
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from libre_jax._host import disk, limits
 from libre_jax._host.jaxprs import equations
-from libre_jax._host.kernel import KERNEL_OPTIONS, as_one_kernel
+from libre_jax._host.kernel import KERNEL_OPTIONS, LINKS_KERNELS, as_one_kernel
 from libre_jax._host.keys import key_by_export, key_by_name
-from libre_jax._host.live_code import one_digest
 from libre_jax._host.settings import engine_settings
 from libre_jax._host.threads import in_background
 
 T = TypeVar("T")
-_MOST_IN_MEMORY = 64
 _MOST_MAPS = 0.7
 """The share of a process's memory maps from which its programs are released. A program can take
 thousands, and XLA aborts the process when none is left."""
-_IN_MEMORY: OrderedDict[Any, "Compiled"] = OrderedDict()
-_REMEMBERED: dict[Any, Any] = {}
+_IN_MEMORY: LRUCache[Any, "Compiled"] = LRUCache(64)
 _TRACING = threading.RLock()
 
 
@@ -62,8 +59,9 @@ class Program:
         options: dict[str, Any] | None = None,
         as_kernel: bool = False,
     ) -> None:
-        self.function, self._donated, self._as_kernel = function, donated, as_kernel
-        self._options = {**(KERNEL_OPTIONS if as_kernel else {}), **(options or {})} or None
+        self.function, self._donated = function, donated
+        self._as_kernel = as_kernel and LINKS_KERNELS
+        self._options = {**(KERNEL_OPTIONS if self._as_kernel else {}), **(options or {})} or None
 
     def __call__(self, *arrays: Any, **static: Any) -> Any:
         return self.compiled(*arrays, **static)(*arrays)
@@ -79,13 +77,11 @@ class Program:
                 _IN_MEMORY.clear()
                 jax.clear_caches()
                 key = _key_in_memory(call)
-            found = _IN_MEMORY.pop(key, None)
+            found = _IN_MEMORY.get(key)
             if found is None or (found.executable.done() and found.executable.exception()):
-                with one_digest(), _without_collection():
+                with _without_collection():
                     found = self._loaded_or_traced(key_by_name(call, _device()), arrays, static)
-            _IN_MEMORY[key] = found
-            if len(_IN_MEMORY) > _MOST_IN_MEMORY:
-                _IN_MEMORY.popitem(last=False)
+                _IN_MEMORY[key] = found
         return found
 
     def _flat(self, arrays: Any, static: Any) -> tuple[Any, list[Any], list[Any]]:
@@ -180,18 +176,20 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
+def _call(function: Any, *arrays: Any, **static: Any) -> tuple[Any, ...]:
+    return function, *_signature(arrays, static)
+
+
+@cached(LRUCache(64), key=_call, lock=threading.Lock())
 def remembered(function: Callable[..., T], *arrays: Any, **static: Any) -> T:
     """A small result that depends only on the arguments' shapes, and takes a trace to find."""
-    call = function, *_signature(arrays, static)
-    if call not in _REMEMBERED:
-        key = key_by_name(call, _device())
-        stored = disk.read(key) if key else None
-        if len(_REMEMBERED) >= _MOST_IN_MEMORY:
-            _REMEMBERED.clear()
-        _REMEMBERED[call] = pickle.loads(stored) if stored else function(*arrays, **static)
-        if key and not stored:
-            disk.write(key, pickle.dumps(_REMEMBERED[call]))
-    return _REMEMBERED[call]
+    key = key_by_name(_call(function, *arrays, **static), _device())
+    if key and (stored := disk.read(key)):
+        return pickle.loads(stored)
+    found = function(*arrays, **static)
+    if key:
+        disk.write(key, pickle.dumps(found))
+    return found
 
 
 def _signature(arrays: Any, static: dict[str, Any]) -> tuple[Any, ...]:

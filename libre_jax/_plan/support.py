@@ -54,7 +54,7 @@ class Combination(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """A test of a `Combination`, and the message if it is broken. `{0}` in it is the combination."""
+    """A test, and the message if it is broken. `{0}` in the message is the `Combination`."""
 
     broken: Callable[[Combination], Any]
     message: str

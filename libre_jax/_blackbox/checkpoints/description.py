@@ -8,7 +8,6 @@ import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from datetime import date, timedelta
-from functools import cache
 from pathlib import PurePath
 from typing import Any
 
@@ -16,11 +15,30 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from libre_jax._engine.algorithm import Algorithm
-from libre_jax._engine.plan import Plan
+from libre_jax._engine.algorithm import DividingRules
+from libre_jax._engine.stops import Stop
+from libre_jax._inputs.tunable import Tunable
 from libre_jax._inputs.variables import Choice, Integer, Real
+from libre_jax.partitions._base import Tiling
+from libre_jax.partitions._partition import Partition
+from libre_jax.strategies._base import Bound, Estimate, Selection
+from libre_jax.strategies._inner import Bisections, Grid
+from libre_jax.strategies._tightness import Tightness
 
 _PLAIN = str, bytes, numbers.Number, date, timedelta
+_KINDS = (
+    DividingRules,
+    Stop,
+    Tiling,
+    Partition,
+    Estimate,
+    Bound,
+    Selection,
+    Tightness,
+    Tunable,
+    Grid,
+    Bisections,
+)
 
 
 def _subclasses(kind: Any) -> Iterator[type]:
@@ -28,12 +46,10 @@ def _subclasses(kind: Any) -> Iterator[type]:
         yield from (each, *_subclasses(each))
 
 
-@cache
 def _built_in() -> dict[str, type]:
-    """The classes that a file may name: the package's own plans, strategies and stops."""
-    homes = "libre_jax.strategies.", "libre_jax.partitions.", "libre_jax._engine.stops"
-    parts = [kind for kind in _subclasses(eqx.Module) if kind.__module__.startswith(homes)]
-    return {kind.__name__: kind for kind in (*parts, Algorithm, Plan)}
+    """The classes that a file may name: the package's own of these kinds, wherever they lie."""
+    parts = (part for kind in _KINDS for part in (kind, *_subclasses(kind)))
+    return {part.__name__: part for part in parts if part.__module__.startswith("libre_jax.")}
 
 
 class PluginError(Exception):

@@ -37,11 +37,20 @@ class Asked(NamedTuple):
     visits: list[_Visit]
 
 
+class Forms(NamedTuple):
+    paid: OutcomeShape
+    """The part of a trial's outcome that is used."""
+    seen: OutcomeShape
+    """The form in which the engine gets it. A local search sees the cheap constraints too."""
+    moves_points: bool
+    """Whether the engine's points may be moved."""
+
+
 class Answers:
     def __init__(
         self, region: Region, log: EvaluationLog, budget: int, tolerance: float | None
     ) -> None:
-        self._region, self._log, self._budget = region, log, budget
+        self._region, self.log, self._budget = region, log, budget
         self._projector = Projector(region, tolerance) if region.is_constrained else None
         self.slack = tolerance or LE_TOLERANCE
         """By how much a trial that the search didn't choose may break a cheap inequality."""
@@ -69,18 +78,13 @@ class Answers:
     def admits(self, x: Float[np.ndarray, " n"]) -> bool:
         return self._projector is None or self._projector.admits(x, self.slack)
 
-    def forms(
-        self, paid: OutcomeShape, descends: bool, pads: bool
-    ) -> tuple[OutcomeShape, OutcomeShape, bool]:
-        """The part of a trial's outcome that is used, the form in which the engine gets it, and
-        whether the engine's points may be moved. A local search sees the cheap constraints too.
-        """
+    def forms(self, paid: OutcomeShape, descends: bool, pads: bool) -> Forms:
         form = self.with_cheap_constraints(paid) if descends else (paid := paid.without_details())
         moves_points = form != paid
         if pads and 0 < form.residuals <= _PADDED_LENGTHS[-1]:
             # Further residuals of 0 change no step, and let many fits share their compiled code.
             form = form._replace(residuals=next(n for n in _PADDED_LENGTHS if n >= form.residuals))
-        return paid, form, moves_points
+        return Forms(paid, form, moves_points)
 
     def with_cheap_constraints(self, paid: OutcomeShape) -> OutcomeShape:
         if self._projector is None or not self._region.domain.free:
@@ -104,8 +108,8 @@ class Answers:
 
     def is_paid(self, asked: Asked) -> bool:
         """Whether each point of a turn is in the log or refused; False if the budget ran out."""
-        unknown = filterfalse(self._log.values.__contains__, self.keys_of(asked))
-        return all(key in self._log or key in self._refused for key in unknown)
+        unknown = filterfalse(self.log.values.__contains__, self.keys_of(asked))
+        return all(key in self.log or key in self._refused for key in unknown)
 
     def keys_of(self, asked: Asked) -> list[bytes]:
         """The keys of all points whose outcomes a turn needs."""
@@ -115,12 +119,12 @@ class Answers:
 
     def real(self, keys: list[bytes]) -> list[bytes]:
         """The keys, with each point that the user moved replaced by the point that was run."""
-        rounding = self._log.rounding
+        rounding = self.log.rounding
         return list(map(rounding.real, keys)) if rounding.moved else keys
 
     def moves_of(self, units: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k d"]:
         """The offsets, in the unit cube, from these points to where their trials were run."""
-        region, (asked, run) = self._region, self._log.rounding.pairs()
+        region, (asked, run) = self._region, self.log.rounding.pairs()
         if self._projector is not None or region.symmetric:
             return np.zeros_like(units)
         # The engine's own map from the cube may differ from NumPy's in the last bit.
@@ -133,7 +137,7 @@ class Answers:
 
     def rows(self, keys: list[bytes]) -> Float[np.ndarray, "k kept"]:
         """The outcomes as the engine's rows. A point past the budget counts as failed."""
-        log, form, keys = self._log, self.form, self.real(keys)
+        log, form, keys = self.log, self.form, self.real(keys)
         values = log.table(self._refused.get(key) or log.told(key) or (np.nan,) for key in keys)
         if not form.ranks_constraints:
             return values
@@ -192,10 +196,10 @@ class Answers:
         self, key: bytes
     ) -> tuple[Float[np.ndarray, " size"], Float[np.ndarray, "derived n"]]:
         """A trial's row, and the derivatives that came with it."""
-        row, variables = np.full(self.paid.size, np.nan), self._log.variables
-        if self._log.told(key := self._log.rounding.real(key)) is None or key in self.outside:
+        row, variables = np.full(self.paid.size, np.nan), self.log.variables
+        if self.log.told(key := self.log.rounding.real(key)) is None or key in self.outside:
             return row, np.empty((0, variables))
-        evaluation = self._log.evaluation(key)
+        evaluation = self.log.evaluation(key)
         numbers = evaluation.numbers
         row[: len(numbers)] = numbers
         return row, evaluation.derivatives.reshape(-1, variables)
@@ -217,9 +221,9 @@ class Answers:
     def _with_details(self, point: Float[np.ndarray, " d"], x: Float[np.ndarray, " n"]) -> bytes:
         """The key of `x`, or of a point just beside it if `x` is known but lacks details."""
         key, region = self._wanted(x), self._region
-        if key not in self._log.prior or not is_finite(self._log.prior[key]):
+        if key not in self.log.prior or not is_finite(self.log.prior[key]):
             return key
-        known = self._log.evaluation(key).form(len(x))
+        known = self.log.evaluation(key).form(len(x))
         if (known.residuals, known.derivatives) == (self.paid.residuals, self.paid.derivatives):
             return key
         unit = region.to_unit(point)
@@ -237,11 +241,11 @@ class Answers:
         if (
             self._projector is None
             and not len(self.guesses) + len(self._latest)
-            and not self._log.rounding.moved
+            and not self.log.rounding.moved
         ):
             text, size = xs.tobytes(), xs.itemsize * xs.shape[1]
             keys = [text[start : start + size] for start in range(0, len(text), size)]
-            if self._log.ask_new(keys, self._budget):
+            if self.log.ask_new(keys, self._budget):
                 return keys
         return [self._wanted(x) for x in xs]
 
@@ -250,7 +254,7 @@ class Answers:
             guesses = np.vstack([self.guesses, self._latest])
             rounding = _ROUNDING * (np.abs(x) + self._region.box.stretch(x, np))
             x = next(iter(guesses[(np.abs(guesses - x) <= rounding).all(axis=1)]), x)
-        log, key = self._log, (x := self._on_grid(x)).tobytes()
+        log, key = self.log, (x := self._on_grid(x)).tobytes()
         if key in log or key in self._refused:
             return key
         if key in log.restored:
@@ -267,10 +271,10 @@ class Answers:
 
     def _on_grid(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """`x` rounded as the user would round it, unless that takes it out of the region."""
-        if not self._log.rounding.moved:
+        if not self.log.rounding.moved:
             return x
-        snapped = self._log.rounding.snapped(x)
-        was_run = snapped.tobytes() in self._log or snapped.tobytes() in self._log.restored
+        snapped = self.log.rounding.snapped(x)
+        was_run = snapped.tobytes() in self.log or snapped.tobytes() in self.log.restored
         return snapped if was_run or self._region.allows(snapped) else x
 
     def spare(self, unit: Float[np.ndarray, " d"]) -> bytes:

@@ -1,10 +1,11 @@
 """A run that always has a point for a free worker.
 
-The main lane makes the trials of an ordinary run, and goes first. While it waits for a value, side
-lanes of the same engine run further searches and divide further cells. All lanes share one log, so
-no point is evaluated twice. The trials depend only on the order of the asking and the telling.
+The main stepper makes the trials of an ordinary run, and goes first. While it waits for a value,
+side steppers of the same engine run further searches and divide further cells. All share one log,
+so no point is evaluated twice. The trials depend only on the order of the asking and the telling.
 """
 
+import threading
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
@@ -12,8 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from libre_jax._blackbox.checkpoints.journal import Record
-from libre_jax._blackbox.driver import side_lanes
-from libre_jax._blackbox.driver.lane import Lane
+from libre_jax._blackbox.driver import side_steppers
 from libre_jax._blackbox.driver.run import FrontOptions, Run, RunOptions
 from libre_jax._blackbox.driver.stepper import Stepper
 from libre_jax._blackbox.evaluations.evaluated import Evaluation, is_finite
@@ -23,11 +23,11 @@ from libre_jax._engine.state import Setup
 from libre_jax._engine.status import Status
 
 _DIVIDING_SHARE = 0.125
-"""Beside searches, the side lane that divides gets this share of the busy workers."""
+"""Beside searches, the side stepper that divides gets this share of the busy workers."""
 
-_MOST_DIVIDING, _NEW_LANES, _SPARES = 4, 4, 256
-"""How many lanes divide where there is no search; and, for one point, how many new lanes and then
-how many spare points are tried, which may all be known or infeasible."""
+_MOST_DIVIDING, _NEW_STEPPERS, _SPARES = 4, 4, 256
+"""How many steppers divide where there is no search; and, for one point, how many new steppers
+and then how many spare points are tried, which may all be known or infeasible."""
 
 
 class AsynchronousRun(Run):
@@ -38,6 +38,8 @@ class AsynchronousRun(Run):
         self._lost: list[bytes] = []
         self._clock = self._searches_begun = self._spares = 0
         self._is_settled = False
+        self._inbox: list[tuple[bytes, Evaluation, dict[str, Any]]] = []
+        self._receiving = threading.RLock()
         super().__init__(region, front_options, options, source)
 
     def take(self, busy: Collection[bytes] | None = None) -> bytes | None:
@@ -48,8 +50,10 @@ class AsynchronousRun(Run):
         while self._lost:
             if (lost := self._lost.pop()) in self.log.waiting:
                 return lost
-        self._clock += 1
-        self.settle()
+        with self._receiving:
+            self.read_inbox()
+            self._clock, self._is_settled = self._clock + 1, True
+        self._advance_all()
         if self.status != Status.RUNNING:
             return None
         taken = self.handed_out if busy is None else busy
@@ -58,26 +62,54 @@ class AsynchronousRun(Run):
             self.handed_out.add(key)
         return key
 
-    def tell(self, key: bytes, evaluation: Evaluation, run_at: bytes | None = None) -> None:
-        super().tell(key, evaluation, run_at)
-        self.handed_out.discard(key)
-        self._is_settled = False
+    def receive(
+        self, key: bytes, evaluation: Evaluation, notes: dict[str, Any] | None = None
+    ) -> None:
+        """Check an evaluation and write it to the checkpoint at once. Any thread may call this.
+
+        The steppers may be compiling meanwhile. They get it when they next settle, and its clock
+        lets a resumed run give it to them at that same moment.
+        """
+        with self._receiving:
+            expected = self.log.expected
+            for point, outcome, *_ in [*self._inbox, (key, evaluation)]:
+                expected = expected.after(outcome, np.frombuffer(point))
+            notes = (notes or {}) | {"clock": [self._clock, self._is_settled]}
+            self._is_settled = False
+            self._inbox.append((key, evaluation, notes))
+            self.log.write(key, evaluation, notes)
+
+    def read_inbox(self) -> None:
+        """Put what was received into the log. Only the thread that drives the run may call it."""
+        with self._receiving:
+            while self._inbox:
+                key, evaluation, notes = self._inbox.pop(0)
+                self.log.enter(key, evaluation, notes)
+                self.handed_out.discard(key)
 
     def settle(self) -> None:
-        """Advance each lane until it waits for a value or has ended."""
-        log, self._is_settled = self.log, True
+        """Advance each stepper until it waits for a value or has ended."""
+        with self._receiving:
+            self.read_inbox()
+            self._is_settled = True
+        self._advance_all()
+
+    def _advance_all(self) -> None:
+        log = self.log
         if (log.expected, log.priors_added) != self._basis:
             self._start()
         if self.status != Status.RUNNING:
             return
-        for lane in self.lanes:
-            self._advance(lane)
-        hit = next((lane for lane in self.lanes if lane.hit and lane.status), None)
-        is_spent = self.lane.status == Status.MAX_EVALS
-        if hit is not None or (self.lane.status and not (is_spent and log.waiting)):
-            self.status = (hit or self.lane).status
+        for stepper in self.steppers:
+            self._advance(stepper)
+        hit = next((stepper for stepper in self.steppers if stepper.hit and stepper.status), None)
+        is_spent = self.stepper.status == Status.MAX_EVALS
+        if hit is not None or (self.stepper.status and not (is_spent and log.waiting)):
+            self.status = (hit or self.stepper).status
         else:
-            self._searching: list[Lane] = [lane for lane in self._searching if not lane.status]
+            self._searching: list[Stepper] = [
+                stepper for stepper in self._searching if not stepper.status
+            ]
 
     def restore(self, records: Iterable[Record]) -> None:
         """Ask and tell in the stored order. What was under way then is handed out again first."""
@@ -102,59 +134,61 @@ class AsynchronousRun(Run):
         self._lost = [key for key in reversed(self.log.waiting) if key in self.handed_out]
 
     @property
-    def lanes(self) -> list[Lane]:
-        return [self.lane, *self._searching, *self._dividing]
+    def steppers(self) -> list[Stepper]:
+        return [self.stepper, *self._searching, *self._dividing]
 
-    def _notes(self) -> dict[str, Any]:
-        return {"clock": [self._clock, self._is_settled]}
+    def _record(self, key: bytes, evaluation: Evaluation, notes: dict[str, Any]) -> None:
+        try:
+            self.receive(key, evaluation, notes)
+        finally:
+            self.read_inbox()
 
     def _start(self) -> None:
         super()._start()
         self._searching = []
-        self._dividing: list[Lane] = []
+        self._dividing: list[Stepper] = []
         self._finished: bytes | None = None
         self._last_record: bytes | None = None
 
-    def _advance(self, lane: Lane) -> None:
-        is_one_search = lane in self._searching
-        while not lane.status and not lane.waiting:
-            self._step(lane)
-            if is_one_search and not (lane.stepper.is_searching or lane.stepper.first_hit):
-                lane.status = Status.CONVERGED
+    def _advance(self, stepper: Stepper) -> None:
+        is_one_search = stepper in self._searching
+        while not stepper.status and not stepper.waiting:
+            self._step(stepper)
+            if is_one_search and not (stepper.told.is_searching or stepper.told.first_hit):
+                stepper.status = Status.CONVERGED
 
     def _offers(self, taken: Collection[bytes]) -> Iterator[bytes]:
-        """Waiting points, the most useful first. New lanes begin only as the caller reads on."""
+        """Waiting points, the most useful first. New steppers begin as the caller reads on."""
         log, descends = self.log, self.resolved.plan.has_descents
-        for lane in [self.lane, *self._searching]:
-            yield from lane.waiting
-        cells = [key for lane in self._dividing for key in lane.waiting]
+        for stepper in [self.stepper, *self._searching]:
+            yield from stepper.waiting
+        cells = [key for stepper in self._dividing for key in stepper.waiting]
         under_way = sum(key in taken for key in cells)
         is_due = not descends or under_way + 1 <= _DIVIDING_SHARE * len(taken)
         yield from cells if is_due else ()
-        # Until the main lane has its first values, nothing is compiled and nothing is known.
-        for _ in range(_NEW_LANES if self.lane.stepper.trials and log.expected.settled else 0):
+        # Until the main stepper has its first values, nothing is compiled and nothing is known.
+        for _ in range(_NEW_STEPPERS if self.stepper.trials and log.expected.settled else 0):
             if len(log.values) + len(log.restored) >= self.budget:
                 break
             if is_due and len(self._dividing) < (1 if descends else _MOST_DIVIDING):
-                setup = side_lanes.side_division(self.resolved, len(self._dividing))
+                setup = side_steppers.side_division(self.resolved, len(self._dividing))
                 yield from self._begun(self._dividing, setup, self.budget, 0)
             elif descends and (setup := self._next_search()) is not None:  # type: ignore[assignment]
-                width = self.lane.stepper.width
-                yield from self._begun(self._searching, setup, side_lanes.SEARCH_TRIALS, width)
+                width = self.stepper.width
+                yield from self._begun(self._searching, setup, side_steppers.SEARCH_TRIALS, width)
         yield from list(log.waiting)
         for _ in range(_SPARES):
             self._spares += 1
             if (key := self.answers.spare(self._spare())) in log.waiting:
                 yield key
 
-    def _begun(self, lanes: list[Lane], setup: Setup, budget: int, width: int) -> list[bytes]:
-        stepper = Stepper(setup, self.answers.form, budget, self.answers.moves_points, width)
-        lanes.append(lane := Lane(stepper, self.answers, self.log, bool(self.stops)))
-        self._advance(lane)
-        return lane.waiting
+    def _begun(self, steppers: list[Stepper], setup: Setup, budget: int, width: int) -> list[bytes]:
+        steppers.append(stepper := Stepper(setup, self.answers, self.resolved.forms, budget, width))
+        self._advance(stepper)
+        return stepper.waiting
 
     def _next_search(self) -> Setup | None:
-        if (record := self._record()) is None:
+        if (record := self._best_key()) is None:
             return None
         number = None
         # A record that has stood since the last side search began may need a descent to finish it.
@@ -164,9 +198,9 @@ class AsynchronousRun(Run):
             number, self._searches_begun = self._searches_begun, self._searches_begun + 1
         self._last_record = record
         self.answers.keep_exact(np.frombuffer(record))
-        return side_lanes.side_search(self.resolved, number, self._unit(record))
+        return side_steppers.side_search(self.resolved, number, self._unit(record))
 
-    def _record(self) -> bytes | None:
+    def _best_key(self) -> bytes | None:
         """The key of the best trial among the trials that break their constraints least."""
         log = self.log
         if not (log.constraints or log.prior or log.restored):
@@ -181,7 +215,7 @@ class AsynchronousRun(Run):
 
     def _spare(self) -> Float[np.ndarray, " d"]:
         """By turns a point beside the record, at one of several scales, and one anywhere."""
-        anywhere = side_lanes.spread(-self._spares, self.region.domain.dimension)
+        anywhere = side_steppers.spread(-self._spares, self.region.domain.dimension)
         if self._spares % 2 or self.objectives > 1 or self.log.best is None:
             return anywhere
         reach = 0.25 * 0.5 ** (self._spares // 2 % 8)

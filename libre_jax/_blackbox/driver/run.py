@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from libre_jax._blackbox.checkpoints.journal import Record
-from libre_jax._blackbox.driver.answers import Answers
-from libre_jax._blackbox.driver.lane import Lane
+from libre_jax._blackbox.driver.answers import Answers, Forms
 from libre_jax._blackbox.driver.stepper import Stepper
 from libre_jax._blackbox.evaluations.evaluated import Evaluation, Expected
 from libre_jax._blackbox.evaluations.guesses import as_known, best_known
@@ -97,13 +96,13 @@ class Run:
         while self.status == Status.RUNNING and not log.waiting:
             if (log.expected, log.priors_added) != self._basis:
                 self._start()
-            self._step(self.lane)
-            self.status = self.lane.status
+            self._step(self.stepper)
+            self.status = self.stepper.status
 
     def tell(self, key: bytes, evaluation: Evaluation, run_at: bytes | None = None) -> None:
         """`run_at` is the point that was evaluated, if that is not the one that was asked for."""
         notes = {} if run_at is None else self.log.move(key, run_at)
-        self.log.tell(run_at or key, evaluation, notes | self._notes())
+        self._record(run_at or key, evaluation, notes)
         if run_at is not None:
             self.answers.screen(run_at)
 
@@ -122,51 +121,46 @@ class Run:
         return list(islice(self.log.waiting, self.batch or None))
 
     @property
-    def stepper(self) -> Stepper:
-        return self.lane.stepper
-
-    @property
     def iterations(self) -> int:
-        return self.lane.iterations
+        return self.stepper.iterations
 
     @property
     def first_hit(self) -> int:
         """The number of the trial that met a stop, or 0."""
-        hits = {lane.hit for lane in self.lanes} - {None}
+        hits = {stepper.hit for stepper in self.steppers} - {None}
         told = self.log.known() if hits else ()
         return next((number for number, key in enumerate(told, 1) if key in hits), 0)
 
     @property
-    def lanes(self) -> list[Lane]:
-        return [self.lane]
+    def steppers(self) -> list[Stepper]:
+        return [self.stepper]
 
     def prepare(self, expected: Expected) -> None:
         """Compile for outcomes like these. It changes nothing, so another thread may call it."""
         self._stepper(self._resolved_for(expected, self.answers.guesses, None)).prepare()
 
-    def _step(self, lane: Lane) -> None:
-        lane.step(can_pay=bool(self.region.domain.free))
+    def _step(self, stepper: Stepper) -> None:
+        stepper.step()
         # While cheap constraints refuse every point, no evaluation comes to look at the clock.
         if self.answers.closest and time.monotonic() >= self.deadline:
-            has_ended = lane.status or lane.stepper.status or len(self.log) >= self.budget
-            lane.status = lane.status if has_ended or lane.waiting else Status.MAX_TIME
+            has_ended = stepper.status or stepper.told.status or len(self.log) >= self.budget
+            stepper.status = stepper.status if has_ended or stepper.waiting else Status.MAX_TIME
 
-    def _notes(self) -> dict[str, Any]:
-        return {}
+    def _record(self, key: bytes, evaluation: Evaluation, notes: dict[str, Any]) -> None:
+        self.log.tell(key, evaluation, notes)
 
     def _start(self) -> None:
-        """Resolve the plan and start the main lane anew, for the outcomes' current form."""
+        """Resolve the plan and start the main stepper anew, for the outcomes' current form."""
         log, answers = self.log, self.answers
         self.objectives, self._basis = log.objectives or 1, (log.expected, log.priors_added)
         answers.guesses = np.vstack([self.x0, best_known(log, self.region)])
         self.resolved = resolved = self._resolved_for(log.expected, answers.guesses, self._warned)
         self.algorithm, self.plan = resolved.algorithm, resolved.plan
         answers.paid, answers.form, answers.moves_points = resolved.forms
-        self.lane = Lane(self._stepper(resolved), answers, log, bool(self.stops))
+        self.stepper = self._stepper(resolved)
 
     def _stepper(self, resolved: "Resolved") -> Stepper:
-        _, form, moves_points = resolved.forms
-        return Stepper(resolved.setup, form, self.budget, moves_points)
+        return Stepper(resolved.setup, self.answers, resolved.forms, self.budget)
 
     def _resolved_for(
         self, expected: Expected, guesses: Float[np.ndarray, "k n"], warned: set[str] | None
@@ -217,4 +211,4 @@ class Resolved(NamedTuple):
     plan: Plan
     job: Job
     setup: Setup
-    forms: tuple[OutcomeShape, OutcomeShape, bool]
+    forms: Forms

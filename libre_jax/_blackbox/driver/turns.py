@@ -18,14 +18,13 @@ from libre_jax._engine.searches.search_phase import SearchPhase
 from libre_jax._engine.state import Layout, Search, Setup
 from libre_jax._engine.turn import stages as turn
 from libre_jax._engine.turn.opening import opening_of
-from libre_jax._host.kernel import LINKS_KERNELS, QUICK_COMPILING
 from libre_jax._host.programs import Program
 from libre_jax._inputs.traceable import Traceable
 from libre_jax.partitions._simplices import Triangulation
 from libre_jax.strategies import Round
 from libre_jax.strategies._starts.sites import Sites
 
-UNOPTIMIZED = {"xla_backend_optimization_level": 0, **QUICK_COMPILING}
+UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 """Options that compile a third faster."""
 FEW_VARIABLES = 4
 """Up to here, unoptimized code hardly shows beside a call's overhead. In 10 it triples the time."""
@@ -176,11 +175,10 @@ def _read(packed: Packed[Engine], function: Callable[[Setup, Search], Array]) ->
 
 
 opening_points, read = Program(_opening_points), Program(_read)
-begin = Program(_begin, options=UNOPTIMIZED, as_kernel=LINKS_KERNELS)
+begin = Program(_begin, options=UNOPTIMIZED, as_kernel=True)
 
 
-def turns_for(setup: Setup, layout: Layout) -> Program:
+def turns_for(setup: Setup) -> Program:
     """The program of a turn. With local searches its calls are many and short."""
     is_short = setup.plan.proposes_rounds and setup.domain.dimension <= FEW_VARIABLES
-    options = UNOPTIMIZED if is_short else QUICK_COMPILING
-    return Program(_turns, donated=0, options=options, as_kernel=layout.serial or LINKS_KERNELS)
+    return Program(_turns, donated=0, options=UNOPTIMIZED if is_short else None, as_kernel=True)

@@ -142,16 +142,22 @@ class EvaluationLog:
         return {"asked": np.frombuffer(asked).tolist()}
 
     def tell(self, key: bytes, evaluation: Evaluation, notes: dict[str, Any] | None = None) -> None:
-        expected = self.expected.after(evaluation, x := np.frombuffer(key))
+        self.enter(key, evaluation, notes)
+        # This comes last, so that the result has the evaluation even if the disk is full.
+        self.write(key, evaluation, notes)
+
+    def enter(self, key: bytes, evaluation: Evaluation, notes: dict[str, Any] | None) -> None:
+        expected = self.expected.after(evaluation, np.frombuffer(key))
         if notes:
             self._notes[key] = notes
         self._keep(key, evaluation, expected)
         self._count(evaluation)
         self.values[key] = evaluation.values
         self._rank(key, evaluation.values, self.waiting.pop(key))
-        # This comes last, so that the result has the evaluation even if the disk is full.
+
+    def write(self, key: bytes, evaluation: Evaluation, notes: dict[str, Any] | None) -> None:
         if self.appender is not None:
-            self.appender.add([x.tolist(), *evaluation.record(notes)])
+            self.appender.add([np.frombuffer(key).tolist(), *evaluation.record(notes)])
 
     def tell_returned(self, key: bytes, returned: Any) -> None:
         """Record what the objective returned, with a shortcut for a plain float."""

@@ -1,9 +1,8 @@
 """Keeping a pool's workers supplied with points, and delivering each value as it comes."""
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
-from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,43 +23,55 @@ def feed(
 ) -> None:
     """Evaluate points until `source` has none and none is under way, or `deliver` says False.
 
-    At most `room()` points are under way at once. After an error or a False, those under way are
-    waited for and delivered. Of several errors, that of the earliest point is raised.
+    At most `room()` points are under way at once. Each value is delivered by the thread that
+    receives it, one at a time, since `source` may be busy compiling. After an error or a False,
+    those under way are waited for and delivered. Of several errors, the earliest point's is raised.
     """
     pending: dict[Future[Any], tuple[int, Label]] = {}
-    finished: SimpleQueue[Future[Any]] = SimpleQueue()
     errors, going, submitted = dict[int, BaseException](), True, 0
+    delivering, has_changed = threading.RLock(), threading.Event()
+
+    def receive(future: Future[Any]) -> None:
+        nonlocal going
+        with delivering:
+            if future not in pending:
+                return
+            number, label = pending[future]
+            try:
+                if going or not future.cancelled():
+                    going = deliver(label, _value_of(future, pool)) and going
+            except BaseException as error:
+                errors[number], going = error, False
+            del pending[future]
+        has_changed.set()
+
     try:
         while True:
-            # What has finished is delivered first, since finding the next point may take long.
-            while going and finished.empty() and len(pending) < room() and (task := source()):
+            has_changed.clear()
+            under_way = len(pending)
+            if going and under_way < room() and (task := source()):
                 submitted += 1
                 try:
                     future = pool.submit(task[1])
                 except Exception as error:
-                    errors[submitted], going = error, False
-                    break
+                    with delivering:
+                        errors[submitted], going = error, False
+                    continue
                 pending[future] = submitted, task[0]
-                future.add_done_callback(finished.put)
-            if not pending:
+                future.add_done_callback(receive)
+            elif not under_way:
                 break
-            try:
-                future = finished.get(timeout=_SECONDS_BETWEEN_LOOKS)
-            except Empty:
-                continue
-            number, label = pending.pop(future)
-            try:
-                if going or not future.cancelled():
-                    going = deliver(label, _value_of(future, pool)) and going
-            except Exception as error:
-                errors[number], going = error, False
-            for future in pending if pool.cancels and not going else ():
-                future.cancel()
+            else:
+                for future in list(pending) if pool.cancels and not going else ():
+                    future.cancel()
+                has_changed.wait(_SECONDS_BETWEEN_LOOKS)
     finally:
-        for future, (_, label) in pending.items():
-            if not future.cancel() and future.done() and future.exception() is None:
-                with suppress(Exception):
-                    deliver(label, future.result())
+        # After an interrupt, nobody reads what the workers still return.
+        with delivering:
+            abandoned = list(pending)
+            pending.clear()
+        for future in abandoned:
+            future.cancel()
     if errors:
         raise errors[min(errors)]
 

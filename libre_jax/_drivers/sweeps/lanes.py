@@ -19,7 +19,6 @@ from libre_jax._engine.result import Result, summarize
 from libre_jax._engine.state import Layout, Search
 from libre_jax._engine.turn.growth import essentials, is_paused, resumed
 from libre_jax._engine.turn.stages import allocate
-from libre_jax._host.kernel import LINKS_KERNELS, QUICK_COMPILING
 from libre_jax._host.programs import Program
 
 IDLE = -1
@@ -151,7 +150,4 @@ new_lanes, search_in, resume = Program(_new_lanes), Program(_search_in), Program
 
 
 def advance_for(layout: Layout) -> Program:
-    if layout.serial or (LINKS_KERNELS and not layout.divides):
-        return Program(_advance, donated=1, as_kernel=True)
-    # Only divisions write so many scattered rows that the newer code generator pays.
-    return Program(_advance, donated=1, options=None if layout.divides else QUICK_COMPILING)
+    return Program(_advance, donated=1, as_kernel=layout.serial or not layout.divides)

@@ -16,18 +16,22 @@ from libre_jax._drivers.sweeps.cases import Cases
 from libre_jax._drivers.sweeps.collector import ResultCollector
 from libre_jax._drivers.sweeps.workers import PausedRuns, Workers
 from libre_jax._engine.capacity import MANY_GROUPS, widened
+from libre_jax._engine.plan import Plan
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout, Setup
 from libre_jax._engine.status import Status
 from libre_jax._host.programs import Compiled, remembered
+from libre_jax._host.settings import engine_settings
 from libre_jax._host.warn import warn
 
 
 @dataclass
 class Stages:
     objective: Objective
+    plan: Plan
     setup: Setup
     cases: Cases
+    first: Layout
     history: bool
     devices: Sequence[Any]
     memory: int
@@ -35,15 +39,15 @@ class Stages:
     collector: ResultCollector = field(default_factory=ResultCollector)
     _paused: PausedRuns = field(default_factory=PausedRuns)
 
-    def prepare(self, first: Layout) -> list[Compiled]:
+    def prepare(self) -> list[Compiled]:
         """The programs of the first stage, which are still compiling."""
-        layout = _shrunk_to_fit(self.cases, first, self.memory)
-        workers, devices = self._workers(layout, deque(range(len(self.cases))))
+        workers, devices = self._workers(*self._first_stage())
         return workers.prepare(devices)
 
-    def run(self, first: Layout, advance_bar: Callable[[int], None]) -> Result:
+    def run(self, advance_bar: Callable[[int], None] = lambda count: None) -> Result:
+        """The engine's own results, in a row for each case."""
         self.collector = ResultCollector(advance_bar)
-        stages = [(_shrunk_to_fit(self.cases, first, self.memory), deque(range(len(self.cases))))]
+        stages = [self._first_stage()]
         while stages:
             layout, waiting = stages.pop()
             if not waiting:
@@ -70,6 +74,9 @@ class Stages:
                 f"memory from {self.memory} bytes."
             )
         return result
+
+    def _first_stage(self) -> tuple[Layout, deque[int]]:
+        return _shrunk_to_fit(self.cases, self.first, self.memory), deque(range(len(self.cases)))
 
     def _run_stage(self, layout: Layout, waiting: deque[int]) -> None:
         start = time.perf_counter()
@@ -116,6 +123,7 @@ class Stages:
         return max(room * 2 // 3, 1)
 
 
+@engine_settings(x64=True)
 def _lane_bytes(cases: Cases, layout: Layout) -> int:
     return remembered(lanes.lane_bytes, cases.stacked(np.int64(0)), layout=layout)
 

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from libre_jax._drivers.hardware import as_on_worker
 from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.sweeps.cases import Cases
 from libre_jax._drivers.sweeps.lanes import (
@@ -27,11 +28,10 @@ from libre_jax._drivers.sweeps.lanes import (
 )
 from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout, Search
-from libre_jax._host.live_code import one_digest
 from libre_jax._host.programs import Compiled
-from libre_jax._host.settings import engine_settings
 from libre_jax._host.threads import submitted
 
+_GROWTH = 4
 _SECONDS_PER_CALL = 0.2
 """Compiled code returns this often, for the progress bar and for Ctrl-C."""
 _OFFERED_PER_LANE, _OFFERED_TO_A_KERNEL = 8, 64
@@ -50,14 +50,16 @@ class PausedRuns(dict[int, Search]):
 class _Pace:
     """How many turns the next call may take."""
 
-    turns: int = 500
+    turns: int
     seconds: float = _SECONDS_PER_CALL
 
     def note(self, turns: int, seconds: float) -> None:
         if self.turns == 1:
             # If one turn is slow, the call's overhead may be the cause, so allow longer calls.
             self.seconds = max(self.seconds, 4 * seconds)
-        self.turns = int(min(max(turns * self.seconds / seconds, self.turns / 2, 1), 1e6))
+        # A run's first turns are its cheapest, so the calls grow by steps.
+        most = min(_GROWTH * self.turns, 1e6)
+        self.turns = int(min(max(turns * self.seconds / seconds, self.turns / 2, 1), most))
 
 
 @dataclass
@@ -82,7 +84,7 @@ class Workers:
     def prepare(self, devices: Sequence[Any]) -> list[Compiled]:
         """Trace the programs for each device. They compile side by side in the background."""
         for device in dict.fromkeys(devices):
-            with engine_settings(x64=True), jax.default_device(device), one_digest():
+            with as_on_worker(device):
                 self._compiled[device] = self._programs()
         return list(chain.from_iterable(self._compiled.values()))
 
@@ -114,7 +116,7 @@ class Workers:
 
     def _guarded(self, shares: list[deque[int]], device: Any, own: deque[int]) -> None:
         try:
-            with engine_settings(x64=True), jax.default_device(device):
+            with as_on_worker(device):
                 self._work(shares, own, *self._compiled[device])
         except BaseException:
             self._cancelled = True
@@ -132,7 +134,8 @@ class Workers:
     ) -> None:
         objective, offered = jax.device_put(self.objective), self._offered
         lanes = allocate(self.cases.stacked(np.zeros(self.width, int)))
-        busy, pace, wanted = 0, _Pace(), offered
+        # Only a serial layout is known to have a cheap objective.
+        busy, pace, wanted = 0, _Pace(2000 if self.layout.serial else 2), offered
         while not self._cancelled:
             with self._lock:
                 mine = self._claim(shares, own, wanted) if self._starting else []

@@ -21,7 +21,6 @@ from libre_jax._studies.reading.grids import (
 from libre_jax._studies.reading.text import (
     MOST_BYTES,
     ExperimentError,
-    as_key,
     at,
     choice_at,
     decoded,
@@ -198,7 +197,7 @@ def _published_means(table: Any, entries: list[Entry]) -> dict[tuple[str, str], 
         raise ValueError("it must be a table that starts with [report.published].")
     sets: dict[str, dict[str, None]] = {}
     for entry in entries:
-        sets.setdefault(as_key(entry.algorithm), {})[entry.problems] = None
+        sets.setdefault(named.as_key(entry.algorithm), {})[entry.problems] = None
     means: dict[tuple[str, str], float] = {}
     for label, given in table.items():
         if (own := sets.get(label)) is None:

@@ -14,6 +14,7 @@ from libre_jax._studies.reading.text import (
     at,
     choice_at,
     refuse_unknown,
+    respelled_problem,
     tables_at,
     text_at,
 )
@@ -70,7 +71,7 @@ def axes_of(top: dict[str, Any], part: str) -> dict[str, dict[str, list[Any]]]:
     found: dict[str, dict[str, list[Any]]] = {}
     for index, table in enumerate(tables_at(top, part), 1):
         axes = found[f"{part}[{index}]"] = {}
-        for key, value in table.items():
+        for key, value in (respelled_problem(table) if part == "problems" else table).items():
             with at(f"{part}[{index}].{key}"):
                 json.dumps(value)
                 if not (values := listed(value)):

@@ -1,6 +1,5 @@
 """An experiment file as editors save it, and its keys checked one by one."""
 
-import codecs
 import re
 import tomllib
 import unicodedata
@@ -9,17 +8,17 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from charset_normalizer import from_bytes
+
 from libre_jax._inputs.checks import suggestion
+from libre_jax._studies.tasks.named import as_key
 
 MOST_BYTES, MOST_NESTING = 1 << 20, 20
 _TOO_LARGE = "An experiment file can have at most 1 MiB. Use grids and ranges, or split it."
 _TOO_DEEP = f"Lists and tables can be nested at most {MOST_NESTING} deep."
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_PROBLEM_KEYS = {"name", "family", "label", "bounds", "minimum", "reference", "digits", "numbers"}
+_PROBLEM_KEYS |= {"class", "function", "number", "dimension", "seed"}
 _PASTED = {
     "[\u201c\u201d]": " Use straight quotes.",
     "\xa0": " Replace the no-break spaces with plain ones.",
@@ -34,33 +33,16 @@ class ExperimentError(ValueError):
 def decoded(content: bytes) -> str:
     if len(content) > MOST_BYTES:
         raise ExperimentError(_TOO_LARGE)
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise ExperimentError(f"The file is damaged {encoding}. Save it as UTF-8.") from None
-    text = content.decode("utf-8", "surrogateescape")
-    # Western text has an accent here and there. Other code pages have runs of such bytes, or use
-    # those that it leaves out or has as rare signs.
-    if re.search(
-        "[\udc80-\udcff][^\0-\x7f]+[\udc80-\udcff]|[\udc81\udc8d\udc8f\udc90\udc9d]|([\udc81-\udc9f].){2}",
-        text,
-    ):
+    if (text := from_bytes(content, cp_isolation=_ENCODINGS, threshold=1).best()) is None:
         raise ExperimentError("The file isn't UTF-8. Save it as UTF-8.")
-    message = "Some of the file isn't UTF-8, and was read as Windows-1252. Save it as UTF-8."
-    warnings.warn(message, stacklevel=2)
-    return re.sub(
-        "[\udc80-\udcff]",
-        lambda stray: stray[0].encode("utf-8", "surrogateescape").decode("cp1252"),
-        text,
-    )
+    if text.encoding == "cp1252":
+        message = "The file isn't UTF-8, and was read as Windows-1252. Save it as UTF-8."
+        warnings.warn(message, stacklevel=2)
+    return str(text)
 
 
 def parsed(text: str) -> dict[str, Any]:
-    """With all keys in lower case."""
+    """With the keys in lower case, except in the tables of problems."""
     if len(text) > MOST_BYTES:
         raise ExperimentError(_TOO_LARGE)
     # The parser's time grows as the square of a dotted key's length.
@@ -76,34 +58,28 @@ def parsed(text: str) -> dict[str, Any]:
         raise ExperimentError(f"This is not valid TOML: {error}.{hint}") from None
 
 
-def _lowered(value: Any, depth: int = 0) -> Any:
+def _lowered(value: Any, depth: int = 0, is_users: bool = False) -> Any:
+    """Keys in their one spelling. Those of problems may be the user's, and are left for later."""
     if depth > MOST_NESTING:
         raise ExperimentError(_TOO_DEEP)
     if isinstance(value, list):
-        return [_lowered(entry, depth + 1) for entry in value]
+        return [_lowered(entry, depth + 1, is_users) for entry in value]
     if not isinstance(value, dict):
         return value
     lowered: dict[str, Any] = {}
     for key, entry in value.items():
-        if (name := as_key(key)) in lowered:
+        if (name := key if is_users else as_key(key)) in lowered:
             raise ExperimentError(f"{key}: this key is given twice, in different spellings.")
-        lowered[name] = (
-            entry if name == "bounds" and _is_shallow(entry) else _lowered(entry, depth + 1)
-        )
+        lowered[name] = _lowered(entry, depth + 1, is_users or (name, depth) == ("problems", 0))
     return lowered
 
 
-def as_key(text: str) -> str:
-    """The one spelling in which a file's keys are read."""
-    return text.strip().lower().replace("-", "_")
-
-
-def _is_shallow(bounds: Any) -> bool:
-    """A table of variables' pairs, whose names are the user's and keep their spelling."""
-    return isinstance(bounds, dict) and all(
-        isinstance(pair, list) and not any(isinstance(end, list | dict) for end in pair)
-        for pair in bounds.values()
-    )
+def respelled_problem(table: dict[str, Any]) -> dict[str, Any]:
+    """A table of problems. The keys that go to a user's own function keep their spelling."""
+    is_own = any(as_key(k) == "name" and ".py" in str(name) for k, name in table.items())
+    ours = {k: v for k, v in table.items() if not is_own or as_key(k) in _PROBLEM_KEYS}
+    _lowered(dict.fromkeys(ours))  # It refuses a key that is given twice.
+    return {as_key(key) if key in ours else key: value for key, value in table.items()}
 
 
 @contextmanager

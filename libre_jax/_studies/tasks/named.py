@@ -72,12 +72,17 @@ def _dotted(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
         yield from ((f"{key}.{name}" if name else key, each) for name, each in inner.items())
 
 
+def as_key(text: str) -> str:
+    """The one spelling in which a file's keys are read."""
+    return text.strip().lower().replace("-", "_")
+
+
 def respelled(function: Any, options: Mapping[str, Any]) -> dict[str, Any]:
-    """A file's keys are read in lower case, and a function's parameters may have capitals."""
+    """A file's keys can be in any letter case, and a function's parameters may have capitals."""
     parameters = inspect.signature(function).parameters if options else ()
     spelling = {name.lower(): name for name in parameters}
     return {
-        key if key in parameters else spelling.get(key.lower(), key): value
+        key if key in parameters else spelling.get(as_key(key), key): value
         for key, value in options.items()
     }
 

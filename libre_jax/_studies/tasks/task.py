@@ -72,6 +72,9 @@ class Task:
         # These two are left out when empty, so that keys in older databases stay valid.
         more = {"is_solver": self.is_solver, "problem_sources": digests(self.problem_sources)}
         described = {name: getattr(self, name) for name in names}
+        # Earlier releases read all of a problem's keys in lower case.
+        if len(suite := {named.as_key(k): v for k, v in self.suite.items()}) == len(self.suite):
+            described["suite"] = suite
         return described | {"sources": digests(self.sources)} | {k: v for k, v in more.items() if v}
 
     @cached_property

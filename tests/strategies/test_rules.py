@@ -3,20 +3,20 @@
 import itertools
 import runpy
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+from paths import ROOT
 
 import libre_jax as lj
 from libre_jax import strategies
 from libre_jax.strategies import Bound, Candidates, Cell, Estimate, Selection
 
 pytestmark = pytest.mark.usefixtures("x64")
-PLUGINS = Path(__file__).parent.parent / "strategies"
+PLUGINS = ROOT / "strategies"
 
 
 def wavy(x):

@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 from functions import DECAY, DECAY_BOUNDS, DECAY_TIMES, noisy_decay
 from functions import decay as any_decay
+from paths import TESTS
 from scipy import optimize
 
 import libre_jax as lj
@@ -308,13 +309,16 @@ def test_several_devices_share_the_curves_and_change_no_fit(tmp_path):
     script = f"""
 import jax, numpy as np, libre_jax as lj
 from libre_jax._fit import arrays
-from test_curves import CURVES, NAMED, T, decay
+from test_fit import CURVES, NAMED, T, decay
 search, used = arrays.searched, set()
 arrays.searched = lambda *given: used.add(jax.default_device.value) or search(*given)
 np.save({str(tmp_path / "x")!r}, lj.fit(decay, T, np.tile(CURVES, (40, 1)), NAMED).x)
 print(len(used))
 """
-    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": os.path.dirname(__file__)}
+    settings = os.environ | {
+        "JAX_NUM_CPU_DEVICES": "3",
+        "PYTHONPATH": os.pathsep.join([str(TESTS), str(TESTS / "fit")]),
+    }
     assert int(subprocess.check_output([sys.executable, "-c", script], env=settings)) == 3
     expected = np.tile(lj.fit(decay, T, CURVES, NAMED).x, (40, 1))
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), expected, rtol=1e-6)

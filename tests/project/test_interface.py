@@ -9,9 +9,9 @@ import importlib
 import inspect
 import pkgutil
 import re
-from pathlib import Path
 
 import typer
+from paths import ROOT
 
 import libre_jax as lj
 from libre_jax._cli import app
@@ -20,7 +20,6 @@ from libre_jax._engine.result import History
 from libre_jax._web.app import Pages, create_app
 from libre_jax.problems._set import Problem
 
-ROOT = Path(__file__).parent.parent
 MODULES = ["libre_jax"] + [
     f"libre_jax.{module.name}"
     for module in pkgutil.iter_modules(lj.__path__)

@@ -1,4 +1,4 @@
-"""Further lanes, for the workers that an asynchronous run's main lane leaves idle."""
+"""Further steppers, for the workers that an asynchronous run's main stepper leaves idle."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -63,7 +63,7 @@ def side_search(resolved: Resolved, number: int | None, record: Float[np.ndarray
     alone = descents_alone(search, first, schedule, plan.name)
     if resolved.job.has_integers:
         alone = replace(alone, partition=plan.partition)
-    # The other stops judge a whole run, which only the main lane can.
+    # The other stops judge a whole run, which only the main stepper can.
     stops = tuple(
         s for s in resolved.job.stops if s.status in (Status.TARGET, Status.NEAR_MINIMIZER)
     )
@@ -74,7 +74,7 @@ def side_search(resolved: Resolved, number: int | None, record: Float[np.ndarray
 
 
 def side_division(resolved: Resolved, number: int) -> Setup:
-    """The main lane's setup with no share for searches, and an alpha that grows with `number`."""
+    """The main setup with no share for searches, and an alpha that grows with `number`."""
     plan = resolved.setup.plan
     alpha: Any = np.asarray(max(float(plan.alpha), 0.05) * 2.0 ** (number + 1 - plan.has_descents))
     zero: Any = np.asarray(0.0)

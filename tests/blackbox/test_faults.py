@@ -1,30 +1,21 @@
-"""What goes wrong around a run: full disks, dying workers, locked files and unusual inputs."""
+"""What goes wrong around a run: full disks, dying processes and unusual inputs."""
 
+import json
 import os
-import sqlite3
 import subprocess
 import sys
-import threading
 import time
-from contextlib import closing
 
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import pytest
 from functions import BRANIN_BOUNDS, branin
+from processes import printed_by
 from scipy.optimize import NonlinearConstraint
 
 import libre_jax as lj
-from libre_jax._studies.store import Store
-
-
-def printed_by(script, *words):
-    """JAX's cache is off, since a write that fails would leave a torn entry for other tests."""
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return subprocess.check_output(
-        [sys.executable, "-c", script, *words], env=environment, text=True
-    )
+from libre_jax._blackbox.checkpoints.description import _built_in, built, described
 
 
 @pytest.mark.slow
@@ -84,47 +75,6 @@ def test_a_full_disk_loses_no_evaluation_and_leaves_a_sound_checkpoint(tmp_path)
     assert 10 < lj.Optimizer.load(path).result().nfev == path.read_text().count("\n") - 2
 
 
-def test_an_empty_set_and_a_box_without_width_are_named():
-    def fun(x, centre):
-        return jnp.sum((x - centre) ** 2)
-
-    for build in (
-        lambda: lj.ProblemSet(fun, BRANIN_BOUNDS, (np.empty((0, 2)),)),
-        lambda: lj.ProblemSet(fun, np.empty((0, 2, 2)), (np.empty((0, 2)),)),
-        lambda: lj.ProblemSet(fun, BRANIN_BOUNDS, (np.ones((3, 2)),))[3:],
-    ):
-        with pytest.raises(ValueError, match="at least one problem"):
-            build()
-    boxes = np.tile([0.0, 1.0], (4, 2, 1))
-    boxes[0, 1] = 0.5
-    with pytest.raises(ValueError, match=r"variable 1 in problem 0 are \(0.5, 0.5\)"):
-        lj.ProblemSet(fun, boxes, (np.ones((4, 2)),))
-
-
-HOLDS_MANY_PROGRAMS = """
-import jax, jax.numpy as jnp, numpy as np
-from libre_jax._host import limits, programs
-def many_kernels(x):
-    for power in range(2, 12):
-        x = jax.lax.optimization_barrier(jnp.sin(jnp.cumsum(x)) ** power)
-    return x
-def maps_after(sizes):
-    for size in sizes:
-        programs.Program(many_kernels)(np.ones(size))
-    return limits.used_maps()
-one, five = maps_after([2]), maps_after(range(3, 7))
-programs._MOST_MAPS = five
-print(five - one, maps_after(range(7, 19)) - five)
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits the memory maps.")
-def test_old_programs_give_their_memory_maps_back():
-    four_programs, twelve_more = map(float, printed_by(HOLDS_MANY_PROGRAMS).split())
-    assert twelve_more < four_programs
-
-
 @pytest.mark.slow
 def test_a_run_goes_on_when_a_process_that_has_grown_is_replaced(tmp_path):
     def leaking(x):
@@ -158,12 +108,57 @@ def test_a_trial_that_kills_its_dask_worker_counts_as_failed_if_that_is_caught()
             lj.minimize(*problem, workers=client)
 
 
+KILLED_WHILE_COMPILING = """
+import itertools, sys, time, libre_jax as lj
+from libre_jax._blackbox.driver.stepper import Stepper
+def compiling(self):
+    print("compiling", flush=True)
+    time.sleep(100)
+Stepper.prepare, numbers = compiling, itertools.count()
+def bowl(x):
+    time.sleep(0.02 * next(numbers))
+    with open(sys.argv[2], "a") as file:
+        print(x.tolist(), file=file)
+    return x @ x
+lj.minimize(bowl, [(-1, 2)] * 2, workers=4, asynchronous=True, checkpoint=sys.argv[1])
+"""
+
+
 @pytest.mark.slow
-def test_a_write_waits_for_a_reader_that_holds_the_database(tmp_path):
-    store = Store(tmp_path / "results.sqlite")
-    with closing(sqlite3.connect(store.path, check_same_thread=False)) as reader:
-        reader.execute("BEGIN")
-        reader.execute("SELECT * FROM tasks").fetchall()
-        threading.Timer(5, reader.rollback).start()
-        with pytest.warns(UserWarning, match="Waiting until it lets go"):
-            assert store.add_experiment("title", "text", tmp_path) == 1
+def test_a_driver_that_is_killed_while_it_compiles_has_lost_nothing(tmp_path):
+    checkpoint, finished = tmp_path / "checkpoint", tmp_path / "finished"
+    words = sys.executable, "-c", KILLED_WHILE_COMPILING, checkpoint, finished
+    with subprocess.Popen(words, stdout=subprocess.PIPE) as driver:
+        driver.stdout.readline()
+        time.sleep(2)
+        driver.kill()
+    stored = [str(json.loads(line)[0]) for line in checkpoint.read_text().splitlines()[2:]]
+    assert len(stored) > 4
+    assert sorted(stored) == sorted(finished.read_text().splitlines())
+    assert lj.Optimizer.load(checkpoint).result().nfev == len(stored)
+
+
+def test_a_checkpoint_finds_a_class_that_has_moved(monkeypatch):
+    stored = described(lj.libre())
+    monkeypatch.setattr(lj.strategies.LowestVertex, "__module__", "libre_jax._elsewhere")
+    assert described(lj.libre()) == stored
+    assert isinstance(built(stored).bound, lj.strategies.LowestVertex)
+
+
+def test_a_checkpoint_can_name_every_public_part():
+    modules = lj.strategies, lj.partitions
+    classes = [getattr(module, name) for module in modules for name in module.__all__]
+    data = {
+        "Archive",
+        "Box",
+        "Candidates",
+        "Cell",
+        "Context",
+        "Entry",
+        "Iterate",
+        "Round",
+        "Sample",
+        "Simplex",
+    }
+    parts = {c.__name__ for c in classes if isinstance(c, type) and issubclass(c, eqx.Module)}
+    assert parts - data <= set(_built_in())

@@ -3,18 +3,19 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from functions import bowl_args, bumpy, random_args, stacked
+from paths import DATA
+from processes import seconds_to_end_after_interrupt
 
 import libre_jax as lj
 from libre_jax._drivers.sweeps import stages
 from libre_jax._studies.reporting.published import published
 
-COUNTS = np.loadtxt(Path(__file__).parent / "data/libre_counts.csv", int, delimiter=",", skiprows=1)
+COUNTS = np.loadtxt(DATA / "libre_counts.csv", int, delimiter=",", skiprows=1)
 ALPHAS = [0.01, 0.2, 0.4, 0.6, 0.8, 1.0]
 NEAR = lj.NearMinimizer()
 
@@ -187,3 +188,23 @@ def test_the_default_takes_boxes_in_many_variables():
     )
     np.testing.assert_array_equal(default.x, boxes.x)
     assert default.fun[0] < problems[0](np.full(15, 0.5))
+
+
+SLOW_OBJECTIVE = """
+import itertools, time, jax, numpy as np, libre_jax as lj
+calls = itertools.count()
+def simulated(x):
+    time.sleep(0.002)
+    if next(calls) == 300:
+        print(flush=True)
+    return np.float32(np.sin(9 * x).sum())
+def fun(x, shift):
+    shape, x = jax.ShapeDtypeStruct((), np.float32), (x + shift).astype(np.float32)
+    return jax.pure_callback(simulated, shape, x, vmap_method="sequential")
+lj.sweep(lj.ProblemSet(fun, [(0, 1)] * 2, (np.arange(32.0),)), lj.libre(), max_evals=5000)
+"""
+
+
+@pytest.mark.slow
+def test_ctrl_c_soon_ends_a_sweep_of_a_slow_objective():
+    assert seconds_to_end_after_interrupt(SLOW_OBJECTIVE) < 6

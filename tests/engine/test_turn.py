@@ -15,7 +15,7 @@ from libre_jax._core.groups import Groups
 from libre_jax._core.queue import Agenda, Queue, Ties
 from libre_jax._drivers import hardware
 from libre_jax._drivers import solve as driver
-from libre_jax._host.kernel import HAS_KERNELS, LINKS_KERNELS
+from libre_jax._host.kernel import LINKS_KERNELS
 from libre_jax._host.programs import Program
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -117,7 +117,7 @@ def test_the_search_for_copies_finds_one():
 
 @pytest.mark.optimized
 @pytest.mark.slow
-@pytest.mark.parametrize("in_one_kernel", sorted({False, HAS_KERNELS}))
+@pytest.mark.parametrize("in_one_kernel", sorted({False, LINKS_KERNELS}))
 def test_no_step_of_a_sweep_copies_the_partition(monkeypatch, in_one_kernel):
     compiled, found = Program.compiled, []
 
@@ -128,8 +128,7 @@ def test_no_step_of_a_sweep_copies_the_partition(monkeypatch, in_one_kernel):
         return code
 
     monkeypatch.setattr(Program, "compiled", noted)
-    monkeypatch.setattr(hardware, "HAS_KERNELS", in_one_kernel)
-    monkeypatch.setattr(hardware, "LINKS_KERNELS", in_one_kernel and LINKS_KERNELS)
+    monkeypatch.setattr(hardware, "LINKS_KERNELS", in_one_kernel)
     result = lj.sweep(lj.problems.gkls(3), stop=lj.NearMinimizer())
     assert round(result.nfev.mean(), 2) == 1009.82
     assert not any(map(large_copies_in_loops, found))

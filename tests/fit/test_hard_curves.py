@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from jax.experimental.ode import odeint
 from scipy import optimize, special
-from test_curves import CURVES, DECAY, DECAY_BOUNDS, NAMED, TIGHT, T, any_decay, decay
+from test_fit import CURVES, DECAY, DECAY_BOUNDS, NAMED, TIGHT, T, any_decay, decay
 
 import libre_jax as lj
 

@@ -2,7 +2,6 @@
 
 import pickle
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from functions import (
     decay,
     noisy_decay,
 )
+from paths import DATA
 from scipy import optimize
 
 import libre_jax as lj
@@ -83,7 +83,7 @@ def test_the_default_of_a_fit_is_hybrid():
 
 def stored_plan(name):
     """As release 0.3.0 pickled it, with the text that it printed."""
-    return pickle.loads((Path(__file__).parent / "data/plans_0_3_0.pickle").read_bytes())[name]
+    return pickle.loads((DATA / "plans_0_3_0.pickle").read_bytes())[name]
 
 
 @pytest.mark.parametrize("name", ["bare", "traced fit", "constrained", "integers", "batch"])

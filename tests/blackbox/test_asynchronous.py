@@ -15,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from functions import BRANIN_BOUNDS, BRANIN_MINIMUM, Recorded, branin
+from paths import TESTS
 
 import libre_jax as lj
 
@@ -190,7 +191,7 @@ checkpoint=sys.argv[1])
 @pytest.mark.slow
 def test_a_killed_driver_repeats_no_evaluation_that_it_had_been_told(tmp_path):
     checkpoint, before, after = (tmp_path / name for name in ("checkpoint", "before", "after"))
-    command, folder = [sys.executable, "-c", SCRIPT, checkpoint], os.path.dirname(__file__)
+    command, folder = [sys.executable, "-c", SCRIPT, checkpoint], TESTS
     with subprocess.Popen([*command, before], cwd=folder) as driver:
         while driver.poll() is None and not (
             before.exists() and before.read_text().count("\n") > 100

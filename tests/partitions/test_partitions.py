@@ -4,7 +4,6 @@ import csv
 import itertools
 import tomllib
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import numpy as np
 import pytest
 import reference_family
 from functions import BRANIN_BOUNDS, BRANIN_MINIMUM, branin
+from paths import ROOT
 
 import libre_jax as lj
 from libre_jax._studies.reading import experiment
@@ -19,7 +19,6 @@ from libre_jax._studies.tasks import plugins
 from libre_jax.partitions import BisectedBoxes, Partition, Simplex
 from libre_jax.strategies import RankedSelection, check
 
-ROOT = Path(__file__).parent.parent
 STUDY = ROOT / "experiments/direct_family/classes_1_to_4.toml"
 
 

@@ -1,16 +1,16 @@
 import csv
-from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from functions import BRANIN_BOUNDS
+from paths import DATA
 from pymoo.problems import get_problem
 from scipy import optimize
 
 import libre_jax as lj
 
-SAMPLES = list(
-    csv.DictReader((Path(__file__).parent / "data/gkls_samples.csv").read_text().splitlines())
-)
+SAMPLES = list(csv.DictReader((DATA / "gkls_samples.csv").read_text().splitlines()))
 
 
 @pytest.mark.parametrize("kind", ["ND", "D", "D2"])
@@ -93,3 +93,20 @@ def test_a_slice_is_a_set_of_those_problems():
     part, chosen = lj.problems.gkls(1)[2:4], lj.problems.gkls(1, numbers=[3, 4])
     np.testing.assert_array_equal(part.minimizers, chosen.minimizers)
     assert (len(part), part.delta, part[1]([0.1, 0.2])) == (2, chosen.delta, chosen[1]([0.1, 0.2]))
+
+
+def test_an_empty_set_and_a_box_without_width_are_named():
+    def fun(x, centre):
+        return jnp.sum((x - centre) ** 2)
+
+    for build in (
+        lambda: lj.ProblemSet(fun, BRANIN_BOUNDS, (np.empty((0, 2)),)),
+        lambda: lj.ProblemSet(fun, np.empty((0, 2, 2)), (np.empty((0, 2)),)),
+        lambda: lj.ProblemSet(fun, BRANIN_BOUNDS, (np.ones((3, 2)),))[3:],
+    ):
+        with pytest.raises(ValueError, match="at least one problem"):
+            build()
+    boxes = np.tile([0.0, 1.0], (4, 2, 1))
+    boxes[0, 1] = 0.5
+    with pytest.raises(ValueError, match=r"variable 1 in problem 0 are \(0.5, 0.5\)"):
+        lj.ProblemSet(fun, boxes, (np.ones((4, 2)),))

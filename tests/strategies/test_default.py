@@ -3,6 +3,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from paths import ROOT
 from scipy import optimize
 from scipy.stats import ortho_group
 
@@ -15,7 +16,7 @@ from libre_jax._studies.tasks import plugins
 @pytest.mark.slow
 @pytest.mark.optimized
 def test_it_solves_gkls_in_fewer_trials_than_libre():
-    warped = plugins.load(f"{Path(__file__).parent.parent}/experiments/default/warped.py:warped")
+    warped = plugins.load(f"{ROOT}/experiments/default/warped.py:warped")
     for problems in (lj.problems.gkls(2), warped(2)):
         ours, libre = (lj.sweep(problems, a, stop=lj.NearMinimizer()) for a in (lj.hybrid(), None))
         assert ours.success.all()
@@ -92,7 +93,7 @@ def test_a_plug_in_search_descends_where_differences_fail(monkeypatch):
     def kinked(x):
         return np.abs(x - [0.3, 0.6]).sum()
 
-    monkeypatch.chdir(Path(__file__).parent.parent)
+    monkeypatch.chdir(ROOT)
     (entry,) = experiment.parse(
         """
         [[problems]]

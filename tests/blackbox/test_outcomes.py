@@ -2,13 +2,13 @@
 
 import shutil
 import tracemalloc
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from functions import Recorded
+from paths import DATA
 from scipy import optimize
 
 import libre_jax as lj
@@ -17,7 +17,7 @@ from libre_jax._studies.tasks.families.nist import nist
 from libre_jax._studies.tasks.families.plain import solving_value
 from libre_jax.strategies._models import quadratic_program
 
-SQUARE, DATA = [(-2, 2)] * 2, Path(__file__).parent / "data"
+SQUARE = [(-2, 2)] * 2
 TIMES = np.linspace(0, 3, 12)
 
 

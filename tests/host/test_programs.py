@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from processes import printed_by, seconds_to_end_after_interrupt
 
 import libre_jax as lj
 from libre_jax._core import arrays
 from libre_jax._core.arrays import total
 from libre_jax._drivers import hardware
 from libre_jax._drivers.sweeps import lanes
-from libre_jax._host import disk, limits, live_code, programs
+from libre_jax._host import disk, limits, programs, sources
 from libre_jax._presets import PRESETS
 
 
@@ -24,7 +25,7 @@ def entries(tmp_path, monkeypatch):
     monkeypatch.setenv("LIBRE_JAX_CACHE", str(tmp_path))
 
     def listed():
-        monkeypatch.setattr(programs, "_IN_MEMORY", type(programs._IN_MEMORY)())
+        monkeypatch.setattr(programs, "_IN_MEMORY", type(programs._IN_MEMORY)(64))
         return sorted(tmp_path.glob("programs/*"))
 
     # What JAX's own cache holds is not saved again.
@@ -77,12 +78,12 @@ def test_a_large_constant_is_part_of_the_key(entries, compilations, array):
 
 
 def test_patched_code_is_not_kept_under_the_clean_name(entries, monkeypatch):
-    monkeypatch.setattr(live_code, "_FIRST_SEEN", {})
+    monkeypatch.setattr(sources, "_FIRST_SEEN", {})
     with monkeypatch.context() as patched:
         patched.setattr(arrays, "reduce", lambda combine, parts: parts[0])
         assert programs.Program(total)(np.arange(1, 4, dtype=np.float32)) == 1
-    assert live_code.digest() is None
-    monkeypatch.setattr(live_code, "_FIRST_SEEN", {})
+    assert sources.digest() is None
+    monkeypatch.setattr(sources, "_FIRST_SEEN", {})
     entries()
     assert programs.Program(total)(np.arange(1, 4, dtype=np.float32)) == 6
 
@@ -97,11 +98,11 @@ def test_patched_code_is_not_kept_under_the_clean_name(entries, monkeypatch):
     ],
 )
 def test_any_change_of_the_live_code_changes_its_digest(monkeypatch, owner, name, value):
-    monkeypatch.setattr(live_code, "_FIRST_SEEN", {})
-    clean = live_code.digest()
+    monkeypatch.setattr(sources, "_FIRST_SEEN", {})
+    clean = sources.digest()
     monkeypatch.setattr(owner, name, value)
-    monkeypatch.setattr(live_code, "_FIRST_SEEN", {})
-    assert clean not in (None, live_code.digest())
+    monkeypatch.setattr(sources, "_FIRST_SEEN", {})
+    assert clean not in (None, sources.digest())
 
 
 @pytest.mark.parametrize(("setting", "base"), [("1", ""), ("true", "relative"), ("", "relative")])
@@ -196,29 +197,21 @@ def test_the_commands_help_imports_no_jax():
 @pytest.mark.parametrize(
     ("groups", "files"),
     [
-        (
-            "0::/a/b",
-            {"a/cpu.max": "50000 100000", "a/b/cpu.max": "max 100000", "memory.max": "4096"},
-        ),
+        ("0::/a/b", {"a/memory.max": "4096", "a/b/memory.max": "max"}),
         (
             "3:cpu,cpuacct:/gone\n2:memory:/a",
-            {
-                "cpu/cpu.cfs_quota_us": "100000",
-                "cpu/cpu.cfs_period_us": "100000",
-                "memory/a/memory.limit_in_bytes": "4096",
-            },
+            {"memory/a/memory.limit_in_bytes": "4096"},
         ),
     ],
     ids=["version 2", "version 1"],
 )
-def test_a_containers_limits_are_kept(tmp_path, monkeypatch, groups, files):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
-    assert (limits.cores(tmp_path), limits.memory(tmp_path) > 4096) == (64, True)
+def test_a_containers_memory_limit_is_kept(tmp_path, groups, files):
+    assert limits.memory(tmp_path) > 4096
     files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
     for name, text in (files | {"proc/self/cgroup": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert (limits.cores(tmp_path), limits.memory(tmp_path)) == (1, 4096)
+    assert limits.memory(tmp_path) == 4096
 
 
 class LoweredError(Exception):
@@ -244,7 +237,6 @@ def test_each_presets_sweep_lowers_for_accelerators(name, monkeypatch):
         raise LoweredError(lowered_for_accelerators(program, *arguments, **static))
 
     monkeypatch.setattr(programs.Program, "compiled", lowered)
-    monkeypatch.setattr(hardware, "HAS_KERNELS", False)
     monkeypatch.setattr(hardware, "LINKS_KERNELS", False)
     given = {"pijavskij_shubert": (9.0,), "nuc": (9.0, 0.1), "worst_case": (9.0,)}.get(name, ())
     problems = lj.problems.pe2() if name == "worst_case" else lj.problems.gkls(1, numbers=1)
@@ -289,3 +281,60 @@ def test_the_device_command_checks_the_counts(command):
     printed = command("device", "--classes", 1, "--copies", 1)
     assert printed.count("151.92") == 2
     assert "are right" in printed
+
+
+HOLDS_MANY_PROGRAMS = """
+import jax, jax.numpy as jnp, numpy as np
+from libre_jax._host import limits, programs
+def many_kernels(x):
+    for power in range(2, 12):
+        x = jax.lax.optimization_barrier(jnp.sin(jnp.cumsum(x)) ** power)
+    return x
+def maps_after(sizes):
+    for size in sizes:
+        programs.Program(many_kernels)(np.ones(size))
+    return limits.used_maps()
+one, five = maps_after([2]), maps_after(range(3, 7))
+programs._MOST_MAPS = five
+print(five - one, maps_after(range(7, 19)) - five)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits the memory maps.")
+def test_old_programs_give_their_memory_maps_back():
+    four_programs, twelve_more = map(float, printed_by(HOLDS_MANY_PROGRAMS).split())
+    assert twelve_more < four_programs
+
+
+COMPILES_LONG = """
+import jax, jax.numpy as jnp, numpy as np
+from libre_jax._host.programs import Program
+def many_kernels(x):
+    for power in range(1000):
+        x = jax.lax.optimization_barrier(jnp.sin(x[::-1]) * power)
+    return x
+compiled = Program(many_kernels).compiled(np.ones(9))
+print(flush=True)
+compiled(np.ones(9))
+"""
+
+
+@pytest.mark.slow
+def test_ctrl_c_does_not_wait_for_the_compiler():
+    cold = {"XLA_FLAGS": "", "LIBRE_JAX_CACHE": "off", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    assert seconds_to_end_after_interrupt(COMPILES_LONG, **cold) < 4
+
+
+def test_a_notebooks_program_is_found_again_under_a_new_file_name(entries, compilations):
+    for name in ("/tmp/ipykernel_1/12.py", "/tmp/ipykernel_2/34.py"):
+        exec(compile("def cell(x): return 3 * x + 1", name, "exec"), cell := {})
+        entries()
+        assert programs.Program(cell["cell"])(np.float32(1)).item() == 4
+    assert len(entries()) == len(compilations) == 1
+
+
+def test_a_file_that_was_saved_after_the_import_voids_the_digest(monkeypatch):
+    monkeypatch.setattr(sources, "_FIRST_SEEN", {})
+    monkeypatch.setattr(lj, "_IMPORTED", os.path.getmtime(arrays.__file__) - 1)
+    assert sources.digest() is None

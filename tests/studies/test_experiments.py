@@ -7,12 +7,14 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
 import pytest
+from paths import ROOT
 from scipy import stats
 
 import libre_jax as lj
@@ -30,7 +32,6 @@ from libre_jax._studies.tasks.families.nist import nist
 from libre_jax._studies.tasks.families.plain import Plain
 from libre_jax._studies.tasks.peers import PEERS, run_peer
 
-ROOT = Path(__file__).parent.parent
 STUDY = """title = "Étude"
 [[problems]]
 family = "gkls"
@@ -231,7 +232,7 @@ def test_names_stay_text_in_every_format(folder, command):
     assert all("151.92" in text for text in reports.values())
 
 
-@pytest.mark.filterwarnings("ignore:Some of the file isn't UTF-8")
+@pytest.mark.filterwarnings("ignore:The file isn't UTF-8")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 def test_a_file_is_read_as_people_save_it(folder, encoding):
     usual = experiment.read(written(STUDY))
@@ -240,10 +241,19 @@ def test_a_file_is_read_as_people_save_it(folder, encoding):
     assert (saved.title, saved.entries) == ("Étude", usual.entries)
 
 
-def test_a_stray_byte_spoils_no_other_letter(folder):
-    Path("study.toml").write_bytes(STUDY.encode().replace(b"tude", b"tud\xe9"))
-    with pytest.warns(UserWarning, match="Windows-1252"):
-        assert experiment.read("study.toml").title == "Étudé"
+@pytest.mark.parametrize(
+    "content",
+    [
+        STUDY.encode().replace(b"tude", b"tud\xe9"),
+        STUDY.replace("\xc9tude", "\u5b9f\u9a13").encode("euc_jp"),
+    ],
+    ids=["a stray byte", "euc_jp"],
+)
+def test_a_file_in_no_unicode_gives_the_same_tasks_and_a_warning(folder, content):
+    usual = experiment.read(written(STUDY))
+    Path("study.toml").write_bytes(content)
+    with pytest.warns(UserWarning, match="Windows-1252. Save it as UTF-8"):
+        assert experiment.read("study.toml").entries == usual.entries
 
 
 @pytest.mark.parametrize(
@@ -401,9 +411,8 @@ def test_a_git_plugin_is_the_named_repositorys_current_code(folder, monkeypatch)
             STUDY.replace("\xc9tude", "\u6700\u9069\u5316\u8868").encode("cp932"),
             "isn't UTF-8. Save it as",
         ),
-        (STUDY.replace("\xc9tude", "\u5b9f\u9a13").encode("euc_jp"), "isn't UTF-8. Save it as"),
     ],
-    ids=["brackets", "fewer brackets", "dots", "size", "cp932", "euc_jp"],
+    ids=["brackets", "fewer brackets", "dots", "size", "cp932"],
 )
 def test_a_file_past_a_limit_is_refused(folder, content, message):
     Path("study.toml").write_bytes(content)
@@ -446,6 +455,32 @@ least = 1
 solver = "own.py:steps"
 values = ["9 0 5 1", "9 8 7 6 5 4 3 2 1.5", "0.5 0.25"]
 """
+
+
+def test_an_own_problems_keys_keep_their_spelling(folder):
+    Path("own.py").write_text(
+        "def cost(x, prices, **rest): return x[0] * prices['Fe'] + rest['T_max'] * rest['t_max']"
+    )
+    text = """[[Problems]]
+    Name = "own.py:cost"
+    Bounds = [[1, 2]]
+    T_max = 3
+    t_max = 2
+    prices = { Fe = 1.5 }
+    [[algorithms]]
+    name = "direct"
+    """
+    (entry,) = experiment.read(written(text)).entries
+    assert entry.task.problems()[0]([2]) == 9
+
+
+def test_the_case_of_an_own_problems_argument_does_not_change_its_tasks(folder):
+    Path("own.py").write_text(OWN)
+    lower, upper = (
+        [entry.task.key for entry in experiment.read(written(text)).entries]
+        for text in (OWN_STUDY, OWN_STUDY.replace("least", "Least"))
+    )
+    assert lower == upper
 
 
 def test_a_solver_gains_nothing_outside_the_box_or_from_an_infinite_value():
@@ -549,3 +584,14 @@ def mine(alpha):
     assert (folder / "killed").exists()
     studies.run(file)
     assert studies.frame(file, "cluster.sqlite").equals(studies.frame(file))
+
+
+@pytest.mark.slow
+def test_a_write_waits_for_a_reader_that_holds_the_database(tmp_path):
+    store = Store(tmp_path / "results.sqlite")
+    with closing(sqlite3.connect(store.path, check_same_thread=False)) as reader:
+        reader.execute("BEGIN")
+        reader.execute("SELECT * FROM tasks").fetchall()
+        threading.Timer(5, reader.rollback).start()
+        with pytest.warns(UserWarning, match="Waiting until it lets go"):
+            assert store.add_experiment("title", "text", tmp_path) == 1

@@ -7,12 +7,12 @@ import subprocess
 import sys
 import time
 from functools import partial, wraps
-from pathlib import Path
 
 import numpy as np
 import pandas
 import pytest
 from functions import BRANIN_BOUNDS, Recorded, branin
+from paths import DATA, TESTS
 from scipy import optimize
 
 import libre_jax as lj
@@ -90,7 +90,7 @@ lj.minimize(fun, BRANIN_BOUNDS, max_evals=80, checkpoint=sys.argv[1])
         tmp_path / "run",
     ]
     with subprocess.Popen(
-        words, cwd=Path(__file__).parent, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        words, cwd=TESTS, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as process:
         assert process.stdout.readline()
         try:
@@ -234,7 +234,7 @@ def test_every_built_in_setting_survives_a_file(tmp_path, algorithm):
 
 
 def test_format_3_opens_whole_with_its_plan(tmp_path):
-    path = shutil.copy(Path(__file__).parent / "data/checkpoint_3.txt", tmp_path)
+    path = shutil.copy(DATA / "checkpoint_3.txt", tmp_path)
     stored = lj.Optimizer.load(path).result(history=True)
     np.testing.assert_allclose(stored.history.fun, list(map(branin, stored.history.x)), rtol=1e-12)
     assert (stored.nfev, stored.plan.schedule.share) == (30, 0.5)
@@ -244,7 +244,7 @@ def test_format_3_opens_whole_with_its_plan(tmp_path):
 
 def test_format_1_opens_whole(tmp_path):
     path, fun = (
-        shutil.copy(Path(__file__).parent / "data/checkpoint_1.txt", tmp_path),
+        shutil.copy(DATA / "checkpoint_1.txt", tmp_path),
         Recorded(branin),
     )
     stored = lj.Optimizer.load(path).result(history=True).history

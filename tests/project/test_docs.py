@@ -9,12 +9,12 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from paths import ROOT
 
 from libre_jax._inputs.tunable import Tunable
 from libre_jax._studies import runner
 from libre_jax._studies.reading import experiment
 
-ROOT = Path(__file__).parent.parent
 PAGES = [
     ROOT / "README.md",
     ROOT / "CONTRIBUTING.md",
