@@ -64,11 +64,6 @@ class DividingRules(eqx.Module):
         return isinstance(self.lipschitz, NeighbourEstimate)
 
     @property
-    def has_plug_ins(self) -> bool:
-        rules = self.partition_rule, self.lipschitz, self.bound, self.selection
-        return not all(type(rule).__module__.startswith("libre_jax.") for rule in rules)
-
-    @property
     def needs_vertices(self) -> bool:
         return bool(self._vertex_readers())
 

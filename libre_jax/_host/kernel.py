@@ -6,13 +6,12 @@ that is not documented. This module puts that mark on larger loops. A compiler t
 gives the same results, more slowly.
 """
 
-import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import jaxpr_as_fun
 
 T = TypeVar("T")
 
@@ -25,24 +24,6 @@ KERNEL_OPTIONS: dict[str, Any] = {
     # Linked kernels run no faster at a higher level, and take a quarter longer to compile.
     "xla_backend_optimization_level": 1,
 }
-
-_PLAIN = re.compile(
-    "jit|while|cond|scan|custom_(vmap|jvp)_call|stop_gradient|optimization_barrier|copy|iota|select_n|clamp|"
-    "add|sub|mul|div|rem|neg|abs|sign|max|min|floor|ceil|round|nextafter|is_finite|[lg][te]|eq|ne|"
-    "square|sqrt|rsqrt|pow|integer_pow|exp|expm1|log|log1p|sin|cos|tanh|logistic|"
-    "and|or|not|xor|shift_.*|population_count|bitcast_convert_type|convert_element_type|"
-    "reshape|squeeze|transpose|rev|broadcast_in_dim|concatenate|stack|unstack|split|pad|tile|"
-    "slice|dynamic_slice|dynamic_update_slice|gather|scatter(-add|-min)?|"
-    "reduce(_sum|_prod|_min|_max|_and|_or)?|argmin|argmax|cumsum|cummax|fma|cummin|erf_inv"
-)
-
-
-def fits_one_kernel(jaxpr: Jaxpr) -> bool:
-    return not jaxpr.effects and all(
-        _PLAIN.fullmatch(equation.primitive.name)
-        and all(map(fits_one_kernel, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
 
 
 def as_one_kernel(function: Callable[..., T], *arrays: Any) -> T:

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from libre_jax._core.covariance import doubts
-from libre_jax._drivers.case import Case
 from libre_jax._drivers.fits import all_reviewed
 from libre_jax._drivers.hardware import (
     as_on_worker,
@@ -17,18 +16,15 @@ from libre_jax._drivers.hardware import (
     worker_devices,
 )
 from libre_jax._drivers.masked import is_cheap
-from libre_jax._drivers.objective import Objective
+from libre_jax._drivers.objective import Args, Objective
 from libre_jax._drivers.options import Options
 from libre_jax._drivers.sweeps.cases import Cases
-from libre_jax._drivers.sweeps.lanes import new_search
 from libre_jax._drivers.sweeps.stages import Stages
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, first_layout, serial, without_idle_parts
 from libre_jax._engine.ending.caveats import warn_of
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.result import Note, Result, presented
-from libre_jax._engine.state import Layout
-from libre_jax._host.kernel import fits_one_kernel
 from libre_jax._host.programs import remembered
 from libre_jax._host.progress import progress_bar
 from libre_jax._host.warn import warn
@@ -140,19 +136,13 @@ def planned(
     with as_on_worker(devices[0]):
         layout = without_idle_parts(setup, first_layout(setup, job.form, options.capacity))
         if suits_one_kernel(devices, setup, layout):
-            case = cases.stacked(np.int64(0))
-            layout = remembered(_serial_if_faster, objective, case, layout=layout)
+            args = cases.stacked(np.int64(0)).traceable_args
+            if remembered(_is_cheap, objective, args, variables=point.size):
+                layout = serial(setup, layout)
     return Stages(objective, plan, setup, cases, layout, history, devices, memory)
 
 
-def _serial_if_faster(objective: Objective, case: Case, layout: Layout) -> Layout:
-    """The serial layout if the objective is cheap and fits one kernel, or else `layout`."""
-    point = jax.ShapeDtypeStruct(case.setup.domain.lower.shape, np.float64)
-    traced = jax.make_jaxpr(objective.row)(case.traceable_args, point).jaxpr
-    if not is_cheap(traced):
-        return layout
-    narrow = serial(case.setup, layout)
-    if case.setup.plan.has_plug_ins:
-        search = new_search.eval_shape(case, layout=narrow)
-        traced = jax.make_jaxpr(Case.turn)(case, objective, search).jaxpr
-    return narrow if fits_one_kernel(traced) else layout
+def _is_cheap(objective: Objective, args: Args, variables: int) -> bool:
+    """A costly objective gains more from lanes than the engine does from being one kernel."""
+    point = jax.ShapeDtypeStruct((variables,), np.float64)
+    return is_cheap(jax.make_jaxpr(objective.row)(args, point).jaxpr)
