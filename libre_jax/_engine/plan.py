@@ -28,7 +28,7 @@ class Plan(DividingRules):
         normalize: With several objectives, whether each is divided by its range.
         name: That of the preset from which the plan was made.
         descent: The search that goes downhill from each start, or None.
-        explorers: The searches that take turns with the descent.
+        explorers: The searches that alternate with the descent.
         starts: The rules that say where descents begin.
         schedule: The rule that shares the trials between searches and divisions.
         descends_first: Whether a search starts from the centre before the box is covered or

@@ -119,8 +119,8 @@ def _explorers(algorithm: Algorithm, job: Job) -> tuple[Explorer, ...]:
     suits = job.is_bare and not job.has_integers and not _is_wide(job)
     chosen: list[Any] = []
     if algorithm.lines and (algorithm.lines is not True or (suits and dimension > 1)):
-        turns = {"after": 0.0, "pause": None, "same": 0.0}
-        chosen.append(_as_explorer(algorithm.lines, AxisLines(), **turns))
+        rule = {"after": 0.0, "pause": None, "same": 0.0}
+        chosen.append(_as_explorer(algorithm.lines, AxisLines(), **rule))
     evolves = algorithm.evolution is not True or (suits and dimension <= _MOST_EVOLVED)
     if algorithm.evolution and evolves and not _evolves_in_descents(algorithm, job):
         chosen.append(_as_explorer(algorithm.evolution, CMAES(), thorough=150.0))
@@ -205,11 +205,11 @@ def _search_of(given: Any, built_in: LocalSearch) -> LocalSearch:
     return _as_explorer(given, built_in).search
 
 
-def _as_explorer(given: Any, built_in: Any, **turns: Any) -> Explorer:
-    """`given` is True, a search, or a search with the rule for its turns."""
+def _as_explorer(given: Any, built_in: Any, **rule: Any) -> Explorer:
+    """`given` is True, a search, or a search with the rule for its excursions."""
     if getattr(given, "named_by_search", False):
         return given
-    return Explorer(built_in if given is True else given, **turns)
+    return Explorer(built_in if given is True else given, **rule)
 
 
 def _with_basin(schedule: Descents, factor: float) -> Descents:

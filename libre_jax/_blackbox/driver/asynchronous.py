@@ -72,7 +72,7 @@ class AsynchronousRun(Run):
         """
         with self._receiving:
             expected = self.log.expected
-            for point, outcome, *_ in [*self._inbox, (key, evaluation)]:
+            for point, outcome, _ in [*self._inbox, (key, evaluation, {})]:
                 expected = expected.after(outcome, np.frombuffer(point))
             notes = (notes or {}) | {"clock": [self._clock, self._is_settled]}
             self._is_settled = False
