@@ -38,7 +38,6 @@ class Cluster:
         return max(sum(self._threads.values()), 1)
 
     def submit(self, x: np.ndarray) -> Future[Any]:
-        self._placed = {future: at for future, at in self._placed.items() if not future.done()}
         busy, options, worker = list(self._placed.values()), self._options, None
         # Where the user's executor names workers or resources, that choice stands.
         if self._threads and not {"workers", "resources"} & options.keys():
@@ -48,6 +47,8 @@ class Cluster:
             _Shipped.at, self._call, self._futures, x
         )
         self._placed[future] = worker
+        # Dask would compute a result again that is still held when its worker dies.
+        future.add_done_callback(self._placed.pop)
         return future
 
 
