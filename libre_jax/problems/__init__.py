@@ -1,7 +1,9 @@
 """Standard test problems."""
 
+from libre_jax.problems._bbob import bbob
 from libre_jax.problems._classic import classic
+from libre_jax.problems._directgolib.library import directgolib
 from libre_jax.problems._fronts import dtlz, pe1, pe2, zdt
 from libre_jax.problems._gkls import gkls
 
-__all__ = ["classic", "dtlz", "gkls", "pe1", "pe2", "zdt"]
+__all__ = ["bbob", "classic", "directgolib", "dtlz", "gkls", "pe1", "pe2", "zdt"]

@@ -35,7 +35,7 @@ def _shubert(x: Point) -> Value:
     return jnp.prod(sum(k * jnp.cos((k + 1) * x + k) for k in range(1, 6)))
 
 
-_HARTMANN = {
+HARTMANN = {
     3: (
         [[3, 10, 30], [0.1, 10, 35], [3, 10, 30], [0.1, 10, 35]],
         [[3689, 1170, 2673], [4699, 4387, 7470], [1091, 8732, 5547], [381.5, 5743, 8828]],
@@ -49,13 +49,13 @@ _HARTMANN = {
 }  # fmt: skip
 
 
-def _hartmann(x: Point) -> Value:
-    weights, centres = (jnp.array(table, x.dtype) for table in _HARTMANN[len(x)])
+def hartmann(x: Point) -> Value:
+    weights, centres = (jnp.array(table, x.dtype) for table in HARTMANN[len(x)])
     bumps = jnp.exp(-jnp.sum(weights * (x - centres / 1e4) ** 2, axis=1))
     return -jnp.sum(jnp.array([1, 1.2, 3, 3.2], x.dtype) * bumps)
 
 
-_SHEKEL = [
+SHEKEL = [
     [4, 4, 4, 4, 0.1], [1, 1, 1, 1, 0.2], [8, 8, 8, 8, 0.2], [6, 6, 6, 6, 0.4],
     [3, 7, 3, 7, 0.4], [2, 9, 2, 9, 0.6], [5, 5, 3, 3, 0.3], [8, 1, 8, 1, 0.7],
     [6, 2, 6, 2, 0.5], [7, 3.6, 7, 3.6, 0.5],
@@ -67,7 +67,7 @@ class _Shekel:
     wells: int
 
     def __call__(self, x: Point) -> Value:
-        table = jnp.array(_SHEKEL[: self.wells], x.dtype)
+        table = jnp.array(SHEKEL[: self.wells], x.dtype)
         return -jnp.sum(1 / (jnp.sum((x - table[:, :4]) ** 2, axis=1) + table[:, 4]))
 
 
@@ -101,8 +101,8 @@ _FIXED = {
     "goldstein_price": _Fixed(jax.jit(_goldstein_price), [(-2, 2)] * 2, 3),
     "six_hump_camel": _Fixed(jax.jit(_camel), [(-3, 3), (-2, 2)], -1.0316284534898774),
     "shubert": _Fixed(jax.jit(_shubert), [(-10, 10)] * 2, -186.7309088310239),
-    "hartmann3": _Fixed(jax.jit(_hartmann), [(0, 1)] * 3, -3.862782147820755),
-    "hartmann6": _Fixed(jax.jit(_hartmann), [(0, 1)] * 6, -3.322368011415515),
+    "hartmann3": _Fixed(jax.jit(hartmann), [(0, 1)] * 3, -3.862782147820755),
+    "hartmann6": _Fixed(jax.jit(hartmann), [(0, 1)] * 6, -3.322368011415515),
     "shekel5": _Fixed(jax.jit(_Shekel(5)), [(0, 10)] * 4, -10.153199679058231),
     "shekel7": _Fixed(jax.jit(_Shekel(7)), [(0, 10)] * 4, -10.402940566818664),
     "shekel10": _Fixed(jax.jit(_Shekel(10)), [(0, 10)] * 4, -10.536409816692046),

@@ -66,6 +66,7 @@ class ProblemSet:
         delta: The accuracy that `NearMinimizer` asks for.
         minima: Known least values, one for each problem. Only reports read them.
         reference: With several objectives, the reference point for hypervolumes.
+        names: A text for each problem, kept as `names`.
     """
 
     def __init__(
@@ -80,6 +81,7 @@ class ProblemSet:
         delta: float | None = None,
         minima: ArrayLike | None = None,
         reference: Sequence[float] | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         (domain, self._space), args = as_space(bounds, integrality, batched=True), as_args(args)
         is_plain = not domain.kinds and self._space.structure is None
@@ -100,6 +102,9 @@ class ProblemSet:
         if minima is not None:
             self.minima = np.broadcast_to(np.ravel(real("minima", minima)), count)
         self.reference = None if reference is None else real("reference", reference)
+        self.names = None if names is None else list(map(str, names))
+        if self.names is not None and len(self.names) != count:
+            raise ValueError(f"There are {len(self.names)} names for {count} problems.")
         if self.minimizers is not None and self.minimizers.shape != self.bounds.shape[:2]:
             raise ValueError(
                 f"minimizers has shape {self.minimizers.shape}. It needs a row for each problem "
@@ -128,6 +133,7 @@ class ProblemSet:
         args = merged(self._shared(), self.in_axes, jax.tree.map(lambda a: a[index], own))
         if isinstance(index, slice):
             known = {"minimizers": minimizer, "minima": minimum, "reference": self.reference}
+            known["names"] = self.names and self.names[index]
             axes = tuple(None if each is None else 0 for each in self.in_axes)
             return ProblemSet(self.fun, bounds, args, in_axes=axes, delta=self.delta, **known)
         return Problem(self.fun, bounds, args, minimizer, self.delta, minimum, self.reference)

@@ -47,6 +47,10 @@ class Cases:
     def __len__(self) -> int:
         return math.prod(self.shape)
 
+    def by_problem(self) -> list[int]:
+        """All numbers, with each problem's together, so that lanes tend to share a formula."""
+        return np.arange(len(self)).reshape(-1, self._problems).T.ravel().tolist()
+
     def stacked(self, numbers: Int[np.ndarray | np.integer, " *k"]) -> Case:
         setting, problem = np.divmod(numbers, self._problems)
         return self._structure.unflatten(

@@ -76,7 +76,7 @@ class Stages:
         return result
 
     def _first_stage(self) -> tuple[Layout, deque[int]]:
-        return _shrunk_to_fit(self.cases, self.first, self.memory), deque(range(len(self.cases)))
+        return _shrunk_to_fit(self.cases, self.first, self.memory), deque(self.cases.by_problem())
 
     def _run_stage(self, layout: Layout, waiting: deque[int]) -> None:
         start = time.perf_counter()

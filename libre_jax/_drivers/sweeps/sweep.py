@@ -37,6 +37,7 @@ from libre_jax._plan.job import (
 )
 from libre_jax._plan.setup import plan_for, setup_for
 from libre_jax.problems._set import ProblemSet
+from libre_jax.problems._switch import Switch
 
 
 def sweep(
@@ -137,7 +138,9 @@ def planned(
         layout = without_idle_parts(setup, first_layout(setup, job.form, options.capacity))
         if suits_one_kernel(devices, setup, layout):
             args = cases.stacked(np.int64(0)).traceable_args
-            if remembered(_is_cheap, objective, args, variables=point.size):
+            # Lanes gain nothing where each may have a formula of its own.
+            differ = isinstance(problems.fun, Switch)
+            if differ or remembered(_is_cheap, objective, args, variables=point.size):
                 layout = serial(setup, layout)
     return Stages(objective, plan, setup, cases, layout, history, devices, memory)
 
