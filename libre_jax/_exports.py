@@ -4,6 +4,7 @@ from libre_jax import measures, partitions, plot, problems, strategies
 from libre_jax._blackbox.checkpoints.journal import CheckpointError
 from libre_jax._blackbox.minimize import minimize, minimize_pareto
 from libre_jax._blackbox.optimizer import Optimizer
+from libre_jax._catalogue.algorithms import catalogue
 from libre_jax._core.outcome import Outcome
 from libre_jax._drivers.solve import init, solve
 from libre_jax._drivers.state import State, step
@@ -55,6 +56,7 @@ __all__ = [
     "Status",
     "Target",
     "birect",
+    "catalogue",
     "direct",
     "direct_gl",
     "disimpl_c",

@@ -72,6 +72,7 @@ class Found(NamedTuple):
     """The next rows of an agenda, by growing size and then by age."""
 
     rows: Int[Array, " width"]
+    groups: Int[Array, " width"]
     valid: Bool[Array, " width"]
     path: tuple[Nodes, ...]
     """The nodes above the rows, from the lowest level up."""
@@ -163,11 +164,13 @@ class Queue(eqx.Module):
         self, rows: Int[Array, " n"], keys: Float[Array, " n"], valid: Bool[Array, " n"]
     ) -> Self:
         """Change the keys of some queued rows."""
-        groups = take(self.group, rows)
-        path = [
-            Nodes(groups, rows // self._span(depth), valid) for depth in range(len(self.levels))
-        ]
+        path = self.path_to(rows, valid)
         return replace(self, key=put(self.key, rows, ordered_bits(keys), valid))._repaired(path)
+
+    def path_to(self, rows: Int[Array, " n"], valid: Bool[Array, " n"]) -> tuple[Nodes, ...]:
+        """The nodes above some queued rows, from the lowest level up."""
+        groups, depths = take(self.group, rows), range(len(self.levels))
+        return tuple(Nodes(groups, rows // self._span(depth), valid) for depth in depths)
 
     def queued_from(self, start: Int[Array, ""], width: int) -> tuple[Array, Array, Int[Array, ""]]:
         """Up to `width` queued rows from `start` on, which of them are real, and the next start."""
@@ -203,7 +206,8 @@ class Queue(eqx.Module):
             if depth:
                 unseen = jnp.min(jnp.where(below.ends > width, rank, unseen))
                 rank = take(rank, below.line)
-        return Found(nodes.number, nodes.valid, tuple(reversed(path)), rank, below.ends, unseen)
+        above = tuple(reversed(path))
+        return Found(nodes.number, nodes.group, nodes.valid, above, rank, below.ends, unseen)
 
     def _repaired(self, path: Sequence[Nodes]) -> Self:
         queue = self

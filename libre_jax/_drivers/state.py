@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import from_ordered_bits, indices
+from libre_jax._core.arrays import from_ordered_bits
 from libre_jax._core.indexing import take
 from libre_jax._core.queue import DIVIDED
 from libre_jax._core.values import is_usable
@@ -23,7 +23,6 @@ from libre_jax._engine.merits.context import contexts, shared_constants
 from libre_jax._engine.merits.rate import rate
 from libre_jax._engine.result import Note, Result, presented, summarize
 from libre_jax._engine.state import Search
-from libre_jax._engine.turn.absorb import first_keys
 from libre_jax._host.settings import engine_settings
 from libre_jax._inputs.space import Space
 from libre_jax._inputs.traceable import Traceable, is_concrete
@@ -143,10 +142,6 @@ def _rated_rows(case: Case, search: Search) -> tuple[Array, Array, Array]:
     shapes = setup.plan.partition.shapes(search.cells, search.trials)
     queued, key = queue.group >= 0, from_ordered_bits(queue.key)
     size = jnp.where(queued, take(search.groups.size, queue.group), shapes.diameter)
-    if setup.plan.selection.ranks_cells and search.ratings is None:
-        # The cells that the selection has picked no longer have their own keys.
-        views = setup.plan.partition.describe(search.cells, search.trials)
-        key = first_keys(setup, search, views, indices(len(key)), size)
     constant = shared_constants(setup.plan.lipschitz, contexts(setup, search))[0]
     bound = key - constant * size if search.ratings is None else key
     return (

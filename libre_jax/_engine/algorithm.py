@@ -74,7 +74,8 @@ class DividingRules(eqx.Module):
 
     def has_fixed_keys(self, objectives: int) -> bool:
         """Whether the order of cells within a group is settled when they are made."""
-        return objectives == 1 and self.bound.linear and self.lipschitz.uniform
+        is_shared = self.lipschitz.uniform and not self.lipschitz.needs_largest
+        return objectives == 1 and self.bound.linear and is_shared
 
     def smallest_cell(self, dimension: int, dtype: DTypeLike) -> float:
         """The diameter below which a cell is never divided.

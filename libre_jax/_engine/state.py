@@ -12,12 +12,15 @@ from libre_jax._core.groups import Groups
 from libre_jax._core.lattice import Lattice
 from libre_jax._core.neighbours import Neighbours
 from libre_jax._core.outcome import OutcomeShape
+from libre_jax._core.picks import Picks
 from libre_jax._core.queue import Agenda, Nodes, Queue
 from libre_jax._core.recent import Recent
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.features import RunFeatures
 from libre_jax._engine.merits.front_distances import FrontDistances
 from libre_jax._engine.merits.ranking import Ranking
+from libre_jax._engine.merits.scores import Scores
+from libre_jax._engine.merits.statistics import Statistics, first_memory
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.searches.front_phase import FrontPhase
 from libre_jax._engine.searches.phases import LocalPhase
@@ -118,6 +121,7 @@ class Batch(eqx.Module):
     """The cells that a turn divides, waiting for the values of their new points."""
 
     rows: Int[Array, " k"]
+    groups: Int[Array, " k"]
     taken: Bool[Array, " k"]
     path: tuple[Nodes, ...]
     cells: Rows
@@ -144,12 +148,15 @@ class Progress(eqx.Module):
     constant: Float[Array, ""]
     """The estimate when this iteration started."""
     divided: Int[Array, ""]
-    agenda: Agenda
+    agenda: Agenda | Picks
     covering: Bool[Array, ""]
     """This iteration makes a late cover."""
     memory: PyTree
     """The selection's."""
     partition_memory: PyTree
+    best_point: Float[Array, " d"] | None
+    """When this iteration started, if the partition may read it."""
+    statistics: Statistics
     slopes: tuple[Recent, ...]
     """The recent slopes of each objective; empty unless the estimate `needs_typical`."""
     newest: Int[Array, ""]
@@ -161,6 +168,7 @@ class Progress(eqx.Module):
     @classmethod
     def fresh(cls, setup: Setup, layout: Layout) -> "Progress":
         zero, dtype = jnp.int32(0), setup.domain.lower.dtype
+        origin = jnp.zeros(setup.domain.dimension, dtype)
         plan, nowhere = setup.plan, jnp.zeros((0, setup.domain.dimension), dtype)
         guesses = nowhere if setup.guesses is None else setup.guesses
         local = LocalPhase()
@@ -190,10 +198,13 @@ class Progress(eqx.Module):
             partition_memory=in_precision_of(
                 setup.domain.lower, plan.partition.first_memory(setup.domain.dimension)
             ),
-            memory=in_precision_of(setup.domain.lower, plan.selection.init()),
+            best_point=origin if plan.partition.reads_best_point else None,
+            statistics=Statistics.fresh(plan.selection, layout.groups, dtype),
+            memory=first_memory(plan.selection, layout.groups, origin),
         )
 
     def cleared(self, fresh: "Progress", where: Bool[Array, ""]) -> "Progress":
+        fresh = replace(fresh, agenda=self.agenda.without(where))
         progress = choose(where, replace(fresh, local=self.local), self)
         return replace(progress, local=self.local.cleared(fresh.local, where))
 
@@ -206,13 +217,18 @@ class Ratings(eqx.Module):
     """Each objective's Lipschitz constant, or its largest slope if the estimate isn't uniform."""
     unit: Float[Array, " m"]
     distances: FrontDistances | None
+    largest: Float[Array, " m"] | None = None
+    """The largest measure of any cell, if the estimate needs it."""
+    holder: Int[Array, " m"] | None = None
+    """The row of that cell."""
 
     def cleared(self, where: Bool[Array, ""]) -> "Ratings":
         distances = self.distances and replace(
             self.distances, front=self.distances.front.cleared(where)
         )
         count, basis = jnp.where(where, 0, self.count), jnp.where(where, 0, self.basis)
-        return Ratings(count, basis, jnp.where(where, 1, self.unit), distances)
+        unit = jnp.where(where, 1, self.unit)
+        return replace(self, count=count, basis=basis, unit=unit, distances=distances)
 
 
 class Search(eqx.Module):
@@ -223,6 +239,7 @@ class Search(eqx.Module):
     groups: Groups
     neighbours: Neighbours | None
     ratings: Ratings | None
+    scores: Scores | None
     progress: Progress
     request: Request
     starved: Bool[Array, ""]

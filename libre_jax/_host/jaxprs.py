@@ -38,6 +38,16 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def inputs_read(function: Callable[[Any], Any], argument: Any) -> list[bool]:
+    """For each array of the argument: False if the result can't depend on it."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    needed = set(map(id, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+    return [id(each) in needed for each in jaxpr.invars]
+
+
 def traced_anew(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, Any, Hashable]:
     """The function's trace, the shapes that it returns, and its revision.
 

@@ -27,6 +27,8 @@ class Outlook(NamedTuple):
 
     lipschitz: Float[Array, ""]
     memory: Any
+    best_point: Float[Array, " d"] | None = None
+    """When the iteration started."""
 
 
 class Proposal(NamedTuple):
@@ -84,6 +86,8 @@ class Tiling(eqx.Module):
 
     repeats_points: ClassVar[bool] = False
     """Whether even the cover may ask for a point twice."""
+
+    reads_best_point: ClassVar[bool] = False
 
     @property
     def shares_points(self) -> bool:

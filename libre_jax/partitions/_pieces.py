@@ -16,6 +16,8 @@ class Piece(eqx.Module):
     notes: PyTree = None
     exists: Bool[ArrayLike, ""] = True
     memory: PyTree = None
+    values: Float[Array, " samples"] = None  # type: ignore[assignment]
+    best_point: Float[Array, " d"] = None  # type: ignore[assignment]
 
 
 def _rows(points: Any) -> Float[Array, "k d"]:
@@ -33,6 +35,8 @@ class Box(Piece):
         notes: Any arrays of fixed shapes to keep with the cell.
         exists: False for a child that this division doesn't make.
         memory: In the cell that is being divided, the run's memory: see `Partition.remember`.
+        values: In that cell, the values at its points; inf where a trial failed.
+        best_point: In that cell, the run's best trial when the iteration started.
     """
 
     lower: Float[Array, " d"] = eqx.field(converter=jnp.asarray)
@@ -45,12 +49,23 @@ class Box(Piece):
         dimension = _rows(points).shape[1]
         return cls(jnp.zeros(dimension), jnp.ones(dimension), points, notes=notes)
 
-    def part(self, axis: Int[ArrayLike, ""], index: ArrayLike, parts: int, points: Any) -> Self:
-        """One of several equal parts along an axis, counted from 0, sampled at these points."""
+    def part(
+        self,
+        axis: Int[ArrayLike, ""],
+        index: ArrayLike,
+        parts: int,
+        points: Any,
+        notes: PyTree = None,
+    ) -> Self:
+        """One of several equal parts along an axis, counted from 0, sampled at these points.
+
+        It has this box's notes, unless others are given.
+        """
         on_axis = jnp.arange(len(self.sides)) == axis
         sides = jnp.where(on_axis, self.sides * (1 / parts), self.sides)
         lower = jnp.where(on_axis, self.lower + index * sides, self.lower)
-        return replace(self, lower=lower, sides=sides, points=points)
+        notes = self.notes if notes is None else notes
+        return replace(self, lower=lower, sides=sides, points=points, notes=notes)
 
     @property
     def centre(self) -> Float[Array, " d"]:
@@ -86,6 +101,8 @@ class Simplex(Piece):
         notes: Any arrays of fixed shapes to keep with the cell.
         exists: False for a child that this division doesn't make.
         memory: In the cell that is being divided, the run's memory: see `Partition.remember`.
+        values: In that cell, the values at its points; inf where a trial failed.
+        best_point: In that cell, the run's best trial when the iteration started.
     """
 
     corners: Float[Array, "vertices d"] = eqx.field(converter=_rows)

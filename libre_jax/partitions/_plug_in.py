@@ -51,6 +51,7 @@ class _Division(NamedTuple):
     points: Float[Array, "k points d"]
     needed: Bool[Array, "k points"]
     memories: Any
+    best_point: Float[Array, " d"]
 
 
 class PlugIn(Tiling):
@@ -58,6 +59,7 @@ class PlugIn(Tiling):
 
     covers_cube: ClassVar[bool] = False
     repeats_points: ClassVar[bool] = True
+    reads_best_point: ClassVar[bool] = True
 
     @property
     def samples_vertices(self) -> bool:  # type: ignore[override]
@@ -82,7 +84,8 @@ class PlugIn(Tiling):
         return Offspring(rows, size, jnp.ones(len(ids), jnp.int32), _steepest(ids, ids, trials))
 
     def propose(self, rows: PieceRows, trials: Trials, run: Outlook) -> Proposal:
-        cells, before, after = self._cells(rows, trials), None, None
+        assert run.best_point is not None
+        cells, before, after = self._parents(rows, trials, run.best_point), None, None
         if run.memory is not None:
 
             def remember(memory: Any, cell: Any) -> tuple[Any, tuple[Any, Any]]:
@@ -97,12 +100,12 @@ class PlugIn(Tiling):
         points = materialized(points.astype(trials.points.dtype))
         needed = ~jnp.isnan(points).any(axis=2)
         inside = jnp.where(needed[..., None], jnp.clip(points, 0, 1), 0)
-        return Proposal(inside, needed, _Division(points, needed, before), after)
+        return Proposal(inside, needed, _Division(points, needed, before, run.best_point), after)
 
     def divide(
         self, rows: PieceRows, division: _Division, ids: Int[Array, "k points"], trials: Trials
     ) -> Offspring:
-        cells = _changed(self._cells(rows, trials), memory=division.memories)
+        cells = _changed(self._parents(rows, trials, division.best_point), memory=division.memories)
         values = jnp.where(division.needed, trials.value_of(ids)[0], jnp.inf)
         # A point that was left out gets the id of the parent's first trial, which changes nothing.
         ids = jnp.where(division.needed, ids, rows.ids[:, :1])
@@ -131,6 +134,11 @@ class PlugIn(Tiling):
     def _cells(self, rows: PieceRows, trials: Trials) -> Any:
         return _changed(rows.piece, points=take(trials.points, rows.ids))
 
+    def _parents(self, rows: PieceRows, trials: Trials, best_point: Float[Array, " d"]) -> Any:
+        best_points = jnp.broadcast_to(best_point, (len(rows.ids), len(best_point)))
+        values = trials.value_of(rows.ids)[0]
+        return _changed(self._cells(rows, trials), values=values, best_point=best_points)
+
     def _sizes(self, cells: Any) -> Float[Array, " k"]:
         size = jax.vmap(self.rule.size)(cells).astype(cells.points.dtype)
         bits = lax.bitcast_convert_type(size, f"int{8 * size.dtype.itemsize}")
@@ -146,7 +154,7 @@ def stacked(cells: Sequence[Piece]) -> Any:
     """One piece whose arrays have a leading axis of cells."""
     if not isinstance(cells, Sequence) or not cells or not all(isinstance(c, Piece) for c in cells):
         raise TypeError(f"A partition's cover and children are a list of Box or Simplex: {cells!r}")
-    own = [replace(cell, memory=None) for cell in cells]
+    own = [replace(cell, memory=None, values=None, best_point=None) for cell in cells]  # type: ignore[arg-type]
     return jax.tree.map(lambda *arrays: jnp.stack(arrays), *own)
 
 
@@ -181,7 +189,9 @@ def _demand(skeleton: Any, numbers: int, dimension: int) -> Demand:
     def first_division(*settings: Array) -> tuple[Any, Array, Any]:
         rule: Partition = Traceable[Partition](list(settings), skeleton).tree()
         cover = stacked(rule.cover(dimension))
-        cell = _changed(jax.tree.map(lambda a: a[0], cover), memory=rule.init(dimension))
+        cell = jax.tree.map(lambda a: a[0], cover)
+        told = {"values": cell.points[:, 0], "best_point": cell.points[0]}
+        cell = _changed(cell, memory=rule.init(dimension), **told)
         points = jnp.asarray(rule.sample(cell))
         return cover, points, stacked(rule.children(cell, points, points[:, 0]))
 

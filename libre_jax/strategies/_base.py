@@ -22,6 +22,7 @@ class Context(eqx.Module):
         objective: Which objective this is, from 0.
         nearby: For a `NeighbourEstimate`, the largest measure among the cell and its neighbours.
         typical: For an estimate with `needs_typical`, the median slope of the last 16 samples.
+        largest: For an estimate with `needs_largest`, the largest `measure` of all cells.
     """
 
     alpha: Float[Array, ""]
@@ -31,22 +32,30 @@ class Context(eqx.Module):
     objective: Int[Array, ""]
     nearby: Float[Array, ""]
     typical: Float[Array, ""]
+    largest: Float[Array, ""] = None  # type: ignore[assignment]
 
 
 class Estimate(eqx.Module):
     """A Lipschitz constant for a cell.
 
-    It is taken when the iteration that made the cell ends, and again whenever `steepest` has grown.
+    It is taken when the iteration that made the cell ends, and again whenever `steepest` or
+    `largest` has changed.
     """
 
     uniform: ClassVar[bool] = False
     """Declares that all cells get the same constant, which is faster. `cell` is then None."""
     needs_typical: ClassVar[bool] = False
     """Declares that it reads `context.typical`."""
+    needs_largest: ClassVar[bool] = False
+    """Declares that it reads `context.largest`."""
 
     @abstractmethod
     def __call__(self, cell: Cell, context: Context) -> Float[Array, ""]:
         """The constant to put in the bound."""
+
+    def measure(self, cell: Cell) -> Float[Array, ""]:
+        """What a cell shows to the others, in `context.nearby` and `context.largest`."""
+        return cell.steepest_edge
 
 
 class NeighbourEstimate(Estimate):
@@ -54,10 +63,6 @@ class NeighbourEstimate(Estimate):
 
     differing: ClassVar[int | None] = None
     """Neighbours share a vertex, and differ in at most this many."""
-
-    def measure(self, cell: Cell) -> Float[Array, ""]:
-        """What a cell shows to its neighbours."""
-        return cell.steepest_edge
 
 
 class Bound(eqx.Module):
@@ -84,6 +89,13 @@ class Candidates(eqx.Module):
             tightness.
         iteration: The number of the iteration about to start, from 1.
         memory: What the selection's `remember` returned.
+        best_point: The first trial with the lowest value, in the unit cube.
+        cells: With `needs_cells`, how many cells each group has.
+        mean: With `needs_mean`, that of all trials' values.
+        median: With `needs_median`, that of all trials' values. Past 16,384 trials it may lack
+            the last 64th of them.
+        ranking: For a `RankedSelection`, which of its rankings this is, from 0.
+        ties: For a `RankedSelection`, the later numbers of each group's least score.
     """
 
     diameter: Float[Array, " groups"]
@@ -92,6 +104,12 @@ class Candidates(eqx.Module):
     best: Float[Array, ""]
     iteration: Int[Array, ""]
     memory: PyTree = None
+    best_point: Float[Array, " d"] = None  # type: ignore[assignment]
+    cells: Int[Array, " groups"] = None  # type: ignore[assignment]
+    mean: Float[Array, ""] = None  # type: ignore[assignment]
+    median: Float[Array, ""] = None  # type: ignore[assignment]
+    ranking: int = eqx.field(default=0, static=True)
+    ties: tuple[Float[Array, " groups"], ...] = ()
 
 
 class Selection(eqx.Module):
@@ -102,6 +120,12 @@ class Selection(eqx.Module):
 
     ranks_cells: ClassVar[bool] = False
     """Whether it is a `RankedSelection`."""
+    needs_cells: ClassVar[bool] = False
+    """Declares that it reads `candidates.cells`."""
+    needs_mean: ClassVar[bool] = False
+    """Declares that it reads `candidates.mean`."""
+    needs_median: ClassVar[bool] = False
+    """Declares that it reads `candidates.median`."""
 
     @abstractmethod
     def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
@@ -122,7 +146,7 @@ class Selection(eqx.Module):
         return candidates.bound
 
     def init(self) -> PyTree:
-        """The memory to start from."""
+        """The memory to start from. Its numbers are broadcast to the shapes of `remember`'s."""
         return None
 
     def remember(self, candidates: Candidates) -> PyTree:
@@ -137,19 +161,21 @@ class Entry(eqx.Module):
         bound: The cell's lower bound.
         number: Its place in the order in which the run made its cells, from 0.
         best_point: The run's best trial so far, in the unit cube.
+        memory: What the selection's `remember` returned.
     """
 
     bound: Float[Array, ""]
     number: Int[Array, ""]
     best_point: Float[Array, " d"]
+    memory: PyTree = None
 
 
 class RankedSelection(Selection):
     """A selection that ranks the cells of each group in its own ways, for example by distance.
 
     The selection is called once for each ranking, with each group's least score in place of its
-    bound. A chosen group gives up the one cell that comes first in that ranking. Every iteration
-    scores all cells, so its cost grows with their number.
+    bound. A chosen group gives up the one cell that comes first in that ranking. All cells are
+    scored again whenever the best point or the memory changes, if the ranking reads that.
     """
 
     ranks_cells: ClassVar[bool] = True
@@ -166,3 +192,10 @@ class RankedSelection(Selection):
         A score may be a tuple, whose later numbers break ties in the earlier ones. The cells' ages
         break the remaining ties.
         """
+
+    def order(self, candidates: Candidates) -> Float[Array, " groups"]:
+        """An iteration divides its picks by these numbers, the lowest first.
+
+        The order matters to a partition that has a memory, and to the count at a first hit.
+        """
+        return candidates.diameter

@@ -127,6 +127,10 @@ class TwoPhase(Selection):
     def prefers_newest(self) -> bool:
         return self.usual.prefers_newest
 
+    needs_cells = property(lambda self: self.usual.needs_cells)  # type: ignore[assignment]
+    needs_mean = property(lambda self: self.usual.needs_mean)  # type: ignore[assignment]
+    needs_median = property(lambda self: self.usual.needs_median)  # type: ignore[assignment]
+
     def init(self) -> tuple[float, int, object]:
         return jnp.inf, 0, self.usual.init()
 

@@ -21,6 +21,7 @@ def contexts(setup: Setup, search: Search) -> Context:
         objective=indices(len(steepest)),
         nearby=jnp.zeros_like(steepest),
         typical=jnp.stack([each.median() for each in slopes]) if slopes else steepest,
+        largest=search.ratings and search.ratings.largest,  # type: ignore[arg-type]
     )
 
 

@@ -4,6 +4,7 @@ New cells are rated once, and all cells again when the slope behind the estimate
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from libre_jax._core.queue import Queue
 from libre_jax._core.values import as_key, is_usable
 from libre_jax._engine.merits.context import contexts, shared_constants
 from libre_jax._engine.merits.front_distances import FrontDistances
-from libre_jax._engine.state import Layout, Search, Setup
+from libre_jax._engine.state import Layout, Ratings, Search, Setup
 from libre_jax.strategies import Context
 from libre_jax.strategies._tightness import CellTightness, FrontTightness
 
@@ -27,14 +28,17 @@ def rate(setup: Setup, search: Search, due: Bool[Array, ""]) -> Search:
     plan, ratings, made = setup.plan, search.ratings, search.queue.count
     if ratings is None:
         return search
+    width, before = _cells_per_pass(search.layout, plan.bound.linear), ratings.largest
+    if before is not None:
+        search = replace(search, ratings=(ratings := _with_largest(setup, search, due, width)))
     context = contexts(setup, search)
     basis = (
         shared_constants(plan.lipschitz, context) if plan.lipschitz.uniform else context.steepest
     )
     unit = _units(search, ratings.unit) if plan.normalize and len(basis) > 1 else ratings.unit
     outdated = ((basis != ratings.basis) | (unit != ratings.unit)).any()
+    outdated |= before is not None and (ratings.largest != before).any()
     first = jnp.where(due, jnp.where(outdated, 0, ratings.count), made)
-    width = _cells_per_pass(search.layout, plan.bound.linear)
 
     def rate_some(carry: _Carry) -> _Carry:
         start, queue, distances = carry
@@ -65,6 +69,28 @@ def rate(setup: Setup, search: Search, due: Bool[Array, ""]) -> Search:
         distances=distances,
     )
     return replace(search, queue=queue, ratings=ratings)
+
+
+def _with_largest(setup: Setup, search: Search, due: Bool[Array, ""], width: int) -> Ratings:
+    """Measure the new cells, or all cells if the one with the largest measure has been divided."""
+    ratings, queue = search.ratings, search.queue
+    assert ratings is not None
+    is_void = due & ((ratings.count == 0) | (take(queue.group, ratings.holder) < 0).any())
+
+    def measure_some(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        start, largest, holder = carry
+        rows, valid, start = queue.queued_from(start, width)
+        stored = jax.tree.map(lambda a: take(a, rows), search.cells)
+        cells = setup.plan.partition.describe(stored, search.trials)
+        measures = jax.vmap(jax.vmap(setup.plan.lipschitz.measure))(cells).astype(largest.dtype)
+        measures = jnp.where(valid & is_usable(measures) & is_usable(cells.lowest), measures, 0)
+        holder = jnp.where(measures.max(axis=1) > largest, rows[measures.argmax(axis=1)], holder)
+        return start, jnp.maximum(largest, measures.max(axis=1)), holder
+
+    first = jnp.where(due, jnp.where(is_void, 0, ratings.count), queue.count)
+    start = first, jnp.where(is_void, 0, ratings.largest), ratings.holder  # type: ignore[arg-type]
+    _, largest, holder = repeat(lambda carry: carry[0] < queue.count, measure_some, start)
+    return replace(ratings, largest=largest, holder=holder)
 
 
 def _cells_per_pass(layout: Layout, is_cheap: bool) -> int:

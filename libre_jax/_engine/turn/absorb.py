@@ -44,6 +44,8 @@ def record_trials(
     )
     ranking, merits = search.ranking.recorded(numbers - 1, rows, request.valid)
     trials = search.trials.record(request, merits, opens)
+    statistics = progress.statistics.with_trials(merits[:, 0], request.valid)
+    progress = replace(progress, statistics=statistics)
     return replace(search, trials=trials, ranking=ranking, progress=progress)
 
 
@@ -98,7 +100,11 @@ def file_cells(
         queue=queue.push(rows, keys, slots, valid, ends[-1]),
         groups=groups,
         neighbours=neighbours,
-        progress=replace(search.progress, steepest=jnp.maximum(search.progress.steepest, steepest)),
+        progress=replace(
+            search.progress,
+            steepest=jnp.maximum(search.progress.steepest, steepest),
+            statistics=search.progress.statistics.with_cells(slots, valid.astype(jnp.int32)),
+        ),
     )
 
 

@@ -26,14 +26,16 @@ def is_paused(search: Search) -> Bool[Array, ""]:
 
 
 def essentials(paused: Search) -> Search:
-    """A paused run without its hash table and queue levels, which `resumed` builds anew."""
+    """A paused run without its hash table, queue levels and scores, which are built anew."""
     trials, queue = replace(paused.trials, table=None), replace(paused.queue, levels=())
-    return replace(paused, trials=trials, queue=queue)
+    return replace(paused, trials=trials, queue=queue, scores=None)
 
 
 def resumed(paused: Search, unused: Search) -> Search:
     """A paused run, in the larger arrays of one that has not begun."""
-    agenda = inside(unused.progress.agenda, paused.progress.agenda)
+    agenda, statistics = inside(
+        *((each.progress.agenda, each.progress.statistics) for each in (unused, paused))
+    )
     ranking, cells, groups, ratings = inside(
         *((each.ranking, each.cells, each.groups, each.ratings) for each in (unused, paused))
     )
@@ -46,7 +48,9 @@ def resumed(paused: Search, unused: Search) -> Search:
         groups=groups,
         neighbours=unused.neighbours and unused.neighbours.with_lists_of(paused.neighbours),
         ratings=ratings,
-        progress=replace(paused.progress, agenda=agenda, status=jnp.int32(Status.RUNNING)),
+        progress=replace(
+            paused.progress, agenda=agenda, statistics=statistics, status=jnp.int32(Status.RUNNING)
+        ),
     )
 
 

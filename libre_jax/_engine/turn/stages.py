@@ -18,7 +18,8 @@ from libre_jax._core.arrays import choose, count_true, indices, zeros_like_resul
 from libre_jax._core.groups import Groups
 from libre_jax._core.indexing import take
 from libre_jax._core.neighbours import Neighbours
-from libre_jax._core.queue import Queue, Ties
+from libre_jax._core.picks import Picks
+from libre_jax._core.queue import Queue
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.merits.front_distances import FrontDistances
 from libre_jax._engine.merits.ranking import empty_ranking
@@ -27,6 +28,8 @@ from libre_jax._engine.state import Batch, Layout, Progress, Ratings, Search, Se
 from libre_jax._engine.status import Status
 from libre_jax._engine.turn import late_cover
 from libre_jax._engine.turn.absorb import file_cells, observe, record_trials
+from libre_jax._engine.turn.agenda import next_cells
+from libre_jax._engine.turn.candidates import empty_scores
 from libre_jax._engine.turn.filling import fillers
 from libre_jax._engine.turn.growth import paused_if_crowded
 from libre_jax._engine.turn.opening import opening_of
@@ -82,13 +85,15 @@ def _divide(setup: Setup, search: Search) -> Search:
     if setup.covers_late:
         offspring, real = late_cover.with_cover(setup, search, offspring)
     search = observe(setup, file_cells(setup, search, offspring, real, batch), offspring)
-    return replace(
-        search,
-        queue=search.queue.remove(batch.rows, batch.taken, batch.path),
-        progress=replace(
-            search.progress, divided=search.progress.divided + count_true(batch.taken)
+    progress = replace(
+        search.progress,
+        divided=search.progress.divided + count_true(batch.taken),
+        statistics=search.progress.statistics.with_cells(
+            batch.groups, -batch.taken.astype(jnp.int32)
         ),
     )
+    queue = search.queue.remove(batch.rows, batch.taken, batch.path)
+    return replace(search, queue=queue, progress=progress)
 
 
 def allocate(setup: Setup, layout: Layout) -> Search:
@@ -123,12 +128,17 @@ def allocate(setup: Setup, layout: Layout) -> Search:
         ratings = Ratings(
             jnp.int32(0), jnp.zeros_like(trials.lowest), jnp.ones_like(trials.lowest), distances
         )
+        if setup.plan.lipschitz.needs_largest:
+            ratings = replace(
+                ratings, largest=ratings.basis, holder=ratings.basis.astype(jnp.int32)
+            )
     search = Search(
         trials=trials,
         ranking=empty_ranking(layout.form, layout.trials, setup.tolerance, dtype),
         cells=cells,
         neighbours=neighbours,
         ratings=ratings,
+        scores=None,
         queue=Queue.empty(layout.cells, layout.groups, dtype),
         groups=Groups.empty(layout.groups, dtype),
         progress=replace(Progress.fresh(setup, layout), status=jnp.int32(Status.EXHAUSTED)),
@@ -137,6 +147,10 @@ def allocate(setup: Setup, layout: Layout) -> Search:
         batch=None,  # type: ignore[arg-type]
         layout=layout,
     )
+    if setup.plan.selection.ranks_cells:
+        scores = empty_scores(setup, search)
+        agenda = Picks.none(len(scores.leaders), layout.groups, dtype)
+        search = replace(search, scores=scores, progress=replace(search.progress, agenda=agenda))
 
     def proposed() -> tuple[Request, Batch]:
         return (following := _propose(setup, search)).request, following.batch
@@ -170,6 +184,7 @@ def begin(
         ratings=search.ratings and search.ratings.cleared(where),
         groups=choose(where, Groups.empty(groups, values.dtype), search.groups),
         progress=search.progress.cleared(Progress.fresh(setup, search.layout), where),
+        scores=search.scores and search.scores.cleared(where),
         starved=starved,
     )
     search = record_trials(
@@ -185,30 +200,24 @@ def _propose(setup: Setup, search: Search) -> Search:
     layout, trials = search.layout, search.trials
     if not layout.divides:
         return _requested(setup, search, trials.points[:0, None], jnp.zeros((0, 1), bool))[0]
-    # A run can end in mid-iteration, and must leave no path in the batch for the lane's next run.
-    agenda = search.progress.agenda.without(~search.running)
-    width = layout.cells_per_turn
-    selection, progress = setup.plan.selection, search.progress
-    ties = Ties.NEWEST if selection.prefers_newest else Ties.OLDEST
-    ties = Ties.ALL if selection.divides_ties or selection.ranks_cells else ties
-    found = search.queue.find(agenda, search.groups.order, (max(width // 2, 8), width), ties)
+    width, progress = layout.cells_per_turn, search.progress
+    found, rest_after = next_cells(setup, search)
     cells = jax.tree.map(lambda a: take(a, found.rows), search.cells)
-    proposal = setup.plan.partition.propose(
-        cells, trials, Outlook(progress.constant, progress.partition_memory)
-    )
+    outlook = Outlook(progress.constant, progress.partition_memory, progress.best_point)
+    proposal = setup.plan.partition.propose(cells, trials, outlook)
     points, needed = proposal.points, proposal.needed & found.valid[:, None]
     if setup.covers_late:
         points, needed = late_cover.with_corners(setup, search, points, needed)
     search, ids, served = _requested(setup, search, points, needed)
     covers = search.progress.covering & search.running & (served >= width)
     taken = found.valid & (indices(width) < served)
-    finished = search.groups.rank < found.first_unfinished(count_true(taken))
-    agenda = search.progress.agenda.without(finished & search.running)
-    batch = Batch(found.rows, taken, found.path, cells, proposal.division, ids, needed, covers)
+    batch = Batch(
+        found.rows, found.groups, taken, found.path, cells, proposal.division, ids, needed, covers
+    )
     latest = jax.tree.map(lambda each: take(each, count_true(taken) - 1), proposal.memories)
     progress = replace(
         search.progress,
-        agenda=agenda,
+        agenda=rest_after(count_true(taken)),
         covering=progress.covering & ~covers,
         partition_memory=choose(taken.any(), latest, progress.partition_memory),
     )

@@ -47,7 +47,10 @@ _OF_NEIGHBOURS: dict[int, Callable[[Array, Array], Array]] = {
     13: lambda a, b: abs(_cos(a - b)) + 100 * log(abs(a + b) + 1) ** 0.1,
     14: lambda a, b: abs(log((a + b + 2) ** 2)) + 100 * abs(a**2 - b - 1) ** 0.1,
     15: lambda a, b: 10 * sqrt(abs(tanh(2 * abs(a) - b**2 - 1))) + abs(exp(a * b + 1) - 1),
-    16: lambda a, b: abs(_sin(b) / _sin(pi / 2 - abs(b)) * a + 100 * abs(_cos(a + b) * _cos(a - b)) - pi / 4) ** 0.2,
+    16: lambda a, b: (
+        abs(_sin(b) / _sin(pi / 2 - abs(b)) * a + 100 * abs(_cos(a + b) * _cos(a - b)) - pi / 4)
+        ** 0.2
+    ),
     17: lambda a, b: 1 + 10 * abs(log((a + b + 2) ** 2)) - 1 / ((1e3 * (a**2 - b - 1)) ** 2 + 1),
     18: lambda a, b: log(abs(_cos(2 * a * b / pi)) + 0.001) / (abs(_sin(a + b) * _cos(a)) + 1),
 }

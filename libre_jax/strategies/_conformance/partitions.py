@@ -33,7 +33,8 @@ def _faults_in(partition: Partition, dimension: int) -> Iterator[str]:
 
     @jax.jit
     def divided(cell: Any, memory: Any, values: Any) -> tuple[Any, Any, Any]:
-        cell = replace(cell, memory=memory)
+        own = jnp.resize(values[::-1], (len(cell.points),))
+        cell = replace(cell, memory=memory, values=own, best_point=jnp.full(dimension, 0.3))
         points = jnp.asarray(partition.sample(cell))
         values = jnp.where(
             jnp.isnan(points).any(axis=1), jnp.inf, jnp.resize(values, (len(points),))

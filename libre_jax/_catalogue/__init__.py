@@ -1,0 +1,1 @@
+"""Published DIRECT-type algorithms. They use only public names, so each is an example to copy."""
