@@ -23,7 +23,7 @@ from libre_jax._catalogue.staircases import EveryGroup, MeanValue, OldestOnHull,
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._inputs.checks import real, suggestion
 from libre_jax._presets import libre
-from libre_jax.strategies import Selection
+from libre_jax.strategies import RankedSelection, Selection
 
 Builder = Callable[..., Algorithm]
 
@@ -194,22 +194,26 @@ def _direct_gl(delayed: bool = True) -> Algorithm:
     return _of(Staircases(by_distance=True, delayed=bool(delayed)), AllSidesTrisected())
 
 
+def _halrect(selection: RankedSelection) -> Algorithm:
+    return _of(halrect.RepeatsFirst(selection), halrect.Halved(), halrect.CentreAndLeast())
+
+
 @_published("HALRECT-GL")
 def _halrect_gl() -> Algorithm:
     """Stripinis and Paulavičius (2023), doi:10.1007/s10898-023-01296-7. DIRECT-GL's selection."""
-    return _of(halrect.HeldStaircases(by_distance=True), halrect.Halved(), halrect.CentreAndLeast())
+    return _halrect(halrect.HeldStaircases(by_distance=True))
 
 
 @_published("HALRECT-IA")
 def _halrect_ia() -> Algorithm:
     """Stripinis and Paulavičius (2023), doi:10.1007/s10898-023-01296-7. A box of every size."""
-    return _of(halrect.EveryGroupByHeld(100.0), halrect.Halved(), halrect.CentreAndLeast())
+    return _halrect(halrect.EveryGroupByHeld(100.0))
 
 
 @_published("HALRECT-IO")
 def _halrect_io(epsilon: ArrayLike = 1e-4) -> Algorithm:
     """Stripinis and Paulavičius (2023), doi:10.1007/s10898-023-01296-7. The convex hull."""
-    return _of(halrect.OldestByHull(epsilon), halrect.Halved(), halrect.CentreAndLeast())
+    return _halrect(halrect.OldestByHull(real("epsilon", epsilon, 0)))
 
 
 def _family(partition: str, selection: Selection, exact_vertices: bool) -> Algorithm:

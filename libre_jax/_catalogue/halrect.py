@@ -1,4 +1,8 @@
-"""HALRECT's parts. A box holds its centre, and those of its ancestors that lie on its boundary."""
+"""HALRECT's parts. A box holds its centre, and those of its ancestors that lie on its boundary.
+
+An upper half that holds the best value is halved again. The toolbox does that within the division.
+Here it takes an iteration of its own, in which only such halves are divided.
+"""
 
 from typing import Any, NamedTuple
 
@@ -24,10 +28,35 @@ class Held(NamedTuple):
     faces: Int[Array, "2*d d"]
     """Along each axis: -1 on the lower face, 1 on the upper one, and 0 in the middle."""
     number: Int[Array, ""]
+    repeats: Int[Array, ""]
+    """How many more times it may be halved before the next selection."""
+    best_point: Float[Array, " d"]
+    """As of the last selection."""
 
 
 def _held_values(cell: Cell) -> Float[Array, " 2*d+1"]:
     return jnp.append(cell.notes.values, cell.lowest)
+
+
+def _best_point(box: Box) -> Float[Array, " d"]:
+    return jnp.where(box.notes.repeats > 0, box.notes.best_point, box.best_point)
+
+
+class RepeatsFirst(RankedSelection):
+    """The usual selection, unless some halves are to be halved again."""
+
+    usual: RankedSelection
+
+    def rankings(self, cell: Cell, entry: Entry) -> list[Any]:
+        scores, is_due = self.usual.rankings(cell, entry), cell.notes.repeats > 0
+        return [(jnp.where(is_due, -jnp.inf, first), *ties) for first, *ties in scores]
+
+    def __call__(self, candidates: Candidates) -> Flags:
+        is_due = candidates.bound == jnp.finfo(candidates.bound.dtype).min
+        return jnp.where(is_due.any(), is_due, self.usual(candidates))
+
+    def order(self, candidates: Candidates) -> Float[Array, " groups"]:
+        return self.usual.order(candidates)
 
 
 class Halved(Partition):
@@ -35,7 +64,13 @@ class Halved(Partition):
 
     def cover(self, dimension: int) -> list[Box]:
         faces = jnp.zeros((2 * dimension, dimension), jnp.int8)
-        nothing = Held(jnp.full(2 * dimension, jnp.inf), faces, jnp.int32(0))
+        nothing = Held(
+            jnp.full(2 * dimension, jnp.inf),
+            faces,
+            jnp.int32(0),
+            jnp.int32(0),
+            jnp.zeros(dimension),
+        )
         return [Box.unit(jnp.full(dimension, 0.5), notes=nothing)]
 
     def init(self, dimension: int) -> Int[Array, ""]:
@@ -53,19 +88,23 @@ class Halved(Partition):
         own = jnp.append(cell.values, held.values)
         faces = jnp.vstack([jnp.zeros_like(held.faces[0]), held.faces])
         on_axis, places = jnp.arange(len(cell.sides)) == axis, jnp.arange(len(held.values))
+        left = jnp.where(held.repeats > 0, held.repeats - 1, is_longest(cell).sum(dtype=jnp.int32))
+        best = jnp.minimum(cell.best_value, values.min())
 
         def half(index: int, side: int) -> Box:
             stays = (own < jnp.inf) & (faces[:, axis] != -side)
             moved = jnp.where(on_axis & (faces == 0), -side, faces)
             source = (jnp.cumsum(stays) <= places[:, None]).sum(axis=1)
             kept = own.at[source].get(mode="fill", fill_value=jnp.inf)
-            notes = Held(kept, moved[source], cell.memory + index)
+            holds_best = jnp.minimum(kept.min(), values[index]) <= best
+            repeats = jnp.where(holds_best & (side > 0), left, 0)
+            notes = Held(kept, moved[source], cell.memory + index, repeats, _best_point(cell))
             return cell.part(axis, index, 2, points[index], notes)
 
         return [half(0, -1), half(1, 1)]
 
     def _axis(self, cell: Box) -> Int[Array, ""]:
-        return jnp.argmax(jnp.where(is_longest(cell), jnp.abs(cell.centre - cell.best_point), -1))
+        return jnp.argmax(jnp.where(is_longest(cell), jnp.abs(cell.centre - _best_point(cell)), -1))
 
 
 class CentreAndLeast(Bound):

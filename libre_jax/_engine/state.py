@@ -28,7 +28,7 @@ from libre_jax._engine.searches.search_phase import SearchPhase
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Converged, Stop
 from libre_jax._inputs.domain import Domain
-from libre_jax.partitions._base import Rows
+from libre_jax.partitions._base import Record, Rows
 from libre_jax.strategies._verdict.verdict import Verdict
 
 
@@ -154,8 +154,8 @@ class Progress(eqx.Module):
     memory: PyTree
     """The selection's."""
     partition_memory: PyTree
-    best_point: Float[Array, " d"] | None
-    """When this iteration started, if the partition may read it."""
+    record: Record | None
+    """If the partition may read it."""
     statistics: Statistics
     slopes: tuple[Recent, ...]
     """The recent slopes of each objective; empty unless the estimate `needs_typical`."""
@@ -198,7 +198,7 @@ class Progress(eqx.Module):
             partition_memory=in_precision_of(
                 setup.domain.lower, plan.partition.first_memory(setup.domain.dimension)
             ),
-            best_point=origin if plan.partition.reads_best_point else None,
+            record=Record(origin, origin[0]) if plan.partition.reads_record else None,
             statistics=Statistics.fresh(plan.selection, layout.groups, dtype),
             memory=first_memory(plan.selection, layout.groups, origin),
         )

@@ -22,13 +22,19 @@ Rows: TypeAlias = Any
 """Cells as a partition stores them: arrays with one leading entry for each cell."""
 
 
+class Record(NamedTuple):
+    """The best trial when an iteration started."""
+
+    best_point: Float[Array, " d"]
+    best_value: Float[Array, ""]
+
+
 class Outlook(NamedTuple):
     """What a division may know of the whole run."""
 
     lipschitz: Float[Array, ""]
     memory: Any
-    best_point: Float[Array, " d"] | None = None
-    """When the iteration started."""
+    record: Record | None = None
 
 
 class Proposal(NamedTuple):
@@ -87,7 +93,7 @@ class Tiling(eqx.Module):
     repeats_points: ClassVar[bool] = False
     """Whether even the cover may ask for a point twice."""
 
-    reads_best_point: ClassVar[bool] = False
+    reads_record: ClassVar[bool] = False
 
     @property
     def shares_points(self) -> bool:

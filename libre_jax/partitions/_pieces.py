@@ -18,6 +18,7 @@ class Piece(eqx.Module):
     memory: PyTree = None
     values: Float[Array, " samples"] = None  # type: ignore[assignment]
     best_point: Float[Array, " d"] = None  # type: ignore[assignment]
+    best_value: Float[Array, ""] = None  # type: ignore[assignment]
 
 
 def _rows(points: Any) -> Float[Array, "k d"]:
@@ -37,6 +38,7 @@ class Box(Piece):
         memory: In the cell that is being divided, the run's memory: see `Partition.remember`.
         values: In that cell, the values at its points; inf where a trial failed.
         best_point: In that cell, the run's best trial when the iteration started.
+        best_value: In that cell, the value of that trial.
     """
 
     lower: Float[Array, " d"] = eqx.field(converter=jnp.asarray)
@@ -103,6 +105,7 @@ class Simplex(Piece):
         memory: In the cell that is being divided, the run's memory: see `Partition.remember`.
         values: In that cell, the values at its points; inf where a trial failed.
         best_point: In that cell, the run's best trial when the iteration started.
+        best_value: In that cell, the value of that trial.
     """
 
     corners: Float[Array, "vertices d"] = eqx.field(converter=_rows)

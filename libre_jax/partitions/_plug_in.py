@@ -29,6 +29,7 @@ from libre_jax.partitions._base import (
     Offspring,
     Outlook,
     Proposal,
+    Record,
     Shapes,
     Tiling,
     sorted_by,
@@ -38,6 +39,8 @@ from libre_jax.partitions._pieces import Box, Piece
 
 _SIZE_BITS = 0.6
 """The share of a size's bits that count. The rest may differ between equal cells by rounding."""
+_UNTOLD: Any = dict.fromkeys(("memory", "values", *Record._fields))
+"""What only the cell that is being divided has."""
 
 
 class PieceRows(NamedTuple):
@@ -51,7 +54,7 @@ class _Division(NamedTuple):
     points: Float[Array, "k points d"]
     needed: Bool[Array, "k points"]
     memories: Any
-    best_point: Float[Array, " d"]
+    record: Record
 
 
 class PlugIn(Tiling):
@@ -59,7 +62,7 @@ class PlugIn(Tiling):
 
     covers_cube: ClassVar[bool] = False
     repeats_points: ClassVar[bool] = True
-    reads_best_point: ClassVar[bool] = True
+    reads_record: ClassVar[bool] = True
 
     @property
     def samples_vertices(self) -> bool:  # type: ignore[override]
@@ -84,8 +87,8 @@ class PlugIn(Tiling):
         return Offspring(rows, size, jnp.ones(len(ids), jnp.int32), _steepest(ids, ids, trials))
 
     def propose(self, rows: PieceRows, trials: Trials, run: Outlook) -> Proposal:
-        assert run.best_point is not None
-        cells, before, after = self._parents(rows, trials, run.best_point), None, None
+        assert run.record is not None
+        cells, before, after = self._parents(rows, trials, run.record), None, None
         if run.memory is not None:
 
             def remember(memory: Any, cell: Any) -> tuple[Any, tuple[Any, Any]]:
@@ -100,12 +103,12 @@ class PlugIn(Tiling):
         points = materialized(points.astype(trials.points.dtype))
         needed = ~jnp.isnan(points).any(axis=2)
         inside = jnp.where(needed[..., None], jnp.clip(points, 0, 1), 0)
-        return Proposal(inside, needed, _Division(points, needed, before, run.best_point), after)
+        return Proposal(inside, needed, _Division(points, needed, before, run.record), after)
 
     def divide(
         self, rows: PieceRows, division: _Division, ids: Int[Array, "k points"], trials: Trials
     ) -> Offspring:
-        cells = _changed(self._parents(rows, trials, division.best_point), memory=division.memories)
+        cells = _changed(self._parents(rows, trials, division.record), memory=division.memories)
         values = jnp.where(division.needed, trials.value_of(ids)[0], jnp.inf)
         # A point that was left out gets the id of the parent's first trial, which changes nothing.
         ids = jnp.where(division.needed, ids, rows.ids[:, :1])
@@ -134,10 +137,10 @@ class PlugIn(Tiling):
     def _cells(self, rows: PieceRows, trials: Trials) -> Any:
         return _changed(rows.piece, points=take(trials.points, rows.ids))
 
-    def _parents(self, rows: PieceRows, trials: Trials, best_point: Float[Array, " d"]) -> Any:
-        best_points = jnp.broadcast_to(best_point, (len(rows.ids), len(best_point)))
+    def _parents(self, rows: PieceRows, trials: Trials, record: Record) -> Any:
+        told = jax.tree.map(lambda a: lax.broadcast(a, (len(rows.ids),)), record)
         values = trials.value_of(rows.ids)[0]
-        return _changed(self._cells(rows, trials), values=values, best_point=best_points)
+        return _changed(self._cells(rows, trials), values=values, **told._asdict())
 
     def _sizes(self, cells: Any) -> Float[Array, " k"]:
         size = jax.vmap(self.rule.size)(cells).astype(cells.points.dtype)
@@ -154,7 +157,7 @@ def stacked(cells: Sequence[Piece]) -> Any:
     """One piece whose arrays have a leading axis of cells."""
     if not isinstance(cells, Sequence) or not cells or not all(isinstance(c, Piece) for c in cells):
         raise TypeError(f"A partition's cover and children are a list of Box or Simplex: {cells!r}")
-    own = [replace(cell, memory=None, values=None, best_point=None) for cell in cells]  # type: ignore[arg-type]
+    own = [replace(cell, **_UNTOLD) for cell in cells]
     return jax.tree.map(lambda *arrays: jnp.stack(arrays), *own)
 
 
@@ -190,7 +193,7 @@ def _demand(skeleton: Any, numbers: int, dimension: int) -> Demand:
         rule: Partition = Traceable[Partition](list(settings), skeleton).tree()
         cover = stacked(rule.cover(dimension))
         cell = jax.tree.map(lambda a: a[0], cover)
-        told = {"values": cell.points[:, 0], "best_point": cell.points[0]}
+        told = {"values": cell.points[:, 0], **Record(cell.points[0], cell.points[0, 0])._asdict()}
         cell = _changed(cell, memory=rule.init(dimension), **told)
         points = jnp.asarray(rule.sample(cell))
         return cover, points, stacked(rule.children(cell, points, points[:, 0]))

@@ -23,6 +23,7 @@ from libre_jax._core.values import FAILED, as_key, ceiling, is_usable
 from libre_jax._engine.merits.context import contexts, shared_constants
 from libre_jax._engine.merits.scores import Scores
 from libre_jax._engine.state import Search, Setup
+from libre_jax.partitions._base import Record
 from libre_jax.strategies import Candidates, Entry
 
 
@@ -86,8 +87,9 @@ def choose_cells(
         memory=choose(between, candidates.memory, progress.memory),
         statistics=statistics,
     )
-    if progress.best_point is not None:
-        progress = replace(progress, best_point=jnp.where(between, best_point, progress.best_point))
+    if progress.record is not None:
+        record = Record(best_point, trials.lowest[0])
+        progress = replace(progress, record=choose(between, record, progress.record))
     return replace(search, progress=progress), jnp.where(measurable, gap, jnp.inf), divisible
 
 

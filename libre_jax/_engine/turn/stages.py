@@ -203,7 +203,7 @@ def _propose(setup: Setup, search: Search) -> Search:
     width, progress = layout.cells_per_turn, search.progress
     found, rest_after = next_cells(setup, search)
     cells = jax.tree.map(lambda a: take(a, found.rows), search.cells)
-    outlook = Outlook(progress.constant, progress.partition_memory, progress.best_point)
+    outlook = Outlook(progress.constant, progress.partition_memory, progress.record)
     proposal = setup.plan.partition.propose(cells, trials, outlook)
     points, needed = proposal.points, proposal.needed & found.valid[:, None]
     if setup.covers_late:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from libre_jax.partitions import Partition
+from libre_jax.partitions._base import Record
 from libre_jax.partitions._plug_in import stacked
 
 _DIVISIONS, _PROBES, _ROUNDING = 24, 256, 1e-7
@@ -34,7 +35,8 @@ def _faults_in(partition: Partition, dimension: int) -> Iterator[str]:
     @jax.jit
     def divided(cell: Any, memory: Any, values: Any) -> tuple[Any, Any, Any]:
         own = jnp.resize(values[::-1], (len(cell.points),))
-        cell = replace(cell, memory=memory, values=own, best_point=jnp.full(dimension, 0.3))
+        record = Record(jnp.full(dimension, 0.3), own.min())
+        cell = replace(cell, memory=memory, values=own, **record._asdict())
         points = jnp.asarray(partition.sample(cell))
         values = jnp.where(
             jnp.isnan(points).any(axis=1), jnp.inf, jnp.resize(values, (len(points),))
