@@ -270,6 +270,9 @@ def hybrid(
     front_steps: bool = True,
     searches: Sequence[LocalSearch | strategies.Explorer] = (),
     settings: Mapping[str, Any] | None = None,
+    bound: str | Bound = "v_min",
+    selection: str | Selection = "supported",
+    starts: Sequence[strategies.StartRule] = (),
 ) -> Algorithm:
     """LIBRE with local searches between its iterations: the default.
 
@@ -289,15 +292,22 @@ def hybrid(
         searches: Further searches that alternate with the descents. Wrap one in a
             `strategies.Explorer` to set when.
         settings: Changes to the run's plan, named as it prints them: `{"CMAES.patience": 4}`.
+        bound: As in `libre`.
+        selection: As in `libre`.
+        starts: Rules of your own for where descents begin, besides the built-in ones.
     """
     if not isinstance(descents, strategies.Descents | bool):
         raise TypeError(
             f"descents must be True, False or strategies.Descents(...), not {descents!r}."
         )
     several = searches if isinstance(searches, Sequence) else [searches]
+    own = tuple(starts) if isinstance(starts, Sequence) else (starts,)
+    if not all(isinstance(each, strategies.StartRule) for each in own):
+        raise TypeError(f"starts takes instances of StartRule, not {starts!r}.")
     rules = strategies.Descents() if descents is True else descents or None
     return replace(
-        libre(alpha, lipschitz=lipschitz, partition=partition),
+        libre(alpha, bound, lipschitz, selection, partition=partition),
+        starts=own,
         descents=rules,
         local=_strategy("local", local),
         lines=_further_search("lines", lines),

@@ -16,7 +16,7 @@ from libre_jax._studies.store import Store
 
 __all__ = ["ExperimentError", "frame", "run"]
 
-_TABLES = "runs", "summary", "paired", "curves"
+_TABLES = "runs", "summary", "paired", "curves", "published"
 
 
 def run(
@@ -61,12 +61,12 @@ def run(
 
 
 def frame(file: str | Path, db: str | Path = DEFAULT_PATH, *, table: str = "runs") -> Any:
-    """A pandas data frame of an experiment's "runs", "summary", "paired" or "curves".
+    """A pandas data frame of an experiment's "runs", "summary", "paired", "curves" or "published".
 
     Args:
         file: The experiment, a TOML file.
         db: The SQLite file of results.
-        table: Which of those four tables.
+        table: Which of those tables.
     """
     if table not in _TABLES:
         raise ValueError(f"There is no table {table!r}. The tables are {', '.join(_TABLES)}.")

@@ -42,7 +42,7 @@ class Staircases(RankedSelection):
 
     Attributes:
         by_value: Whether boxes are ranked by their values.
-        by_distance: Whether they are ranked, also or instead, by their distance from the best point.
+        by_distance: Whether they are ranked by their distance from the best point.
         delayed: Whether that is the best point of one iteration earlier, which is a flaw.
         smallest_first: Whether each ranking's boxes are divided by growing size, and not by number.
     """

@@ -26,6 +26,7 @@ class Table(StrEnum):
     SUMMARY = "summary"
     PAIRED = "paired"
     CURVES = "curves"
+    PUBLISHED = "published"
     RUNS = "runs"
 
 

@@ -63,8 +63,8 @@ def sweep(
         number: gkls(number, numbers=functions, kind=kind.upper())
         for number in named.whole_numbers(classes)
     }
-    if stop == named.SOLVED:
-        raise ValueError("The stop solved is for experiment files. Take near or target=VALUE.")
+    if named.needs_minimum(stop):
+        raise ValueError(f"The stop {stop} is for experiment files. Take near or target=VALUE.")
     standard = len(functions) == 100 and kind.upper() == "D"
 
     rows: list[dict[str, Any]] = []

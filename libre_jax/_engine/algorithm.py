@@ -20,6 +20,7 @@ from libre_jax.strategies import (
     LocalSearch,
     NeighbourEstimate,
     Selection,
+    StartRule,
 )
 from libre_jax.strategies._tightness import Tightness
 
@@ -104,6 +105,7 @@ class Algorithm(DividingRules):
     front_steps: bool = eqx.field(default=False, static=True)
     searches: tuple[LocalSearch | Explorer, ...] = ()
     settings: tuple[tuple[str, Any], ...] = ()
+    starts: tuple[StartRule, ...] = ()
 
     @property
     def has_descents(self) -> bool:

@@ -72,10 +72,13 @@ def fixed_layout(setup: Setup, form: OutcomeShape, asked: Capacity | None) -> La
     return layout._replace(merges=not (asked and asked.groups))
 
 
-def first_layout(setup: Setup, form: OutcomeShape, asked: Capacity | None = None) -> Layout:
+def first_layout(
+    setup: Setup, form: OutcomeShape, asked: Capacity | None = None, compiles_slowly: bool = False
+) -> Layout:
     """Room for a typical run, for one that can grow. There are few such shapes to compile."""
     demand, dimension = demand_of(setup), setup.domain.dimension
     typical = min(demand.headroom * 4 ** min(dimension + 4, 9), _DEFAULT_TRIALS)
+    typical = _DEFAULT_TRIALS if compiles_slowly else typical
     typical = max(typical, _round_up(setup.plan.head_start + 1))
     trials = min(_round_up(max(int(setup.max_evals), 512)), typical)
     # With alpha = 0, nothing keeps a search from dividing down to the smallest cells.

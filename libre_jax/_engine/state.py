@@ -20,7 +20,7 @@ from libre_jax._engine.features import RunFeatures
 from libre_jax._engine.merits.front_distances import FrontDistances
 from libre_jax._engine.merits.ranking import Ranking
 from libre_jax._engine.merits.scores import Scores
-from libre_jax._engine.merits.statistics import Statistics, first_memory
+from libre_jax._engine.merits.statistics import Statistics
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.searches.front_phase import FrontPhase
 from libre_jax._engine.searches.phases import LocalPhase
@@ -29,6 +29,7 @@ from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Converged, Stop
 from libre_jax._inputs.domain import Domain
 from libre_jax.partitions._base import Record, Rows
+from libre_jax.strategies._memory import first_memory
 from libre_jax.strategies._verdict.verdict import Verdict
 
 

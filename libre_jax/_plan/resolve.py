@@ -32,10 +32,15 @@ def requested(given: Requested | None, job: Job) -> Requested:
     if given is None:
         is_study = job.sweeps and job.is_bare and not (job.minima or job.has_integers)
         is_study &= job.guesses is None
-        given = libre(partition="auto") if is_study else default_algorithm(job.form.objectives)
+        given = _of_sweeps(job) if is_study else default_algorithm(job.form.objectives)
     refuse_other_than_algorithm(given)
     partition = given.partition.for_dimension(job.domain.dimension)
     return given if partition is given.partition else replace(given, partition=partition)
+
+
+def _of_sweeps(job: Job) -> Algorithm:
+    """Past 5 variables simplices are too many, and LIBRE's rule on boxes rarely refines any."""
+    return libre(partition="auto") if job.domain.dimension <= 5 else direct()
 
 
 def refuse_other_than_algorithm(given: Any) -> None:
@@ -76,7 +81,7 @@ def _planned(algorithm: Algorithm, job: Job) -> Plan:
         dimension = job.domain.dimension
         plan = replace(plan, alpha=plan.alpha * min(max(20 / dimension**2, 1), 5))
         schedule = _with_basin(schedule, min(dimension / 5, 1) ** 0.5)
-    starts = _starts(schedule, survey, job)
+    starts = (*algorithm.starts, *_starts(schedule, survey, job))
     if _pays_to_restart(job):
         schedule = replace(schedule, favours_all=True)
     if _pays_to_restart(job) or job.minima:

@@ -42,7 +42,7 @@ class Combination(NamedTuple):
         """Whether the user gave a search, and not just `hybrid`'s True or False switches."""
         given = [getattr(self.asked, name, False) for name in ("lines", "evolution")]
         is_chosen = type(getattr(self.asked, "local", ByOutcome())) is not ByOutcome
-        others = getattr(self.asked, "searches", ())
+        others = not isinstance(self.asked, Plan) and (self.asked.searches or self.asked.starts)
         return is_chosen or bool(others) or not all(isinstance(each, bool) for each in given)
 
     @property

@@ -10,6 +10,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from libre_jax._blackbox.driver.run import MOST_IN_A_BATCH
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._inputs.checks import whole_number
@@ -37,7 +39,9 @@ def validate(experiment: Experiment) -> None:
     samples: dict[str, Any] = {}
     tried: dict[tuple[str, str, str], Any] = {}
     for label, name, task, (where, key) in experiment.entries:
-        if (suite := json.dumps(task.suite)) not in samples:
+        if (
+            suite := json.dumps([task.suite, task.runs_on_host and task.suite["family"] == "bbob"])
+        ) not in samples:
             with at(where):
                 samples[suite] = _sample_of(task, experiment.measure)
         problems = samples[suite]
@@ -45,8 +49,10 @@ def validate(experiment: Experiment) -> None:
         with at("stop"):
             if task.stop == "near" and problem.delta is None:
                 raise ValueError(f"near is for GKLS. For {label}, take budget or target=VALUE.")
-            if task.stop == named.SOLVED and problem.minimum is None:
-                raise ValueError(f"solved needs the minimum of {label}. Give it, or take budget.")
+            if named.needs_minimum(task.stop) and problem.minimum is None:
+                raise ValueError(
+                    f"{task.stop} needs the minimum of {label}. Give it, or take budget."
+                )
         with at(key):
             if task.is_rival and task.stop.startswith("gap"):
                 raise ValueError(f"{name} has no lower bounds, so it can't stop by the gap.")
@@ -79,11 +85,24 @@ def _sample_of(task: Task, measure: str) -> Any:
         raise
     except Exception as error:
         raise ValueError(f"building it raised {type(error).__name__}: {error}") from error
+    if task.suite["family"] == suites.LIBRARY and task.suite.keys().isdisjoint(
+        {"instances", "study"}
+    ):
+        _warn_of_centres(problems)
     if measure == "targets" and problems[0].minimum is None:
         raise ValueError("the measure targets needs its minimum. Give it, or take profile.")
     if (measure == "hypervolume") != (problems[0].reference is not None):
         raise ValueError("a reference point and the measure hypervolume need each other.")
     return problems
+
+
+def _warn_of_centres(problems: ProblemSet) -> None:
+    if centred := np.isclose(problems.minimizers, problems.bounds.mean(axis=2)).all(axis=1).sum():  # type: ignore[arg-type]
+        warnings.warn(
+            f"{centred} of these {len(problems)} functions have their minimizer at the box's "
+            "centre, where many algorithms begin. For a comparison, give instances.",
+            stacklevel=1,
+        )
 
 
 def _check_run_options(task: Task, problems: Any) -> None:

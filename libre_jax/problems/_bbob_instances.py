@@ -42,7 +42,7 @@ def _normal(count: int, seed: int) -> Float[np.ndarray, " count"]:
 
 
 def _rotation(dimension: int, seed: int) -> Float[np.ndarray, "d d"]:
-    """By Gram and Schmidt, with the suite's order of sums, since rugged functions show last bits."""
+    """By Gram and Schmidt, in the suite's order of sums, as rugged functions show last bits."""
     columns = _normal(dimension**2, seed).reshape(dimension, dimension)
     for i, column in enumerate(columns):
         for earlier in columns[:i]:

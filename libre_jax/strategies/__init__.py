@@ -41,6 +41,7 @@ from libre_jax.strategies._selections import (
     Supported,
     TwoPhase,
 )
+from libre_jax.strategies._starts.spread import StartRule
 from libre_jax.strategies._tightness import (
     FrontDistance,
     Improvement,
@@ -92,6 +93,7 @@ __all__ = [
     "Selection",
     "SignedDistance",
     "SimplexGradient",
+    "StartRule",
     "Supported",
     "TrustRegion",
     "TwoPhase",

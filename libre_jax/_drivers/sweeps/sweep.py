@@ -61,10 +61,10 @@ def sweep(
 
     Args:
         problems: A `ProblemSet`, such as `problems.gkls(2)`.
-        algorithm: By default `libre(partition="auto")`, or `hybrid()` if there are several
-            objectives, residuals, constraints, derivatives, integers, guesses or `minima`. Where it
-            holds an array, such as several alphas, each setting runs on each problem, and the
-            array's axes come first in the result.
+        algorithm: By default `libre()` in up to 5 variables and `direct()` in more, or `hybrid()`
+            if there are several objectives, residuals, constraints, derivatives, integers, guesses
+            or `minima`. Where it holds an array, such as several alphas, each setting runs on each
+            problem, and the array's axes come first in the result.
         stop: A stop, or a list of which any ends a run. It may hold a value for each problem.
         max_evals: The most trials for a problem. By default 1000 for each variable, or a million
             if there is a stop.
@@ -134,12 +134,13 @@ def planned(
         box = replace(as_domain(problems.bounds[0]), kinds=domain.kinds)
         objective = replace(objective, domain=box)
     cases = Cases(problems.shape, own_args, setup)
+    differ = isinstance(problems.fun, Switch)
     with as_on_worker(devices[0]):
-        layout = without_idle_parts(setup, first_layout(setup, job.form, options.capacity))
+        layout = first_layout(setup, job.form, options.capacity, compiles_slowly=differ)
+        layout = without_idle_parts(setup, layout)
         if suits_one_kernel(devices, setup, layout):
             args = cases.stacked(np.int64(0)).traceable_args
             # Lanes gain nothing where each may have a formula of its own.
-            differ = isinstance(problems.fun, Switch)
             if differ or remembered(_is_cheap, objective, args, variables=point.size):
                 layout = serial(setup, layout)
     return Stages(objective, plan, setup, cases, layout, history, devices, memory)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
@@ -12,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Int
 from libre_jax._core.arrays import (
     count_true,
     from_ordered_bits,
-    in_precision_of,
     indices,
     ordered_bits,
     reduced,
@@ -21,7 +19,7 @@ from libre_jax._core.arrays import (
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable
-from libre_jax.strategies import Candidates, Selection
+from libre_jax.strategies import Selection
 
 _CHUNK = 512
 _ALWAYS_FRESH, _GROWTH = 1 << 14, 64
@@ -78,21 +76,6 @@ class Statistics(eqx.Module):
             "mean": None if self.total is None else self.total / jnp.maximum(self.usable, 1),  # type: ignore[arg-type]
             "median": self.median,
         }
-
-
-def first_memory(selection: Selection, groups: int, point: Float[Array, " d"]) -> Any:
-    """What the selection's `init` returns, broadcast to the shapes that its `remember` returns."""
-    if not jax.tree.leaves(memory := in_precision_of(point, selection.init())):
-        return memory
-    sizes, valid = jnp.ones(groups, point.dtype), jnp.ones(groups, bool)
-    known = Statistics.fresh(selection, groups, point.dtype).shown(indices(groups), valid)
-    blank = Candidates(sizes, sizes, valid, sizes[0], jnp.int32(1), memory, point, **known)
-    for _ in jax.tree.leaves(memory):
-        # One part may take its shape from another, an iteration later.
-        shapes = jax.eval_shape(lambda each: selection.remember(each), blank)
-        wider = jax.tree.map(lambda a, like: jnp.broadcast_to(a, like.shape), blank.memory, shapes)
-        blank = replace(blank, memory=wider)
-    return blank.memory
 
 
 def _counts(values: Float[Array, " k"]) -> Bool[Array, " k"]:

@@ -126,7 +126,7 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
     with at("stop"):
         stop = named.normal_stop(stop)
         named.build_stop(stop)
-    hits = stop.startswith(("near", "target", named.SOLVED))
+    hits = stop.startswith(("near", "target")) or named.needs_minimum(stop)
     has_rivals = any(s.is_solver or s.name in PEERS for _, s in settings)
     usual = "first_hit" if stop == named.SOLVED or (hits and has_rivals) else "trials"
     measures = MEASURES[-1:] if True in fronts else MEASURES[:-1]
@@ -142,13 +142,12 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
             raise ExperimentError("measure: without a stop, every run takes all its trials.")
         if measure == "first_hit" and not hits:
             raise ExperimentError("measure: first_hit needs the stop solved, near or target=VALUE.")
-        labels = {setting.label.lower(): setting.label for _, setting in settings}
-        baseline = labels[choice_at(report, "baseline", labels, settings[0][1].label)]
+        baseline = _baseline(report, [setting.label for _, setting in settings])
         with at("budgets"):
             budgets = [whole_number("Each", budget) for budget in listed(report.get("budgets", []))]
 
     budget = budget_of(top) or (
-        (1000, True) if stop in ("budget", named.SOLVED) else (10**6, False)
+        (1000, True) if stop == "budget" or named.needs_minimum(stop) else (10**6, False)
     )
     course = VALUES if measure == "profile" else measure in ("targets", "hypervolume")
     entries = [
@@ -191,6 +190,15 @@ def parse(text: str, base: Path, title: str = "Experiment", fetch: bool = False)
     )
 
 
+def _baseline(report: dict[str, Any], labels: list[str]) -> str:
+    if (given := text_at(report, "baseline", labels[0])) in labels:
+        return given
+    word = choice_at(report, "baseline", dict.fromkeys(map(str.lower, labels)))
+    if len(alike := sorted({label for label in labels if label.lower() == word})) > 1:
+        raise ExperimentError(f"baseline: write {' or '.join(alike)}, which differ.")
+    return alike[0]
+
+
 def _published_means(table: Any, entries: list[Entry]) -> dict[tuple[str, str], float]:
     """Under each algorithm's label is a list with a mean for each of its sets of problems."""
     if not isinstance(table, dict):
@@ -202,6 +210,8 @@ def _published_means(table: Any, entries: list[Entry]) -> dict[tuple[str, str], 
     for label, given in table.items():
         if (own := sets.get(label)) is None:
             raise ValueError(f"no algorithm has the label {label!r}. {suggestion(label, sets)}")
+        if len(alike := {e.algorithm for e in entries if named.as_key(e.algorithm) == label}) > 1:
+            raise ValueError(f"keys can't tell {' from '.join(sorted(alike))}. Give one a label.")
         numbers = listed(given)
         if len(numbers) != len(own) or not all(type(n) in (int, float) for n in numbers):
             raise ValueError(f"{label} needs {len(own)} numbers, one for each set of problems.")

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from libre_jax._catalogue.algorithms import catalogue
 from libre_jax._inputs.checks import suggestion, whole_number
 from libre_jax._presets import PRESETS, STRATEGIES
 from libre_jax._studies.reading.git import Checkout
@@ -23,6 +24,8 @@ from libre_jax._studies.tasks.peers import PEERS
 from libre_jax._studies.tasks.task import DEFAULT
 
 MOST_TASKS = 10_000
+CATALOGUE = "catalogue"
+_NAMES = [DEFAULT, *PRESETS, *PEERS]
 _BUDGETS = "max_evals", "max_evals_per_variable"
 _NO_OPTIONS = "name", "solver", "label", "git", "revision", "only", *_BUDGETS
 _NO_GRIDS = "numbers", "bounds", "reference"
@@ -71,14 +74,21 @@ def axes_of(top: dict[str, Any], part: str) -> dict[str, dict[str, list[Any]]]:
     found: dict[str, dict[str, list[Any]]] = {}
     for index, table in enumerate(tables_at(top, part), 1):
         axes = found[f"{part}[{index}]"] = {}
-        for key, value in (respelled_problem(table) if part == "problems" else table).items():
+        table = respelled_problem(table) if part == "problems" else table
+        selects = str(table.get("family")).strip().lower() == suites.LIBRARY
+        for key, value in table.items():
             with at(f"{part}[{index}].{key}"):
                 json.dumps(value)
                 if not (values := listed(value)):
                     raise ValueError("the list is empty.")
-                if key in (*_RANGES, "numbers"):
+                if key in (*_RANGES, "numbers") or (selects and key == "instances"):
                     values = _spelled_out(values)
-                axes[key] = [values if key == "numbers" else value] if key in _NO_GRIDS else values
+                if selects and (key := {"name": "names"}.get(key, key)) in suites.SELECTING:
+                    axes[key] = [[v.strip().lower() if isinstance(v, str) else v for v in values]]
+                elif key in _NO_GRIDS:
+                    axes[key] = [values if key == "numbers" else value]
+                else:
+                    axes[key] = values
     return found
 
 
@@ -119,22 +129,28 @@ def suites_of(point: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 def settings_of(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator[Setting]:
     checkouts: dict[tuple[str, str], Checkout] = {}
-    if "name" in axes and "solver" in axes:
-        raise ExperimentError("solver: give this or name, not both.")
-    if (role := "solver" if "solver" in axes else "name") not in axes:
+    # A plug-in that is given by its name may have an option of its own that is called catalogue.
+    roles = [key for key in ("name", "solver") if key in axes] or list(axes.keys() & {CATALOGUE})
+    if CATALOGUE in axes and any(not plugins.is_plugin(each) for each in axes.get("name", ())):
+        roles.append(CATALOGUE)
+    if len(roles) > 1:
+        raise ExperimentError(f"{roles[1]}: give this or name, not both.")
+    if not roles:
         raise ExperimentError(f"name: it is missing, and the keys are {', '.join(axes)}.")
+    (role,) = roles
     alike = {key for key, values in axes.items() if _has_namesakes(values)}
     for point in combinations(axes):
         name, checkout = text_at(point, role), None
         if role == "solver" and not plugins.is_plugin(name):
             raise ExperimentError("solver: write it as path.py:name. A peer goes under name.")
-        if not plugins.is_plugin(name) and (name := name.lower()) not in (
-            known := [DEFAULT, *PRESETS, *PEERS]
-        ):
-            raise ExperimentError(f"name: there is no {name!r}. {suggestion(name, known)}")
-        options = {
-            key: _normal(key, value) for key, value in point.items() if key not in _NO_OPTIONS
-        }
+        if role == CATALOGUE:
+            name = _in_catalogue(name)
+        elif not plugins.is_plugin(name) and (name := name.lower()) not in _NAMES:
+            hint = suggestion(name, _NAMES)
+            if name in map(str.lower, catalogue):
+                hint = "It goes under the key catalogue."
+            raise ExperimentError(f"name: there is no {name!r}. {hint}")
+        options = {k: _normal(k, v) for k, v in point.items() if k not in (*_NO_OPTIONS, role)}
         if "git" in point or "revision" in point:
             where = text_at(point, "git"), text_at(point, "revision", "HEAD")
             with at("git"):
@@ -161,6 +177,15 @@ def settings_of(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator
             role == "solver",
             budget_of(point),
         )
+
+
+def _in_catalogue(name: str) -> str:
+    """Letter case counts only where it tells two algorithms apart."""
+    alike = [name] if name in catalogue else [n for n in catalogue if n.lower() == name.lower()]
+    if len(alike) == 1:
+        return alike[0]
+    hint = f"Write {' or '.join(alike)}, which differ." if alike else suggestion(name, catalogue)
+    raise ExperimentError(f"{CATALOGUE}: there is no {name!r}. {hint}")
 
 
 def told_apart(settings: list[Setting], problems: set[str]) -> Iterator[Setting]:

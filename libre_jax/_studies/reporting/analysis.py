@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from libre_jax._studies.reading.experiment import Experiment
-from libre_jax._studies.reading.text import as_key
 from libre_jax._studies.reporting.comparison import differences
+from libre_jax._studies.reporting.library import beside_study, function_names
 from libre_jax._studies.reporting.profiles import TOLERANCES, gradients_to_solve
 from libre_jax._studies.reporting.published import published, published_front
 from libre_jax._studies.reporting.samples import Runs, Sample
 from libre_jax._studies.store import Store
-from libre_jax._studies.tasks.named import SOLVED
+from libre_jax._studies.tasks import suites
+from libre_jax._studies.tasks.named import as_key, needs_minimum
 from libre_jax._studies.tasks.task import Row
 
 Table = list[dict[str, Any]]
@@ -37,7 +38,7 @@ class Analysis:
             for algorithm, parts in found.items():
                 members[_pool_of(parts[0])].add(algorithm)
                 members[_ALL].add(algorithm)
-        pools = self.measure == "targets" or experiment.entries[0].task.stop == SOLVED
+        pools = self.measure == "targets" or needs_minimum(experiment.entries[0].task.stop)
         self.groups: dict[str, dict[str, Sample]] = {}
         for label, found in by_problems.items():
             for algorithm, parts in found.items():
@@ -116,6 +117,10 @@ class Analysis:
         if any(key not in published for key, _ in shares):
             return None
         return sum(published[key] * share for key, share in shares)
+
+    def published(self) -> Table:
+        """For the problems of a published study: each algorithm beside its published runs."""
+        return beside_study(self.experiment.entries, self.results)
 
     def paired(self) -> Table:
         """Each algorithm beside the baseline on the same problems, with a 95% interval."""
@@ -200,13 +205,21 @@ class Analysis:
         return np.where(sample.column("solved") > 0, self.measured(sample), np.inf)
 
     def runs(self) -> Table:
-        environments = self._store.environments()
+        environments, entries = self._store.environments(), self.experiment.entries
+        names = {entry.task.key: function_names(entry.task) for entry in entries}
+
+        def function(key: str, row: Row) -> dict[str, Any]:
+            name = names[key][row.problem - 1] if names[key] else None
+            return {"function": name} if has_names else {}
+
+        has_names = any(names.values())
         return [
             {
                 "problems": entry.problems,
                 "algorithm": entry.algorithm,
                 "seed": entry.task.options.get("seed"),
             }
+            | function(entry.task.key, row)
             | run_record(row)
             | {
                 "version": environments[entry.task.key].get("libre-jax"),
@@ -229,6 +242,8 @@ def _pool_of(runs: Runs) -> str:
     if family in ("bbob", "mixint"):
         printed = f", digits={digits}" if (digits := runs.task.suite.get("digits")) else ""
         return f"{family.upper()}, dimension={runs.dimension}{printed}"
+    if family == suites.LIBRARY and "study" in runs.task.suite:
+        return runs.task.suite["study"].upper()
     return runs.problems
 
 

@@ -38,6 +38,7 @@ def sections(analysis: Analysis) -> list[Section]:
     elif analysis.measure == "profile":
         course = "Data profiles: the percentage of runs solved within each number of trials"
     found = [
+        Section("Beside the published runs, at this budget", analysis.published()),
         Section(measure, analysis.summary()),
         Section(
             f"Difference from {analysis.experiment.baseline}, with its 95% interval",

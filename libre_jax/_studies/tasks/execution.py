@@ -41,7 +41,7 @@ def _rows(task: Task, memory: int | None, devices: Any) -> Iterator[Row]:
     problems = task.problems()
     budget = task.max_evals * (len(Counter(problems[0], 0).bounds) if task.per_variable else 1)
     numbers = suites.numbers_in(task.suite, len(problems))
-    if isinstance(problems, ProblemSet) and not task.is_rival and "batch" not in task.options:
+    if isinstance(problems, ProblemSet) and not task.runs_on_host:
         runs = _swept(task, problems, max_evals=budget, memory=memory, devices=devices)
     else:
         runs = (_counted(task, problem, budget) for problem in problems)
@@ -60,9 +60,11 @@ class _Run(NamedTuple):
 
 def _swept(task: Task, problems: ProblemSet, **options: Any) -> Iterator[_Run]:
     stop = named.build_stop(task.stop)
-    if task.stop == named.SOLVED:
-        stop = Target(np.reshape([solving_value(problem) for problem in problems], problems.shape))
     objectives = 1 if problems.reference is None else len(problems.reference)
+    if named.needs_minimum(task.stop):
+        stop = Target(np.reshape([solving_value(p, task.stop) for p in problems], problems.shape))
+    elif _settles(task, objectives):
+        stop = Target(np.reshape([_settling_value(p) for p in problems], problems.shape))
     autodiff = bool(task.options.get("autodiff"))
     options |= {"history": bool(task.traced), "progress": False, "autodiff": autodiff}
     found = sweep(problems, task.built(objectives), stop=stop, **options)
@@ -70,6 +72,10 @@ def _swept(task: Task, problems: ProblemSet, **options: Any) -> Iterator[_Run]:
     if full := int(np.sum(found.status == Status.FULL)):
         raise MemoryError(f"{full} runs outgrew the memory. Give run a larger --memory.")
     columns = found.success, found.nfev, found.first_hit, found.nit
+    if _settles(task, objectives):
+        # Only to save time did it stop, so using up the budget is no failure.
+        is_spent = found.status == Status.MAX_EVALS
+        columns = found.success | is_spent, found.nfev, 0 * found.first_hit, found.nit
     for at in np.ndindex(problems.shape):
         counts: Any = tuple(column[at].item() for column in columns)
         met = found.status[at] != Status.INFEASIBLE
@@ -86,10 +92,10 @@ def _swept(task: Task, problems: ProblemSet, **options: Any) -> Iterator[_Run]:
 
 def _counted(task: Task, problem: Any, budget: int) -> _Run:
     counts = None
-    is_stopped = task.is_rival or task.stop == named.SOLVED
+    is_stopped = task.is_rival or named.needs_minimum(task.stop)
     counter = Counter(problem, budget, _hit_test(task.stop if is_stopped else "budget", problem))
-    if task.traced is True and task.stop == "budget" and counter.objectives == 1:
-        counter.settling_value = np.nextafter(problem.minimum + targets_of(problem)[-1], -np.inf)
+    if _settles(task, counter.objectives):
+        counter.settling_value = _settling_value(problem)
     if task.is_solver:
         until_ended(bound_solver(task.built(), task.options, counter), counter)
     elif task.is_rival:
@@ -113,13 +119,26 @@ def _counted(task: Task, problem: Any, budget: int) -> _Run:
     return _Run(len(counter.bounds), counts, counter.feasible_values, counter.violation)
 
 
+def _settles(task: Task, objectives: int) -> bool:
+    """Whether a run that has reached its last target has nothing left to show."""
+    return task.traced is True and task.stop == "budget" and objectives == 1
+
+
+def _settling_value(problem: Any) -> float:
+    return np.nextafter(problem.minimum + targets_of(problem)[-1], -np.inf)
+
+
 def _with_minimizer(stop: Any, problem: Any) -> Any:
     near = isinstance(stop, NearMinimizer)
     return NearMinimizer(problem.minimizer, problem.delta) if near else stop
 
 
 def _hit_test(text: str, problem: Any) -> Hits:
-    stop = Target(solving_value(problem)) if text == named.SOLVED else named.build_stop(text)
+    stop = (
+        Target(solving_value(problem, text))
+        if named.needs_minimum(text)
+        else named.build_stop(text)
+    )
     if isinstance(stop, NearMinimizer):
         reach = problem.delta ** (1 / len(problem.bounds)) * np.ptp(problem.bounds, axis=1)
         return lambda x, value: bool((np.abs(x - problem.minimizer) <= reach).all())

@@ -6,16 +6,18 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from libre_jax import partitions, strategies
+from libre_jax._catalogue.algorithms import catalogue
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.stops import Gap, NearMinimizer, Stop, Target
-from libre_jax._inputs.checks import suggestion
+from libre_jax._inputs.checks import real, suggestion
 from libre_jax._presets import PRESETS
 from libre_jax._studies.tasks import plugins
 
 Loader = Callable[[str], Any]
 SOLVED = "solved"
 """The stop at each problem's own minimum."""
+_WITH_A_NUMBER = "gap", "target", "percent"
 _CLASSES = {
     name: getattr(module, name)
     for module in (partitions, strategies)
@@ -27,10 +29,11 @@ _CLASSES = {
 def build_algorithm(
     name: str, options: Mapping[str, Any], load: Loader = plugins.load
 ) -> Algorithm | Plan:
-    """From a preset, or a plug-in that returns an algorithm, and its options."""
-    if not plugins.is_plugin(name) and name not in PRESETS:
-        raise ValueError(f"There is no algorithm {name!r}. {suggestion(name, PRESETS)}")
-    make = PRESETS.get(name) or load(name)
+    """From a preset, a name in the catalogue or a plug-in, and its options."""
+    known = {**PRESETS, **catalogue}
+    if not plugins.is_plugin(name) and name not in known:
+        raise ValueError(f"There is no algorithm {name!r}. {suggestion(name, known)}")
+    make = known.get(name) or load(name)
     algorithm = (
         make
         if isinstance(make, Algorithm | Plan) and not options
@@ -58,11 +61,25 @@ def _option(value: Any, load: Loader) -> Any:
         if not plugins.is_plugin(name) and name not in _CLASSES:
             raise ValueError(f"There is no strategy class {name!r}. {suggestion(name, _CLASSES)}")
         fields = {key: entry for key, entry in value.items() if key != "name"}
-        return _call(_CLASSES.get(name) or load(name), name, fields, load)
+        _refuse_lists(make := _CLASSES.get(name) or load(name), name, fields)
+        return _call(make, name, fields, load)
     if plugins.is_plugin(value):
         found = load(value)
         return call_with(found, value, {}) if isinstance(found, type) else found
     return tuple(value) if isinstance(value, list) else value
+
+
+def _refuse_lists(make: Any, name: str, fields: Mapping[str, Any]) -> None:
+    """A list within a strategy's table is one value, which a field for one number can't take."""
+    parameters = inspect.signature(make).parameters
+    for key, value in respelled(make, fields).items():
+        if isinstance(value, list) and (field := parameters.get(key)):
+            is_number = field.annotation in (float, int, "float", "int")
+            if is_number or isinstance(field.default, int | float):
+                raise ValueError(
+                    f"{key} of {name} is one number, not a list. For a grid, list the tables: "
+                    f'[{{name = "{name}", {key} = {value[0] if value else 1}}}, ...].'
+                )
 
 
 def _dotted(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -103,21 +120,28 @@ def call_with(function: Any, name: str, options: Mapping[str, Any]) -> Any:
 
 
 def normal_stop(text: str) -> str:
-    """One spelling for each stop: "near", "solved", "budget", "gap=0.5" or "target=-1.0"."""
+    """One spelling for each stop: "near", "solved", "budget", or one such as "gap=0.5"."""
     kind, _, number = (part.strip() for part in text.lower().partition("="))
     try:
-        if kind in ("gap", "target") or (kind in ("near", "budget", SOLVED) and not number):
-            return f"{kind}={float(number)}" if kind in ("gap", "target") else kind
+        if kind in _WITH_A_NUMBER or (kind in ("near", "budget", SOLVED) and not number):
+            return f"{kind}={float(number)}" if kind in _WITH_A_NUMBER else kind
     except ValueError:
         pass
     raise ValueError(
-        f"There is no stop {text!r}. Write near, solved, budget, gap=EPSILON or target=VALUE."
+        f"There is no stop {text!r}. Write near, solved, percent=ERROR, budget, gap=EPSILON "
+        "or target=VALUE."
     )
+
+
+def needs_minimum(stop: str) -> bool:
+    return stop == SOLVED or stop.startswith("percent=")
 
 
 def build_stop(text: str) -> Stop | None:
     kind, _, number = normal_stop(text).partition("=")
-    if number:
+    if kind == "percent":
+        real("The error in per cent", float(number), 0)
+    elif number:
         return Gap(float(number)) if kind == "gap" else Target(float(number))
     return NearMinimizer() if kind == "near" else None
 

@@ -90,6 +90,11 @@ class Task:
     def is_rival(self) -> bool:
         return self.is_solver or self.algorithm in PEERS
 
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether it evaluates one point at a time, even of problems that JAX can trace."""
+        return self.is_rival or "batch" in self.options
+
     def built(self, objectives: int = 1) -> Any:
         """The algorithm, or the user's solver."""
         if self.is_solver:
@@ -100,7 +105,8 @@ class Task:
         return named.build_algorithm(self.algorithm, options, _loader(self.sources))
 
     def problems(self, **changes: Any) -> Any:
-        return suites.build_problems(self.suite | changes, _loader(self.problem_sources))
+        load = _loader(self.problem_sources)
+        return suites.build_problems(self.suite | changes, load, self.runs_on_host)
 
 
 def _loader(sources: dict[str, bytes]) -> named.Loader:

@@ -36,7 +36,7 @@ def directgolib(
     properties: Iterable[str] | str = (),
     study: str | None = None,
 ) -> ProblemSet:
-    """DIRECTGOLib's functions in this many variables, with their `names`, `minima` and `minimizers`.
+    """DIRECTGOLib's functions in some variables, with their `names`, `minima` and `minimizers`.
 
     Many have their minimizer at the box's centre, where DIRECT takes its first trial. So compare
     algorithms on `instances`.
@@ -92,16 +92,20 @@ def _listed(texts: Iterable[str] | str) -> list[str]:
 def _offered(dimension: int, study: str | None) -> list[Function]:
     if study is None:
         return tables.in_library(dimension)
-    if (key := STUDIES.get(str(study).upper())) is None:
-        raise ValueError(f"There is no study {study!r}. {suggestion(str(study), STUDIES)}")
-    if not (functions := tables.in_study(key, dimension)):
+    if not (functions := tables.in_study(_key_of(study), dimension)):
         sizes = ", ".join(map(str, dimensions(study)))
         raise ValueError(f"The problems of {study} have {sizes} variables, and none {dimension}.")
     return functions
 
 
+def _key_of(study: str) -> str:
+    if (key := STUDIES.get(str(study).upper())) is None:
+        raise ValueError(f"There is no study {study!r}. {suggestion(str(study), STUDIES)}")
+    return key
+
+
 def dimensions(study: str) -> list[int]:
-    own = (row for row in tables.rows("studies") if row["study"] == STUDIES.get(study.upper()))
+    own = (row for row in tables.rows("studies") if row["study"] == _key_of(study))
     return sorted({int(row["dimension"]) for row in own})
 
 

@@ -16,7 +16,7 @@ from libre_jax._core.arrays import total
 
 
 def _unless_whole(half_turns: Array, wave: Array) -> Array:
-    """The library's sines are in degrees, and exactly 0 at their roots. Layeb's minima need that."""
+    """The library's sines are in degrees, and exactly 0 at their roots, as these minima need."""
     rounding = jnp.finfo(wave.dtype).eps * abs(half_turns)
     return jnp.where(abs(half_turns - half_turns.round()) <= rounding, 0, wave)
 

@@ -1,7 +1,9 @@
 """Tries a strategy on made-up cells, candidates and functions, and says what it gets wrong."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +13,7 @@ import numpy as np
 from libre_jax._core.arrays import choose
 from libre_jax._core.cell import Cell
 from libre_jax._core.outcome import OutcomeShape
+from libre_jax._host.warn import warn
 from libre_jax.partitions import Partition
 from libre_jax.strategies._base import (
     Bound,
@@ -23,6 +26,7 @@ from libre_jax.strategies._base import (
     Selection,
 )
 from libre_jax.strategies._conformance.partitions import partition_faults
+from libre_jax.strategies._memory import first_memory, made_up
 from libre_jax.strategies._searches.base import (
     LocalSearch,
     Sample,
@@ -30,6 +34,8 @@ from libre_jax.strategies._searches.base import (
     uniform_iterate,
     uniform_round,
 )
+
+Cells = Callable[..., Cell]
 
 _ROUNDS = 500
 _CASES, _GROUPS, _SCALE = 64, 32, 2.0**-40
@@ -40,17 +46,23 @@ class _UnusableError(Exception):
     """A fault after which nothing more can be tried."""
 
 
-def check(strategy: Any) -> list[str]:
+def check(strategy: Any, partition: Partition | None = None) -> list[str]:
     """What a strategy gets wrong, in words. The list is empty if nothing.
 
     It tests what the engine relies on, not whether the rule is a good one.
+
+    Args:
+        strategy: A bound, an estimate, a selection, a local search or a partition.
+        partition: For a rule that reads `cell.notes`, the partition that writes them. Without it,
+            the tests on cells are left out, with a warning.
     """
     if isinstance(strategy, type):
         return [f"{strategy.__name__} is a class. Pass an instance, as in {strategy.__name__}()."]
+    cells = partial(_cells, partition)
     checks = {
-        Bound: _bound_faults,
-        Estimate: _estimate_faults,
-        Selection: _selection_faults,
+        Bound: partial(_bound_faults, cells),
+        Estimate: partial(_estimate_faults, cells),
+        Selection: partial(_selection_faults, cells),
         LocalSearch: _local_faults,
         Partition: partition_faults,
     }
@@ -64,7 +76,14 @@ def check(strategy: Any) -> list[str]:
             for fault in faults_of(strategy):
                 faults.append(fault)
         except _UnusableError as fault:
-            faults.append(str(fault))
+            if partition is None and _reads_notes(strategy):
+                name = type(strategy).__name__
+                warn(
+                    f"{name} reads cell.notes. To try it on cells, give its partition too.",
+                    UserWarning,
+                )
+            else:
+                faults.append(str(fault))
     return list(dict.fromkeys(faults))
 
 
@@ -89,7 +108,9 @@ def _run(
     return result
 
 
-def _cells(dimension: int, scale: float = 1, failed: bool = False) -> Cell:
+def _cells(
+    partition: Partition | None, dimension: int, scale: float = 1, failed: bool = False
+) -> Cell:
     """Simplices whose values lie on cones of slope 1. The first is constant."""
     random = np.random.default_rng(dimension)
     points = random.random((_CASES, dimension + 1, dimension)) * random.random((_CASES, 1, 1))
@@ -103,20 +124,53 @@ def _cells(dimension: int, scale: float = 1, failed: bool = False) -> Cell:
     if failed:
         values[:, -1] = np.inf
     diameter = np.linalg.norm(points[:, None] - points[:, :, None], axis=3).max(axis=(1, 2))
-    return Cell(*map(jnp.asarray, (points, values, values[:, 0], diameter, points)))
+    notes = partition and partition.cover(dimension)[0].notes
+    notes = jax.tree.map(lambda a: jnp.broadcast_to(a, (_CASES, *jnp.shape(a))), notes)
+    return Cell(*map(jnp.asarray, (points, values, values[:, 0], diameter, points)), notes)  # type: ignore[call-arg]
 
 
-def _finite_faults(function: Callable[..., Any], dimension: int, *rest: Any) -> Iterator[str]:
-    if not np.isfinite(_run(function, _cells(dimension), *rest)).all():
+class _Watched:
+    """A cell that tells whether its notes were asked for."""
+
+    def __init__(self) -> None:
+        self.cell, self.asked = jax.tree.map(lambda a: a[1], _cells(None, 3)), set[str]()
+
+    def __getattr__(self, name: str) -> Any:
+        self.asked.add(name)
+        return getattr(self.cell, name)
+
+
+def _reads_notes(strategy: Any) -> bool:
+    cell, one = _Watched(), jnp.ones(())
+    second = one if isinstance(strategy, Bound) else Context(*[one] * 8)
+    for attempt in (
+        lambda: strategy(cell, second),
+        lambda: strategy.measure(cell),
+        lambda: strategy.rankings(cell, _entry(strategy, cell.cell, jnp.int32(0))),
+    ):
+        with suppress(Exception):
+            attempt()
+    return "notes" in cell.asked
+
+
+def _entry(selection: Selection, cell: Cell, number: Any) -> Entry:
+    centre = jnp.full(cell.points.shape[1], 0.5)
+    return Entry(cell.lowest, number, centre, first_memory(selection, _GROUPS, centre))
+
+
+def _finite_faults(
+    cells_in: Cells, function: Callable[..., Any], dimension: int, *rest: Any
+) -> Iterator[str]:
+    if not np.isfinite(_run(function, cells_in(dimension), *rest)).all():
         yield "It isn't finite on some cells. Mind constant values, and a constant of 0."
-    elif not np.isfinite(_run(function, _cells(dimension, failed=True), *rest)).all():
+    elif not np.isfinite(_run(function, cells_in(dimension, failed=True), *rest)).all():
         yield "It isn't finite where a trial failed. Read cell.values, not cell.raw_values."
 
 
-def _bound_faults(bound: Bound) -> Iterator[str]:
+def _bound_faults(cells_in: Cells, bound: Bound) -> Iterator[str]:
     for dimension in (1, 3):
-        cells, one = _cells(dimension), np.ones(_CASES)
-        yield from _finite_faults(bound, dimension, one * (np.arange(_CASES) % 2))
+        cells, one = cells_in(dimension), np.ones(_CASES)
+        yield from _finite_faults(cells_in, bound, dimension, one * (np.arange(_CASES) % 2))
         flat, steep = _run(bound, cells, 0 * one), _run(bound, cells, one)
         if (steep > cells.lowest + 1e-9).any():
             yield "It is no lower bound: with a true constant, it lies above a value of the cell."
@@ -125,16 +179,18 @@ def _bound_faults(bound: Bound) -> Iterator[str]:
         if bound.linear and not np.allclose(steep, flat - cells.diameter):
             yield "It declares `linear`, but doesn't fall by the constant times the diameter."
         if not np.allclose(
-            _run(bound, _cells(dimension, _SCALE), _SCALE * one) / _SCALE, steep, equal_nan=True
+            _run(bound, cells_in(dimension, _SCALE), _SCALE * one) / _SCALE, steep, equal_nan=True
         ):
             yield _UNITS
 
 
-def _estimate_faults(estimate: Estimate) -> Iterator[str]:
-    context = Context(*(jnp.full(_CASES, field) for field in (0.4, 2.0, 2.0, 1.0, 0, 1.0, 1.0)))
+def _estimate_faults(cells_in: Cells, estimate: Estimate) -> Iterator[str]:
+    context = Context(
+        *(jnp.full(_CASES, field) for field in (0.4, 2.0, 2.0, 1.0, 0, 1.0, 1.0, 1.0))
+    )
     for dimension in (1, 3):
-        yield from _finite_faults(estimate, dimension, context)
-        cells = _cells(dimension)
+        yield from _finite_faults(cells_in, estimate, dimension, context)
+        cells = cells_in(dimension)
         constants = _run(estimate, cells, context)
         if (constants < 0).any():
             yield "It is negative for some cells."
@@ -148,19 +204,21 @@ def _estimate_faults(estimate: Estimate) -> Iterator[str]:
                 constants,
                 equal_nan=True,
             )
-            for field in ("nearby", "typical")
+            for field in ("nearby", "typical", "largest")
         }
-        if isinstance(estimate, NeighbourEstimate):
+        if isinstance(estimate, NeighbourEstimate) or estimate.needs_largest:
             yield from (
-                f"In measure: {fault}" for fault in _finite_faults(estimate.measure, dimension)
+                f"In measure: {fault}"
+                for fault in _finite_faults(cells_in, estimate.measure, dimension)
             )
-        elif reads["nearby"]:
+        if reads["nearby"] and not isinstance(estimate, NeighbourEstimate):
             yield "It reads context.nearby, which only a subclass of NeighbourEstimate is given."
-        if reads["typical"] and not estimate.needs_typical:
-            yield "It reads context.typical, so it must declare `needs_typical = True`."
+        for field in ("typical", "largest"):
+            if reads[field] and not getattr(estimate, f"needs_{field}"):
+                yield f"It reads context.{field}, so it must declare `needs_{field} = True`."
 
 
-def _selection_faults(selection: Selection) -> Iterator[str]:
+def _selection_faults(cells_in: Cells, selection: Selection) -> Iterator[str]:
     random = np.random.default_rng(0)
     valid = random.random((_CASES, _GROUPS)) < np.linspace(0, 1, _CASES)[:, None]
     valid[np.arange(_CASES), random.integers(_GROUPS, size=_CASES)] = True
@@ -168,9 +226,11 @@ def _selection_faults(selection: Selection) -> Iterator[str]:
     bound = np.where(valid, random.random(valid.shape) - 1.5, np.inf)
 
     def choice(diameter: Any, bound: Any, valid: Any, best: Any) -> Any:
+        first = first_memory(selection, _GROUPS, centre := jnp.full(3, 0.5))
         candidates = Candidates(
-            diameter, bound, valid, best, jnp.int32(2), jax.tree.map(jnp.asarray, selection.init())
+            diameter, bound, valid, best, jnp.int32(2), first, ties=(bound,) * 8
         )
+        candidates = made_up(selection, candidates, centre)
         memory = selection.remember(candidates)
         if jax.tree.map(jnp.shape, memory) != jax.tree.map(jnp.shape, candidates.memory):
             raise ValueError(
@@ -184,8 +244,6 @@ def _selection_faults(selection: Selection) -> Iterator[str]:
             choice, diameter, scale * bound, valid, best, shape=(_GROUPS,), kind="b"
         )
 
-    if isinstance(selection, RankedSelection):
-        yield from _ranking_faults(selection)
     usual = chosen(diameter)
     if not usual.any(axis=1).all():
         yield "It can choose no valid group, which ends the run."
@@ -193,14 +251,16 @@ def _selection_faults(selection: Selection) -> Iterator[str]:
         yield "Its choice depends on the diameters in the gaps. Mask them with candidates.valid."
     if (chosen(diameter, _SCALE) != usual).any():
         yield _UNITS
+    if isinstance(selection, RankedSelection):
+        yield from _ranking_faults(cells_in, selection)
 
 
-def _ranking_faults(selection: RankedSelection) -> Iterator[str]:
+def _ranking_faults(cells_in: Cells, selection: RankedSelection) -> Iterator[str]:
     def total_score(cell: Cell, number: Any) -> Any:
-        entry = Entry(cell.lowest, number, jnp.full(cell.points.shape[1], 0.5))
+        entry = _entry(selection, cell, number)
         return 1.0 * sum(jax.tree.leaves(selection.rankings(cell, entry)))
 
-    if np.isnan(_run(total_score, _cells(3), np.arange(_CASES))).any():
+    if np.isnan(_run(total_score, cells_in(3), np.arange(_CASES))).any():
         yield "A score in its rankings is NaN."
 
 

@@ -1,6 +1,9 @@
 """Descents from points that no division has singled out."""
 
+from abc import abstractmethod
+
 import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
 
 from libre_jax._inputs.tunable import Number, setting
 from libre_jax.strategies._starts.base import Offer, Situation, Start, Urgency
@@ -42,3 +45,32 @@ class NearRecord(Start):
         x = jnp.clip(record.x + record.spacing * (2 * spread.x - 1), 0, 1)
         urgency = Urgency.NEAR_RECORD.where((kind > 0) & (record.value < jnp.inf))
         return None, Offer(Sites.at(x, reach), urgency)
+
+
+class StartRule(SpreadPoints):
+    """A rule of your own for where descents begin, for `hybrid(starts=[...])`.
+
+    A new best point that a division finds goes first. The rule is asked whenever nothing else
+    offers a start, and for its `share` of the other descents.
+
+    Attributes:
+        share: The share of the descents that start at its points.
+        spacing: The length of the first steps from each start, in the unit cube.
+    """
+
+    @abstractmethod
+    def __call__(
+        self, number: Int[Array, ""], best_point: Float[Array, " d"], minima: Float[Array, "k d"]
+    ) -> Float[Array, " d"]:
+        """The next start, in the unit cube, or NaN for none.
+
+        `number` counts the descents so far, and `best_point` is the best trial. `minima` are the
+        ends of the latest descents, with rows of NaN where there are none yet.
+        """
+
+    def offer(self, memory: None, now: Situation) -> tuple[None, Offer]:
+        minima = jnp.where(now.minima.value[:, None] < jnp.inf, now.minima.x, jnp.nan)
+        best, usual = Sites.record(now.trials, 0).x, super().offer(memory, now)[1]
+        x = jnp.asarray(self(now.started, best, minima), best.dtype).clip(0, 1)
+        urgency = usual.urgency * ~jnp.isnan(x).any()
+        return None, Offer(Sites.at(x, self.spacing), urgency)

@@ -6,13 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from libre_jax import problems
 from libre_jax._inputs.checks import problem_numbers, whole_number
 from libre_jax._inputs.extras import needed
 from libre_jax._inputs.variables import Integer
 from libre_jax._studies.tasks.families.plain import Plain
+from libre_jax.problems._set import ProblemSet
 
 _LEVELS = 2, 4, 8, 16, 0
 """The levels of each fifth of the variables, as in COCO's bbob-mixint. The last fifth is real."""
+
+
+def traced(function: int, dimension: int, numbers: Sequence[int] = (1,)) -> ProblemSet:
+    """For sweeps. A point at a time, IOHexperimenter's own code is much faster."""
+    function = whole_number("function", function, 1, 24)
+    return problems.bbob(dimension, functions=function, instances=numbers)
 
 
 def bbob(function: int, dimension: int, numbers: Sequence[int] = (1,)) -> list[Plain]:

@@ -55,5 +55,8 @@ def margin_of(problem: Any, printed: bool = False) -> float:
     return margin * (_PRINTED_SLACK if printed or _is_printed(problem) else 1)
 
 
-def solving_value(problem: Any) -> float:
+def solving_value(problem: Any, stop: str = "solved") -> float:
+    """With the stop "percent=...", the margin is that share of the minimum, or of 1 if it is 0."""
+    if percent := stop.partition("=")[2]:
+        return problem.minimum + float(percent) / 100 * (abs(problem.minimum) or 1)
     return problem.minimum + margin_of(problem)

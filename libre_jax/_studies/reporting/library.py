@@ -1,0 +1,96 @@
+"""Runs on the problems of DIRECTGOLib's studies, beside the published runs.
+
+The counts are those of L. Stripinis and R. Paulavičius at an error of 0.01%, from their toolbox
+DIRECTGO (MIT licence, doi:10.1145/3559755). An empty entry stands for an unsolved run.
+"""
+
+import csv
+import json
+from collections import defaultdict
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from libre_jax._studies.reading.experiment import Entry
+from libre_jax._studies.tasks import suites
+from libre_jax._studies.tasks.task import Row, Task
+from libre_jax.problems._directgolib.library import STUDIES
+
+_STOP = "percent=0.01"
+_Problem = tuple[str, str, int]
+"""Its study, its function and its dimension."""
+
+
+def function_names(task: Task) -> list[str]:
+    return _names(json.dumps(task.suite)) if task.suite["family"] == suites.LIBRARY else []
+
+
+@cache
+def _names(suite: str) -> list[str]:
+    exact = {key: value for key, value in json.loads(suite).items() if key != suites.DIGITS}
+    return suites.build_problems(exact).names
+
+
+@cache
+def published_trials() -> dict[_Problem, dict[str, float]]:
+    """Of each algorithm; inf where it didn't solve the problem."""
+    found = {}
+    for study in dict.fromkeys(STUDIES.values()):
+        text = files(__package__).joinpath(f"published_{study.lower()}.csv").read_text()
+        for row in csv.DictReader(text.splitlines()):
+            problem = study, row.pop("name"), int(row.pop("dimension"))
+            found[problem] = {name: float(trials or "inf") for name, trials in row.items()}
+    return found
+
+
+def beside_study(entries: list[Entry], results: dict[str, list[Row]]) -> list[dict[str, Any]]:
+    """A block for each set of problems that an algorithm has run, with all that have run it."""
+    runs: dict[str, dict[_Problem, tuple[Task, Row]]] = defaultdict(dict)
+    for _, label, task, _ in entries:
+        is_exact = "study" in task.suite and suites.DIGITS not in task.suite
+        if is_exact and task.stop == _STOP and (names := function_names(task)):
+            for row in results[task.key]:
+                problem = (
+                    STUDIES[task.suite["study"].upper()],
+                    names[row.problem - 1],
+                    row.dimension,
+                )
+                runs[label][problem] = task, row
+    scopes = sorted(dict.fromkeys(tuple(sorted(own)) for own in runs.values()), key=len)
+    return [
+        {"problems": _described(scope), "algorithm": label} | _compared(scope, own)
+        for scope in reversed(scopes)
+        for label, own in runs.items()
+        if own.keys() >= set(scope)
+    ]
+
+
+def _described(scope: tuple[_Problem, ...]) -> str:
+    studies, _, dimensions = zip(*scope, strict=True)
+    sizes = " to ".join(map(str, sorted({min(dimensions), max(dimensions)})))
+    return f"{len(scope)} of {' and '.join(sorted(set(studies)))}, in {sizes} variables"
+
+
+def _compared(scope: tuple[_Problem, ...], own: dict[_Problem, tuple[Task, Row]]) -> dict[str, Any]:
+    """An unsolved run counts as the budget, and so does a published one that took longer."""
+    tasks, rows = zip(*(own[problem] for problem in scope), strict=True)
+    sizes = np.array([row.dimension for row in rows])
+    budgets = tasks[0].max_evals * sizes ** tasks[0].per_variable
+    ours = np.array([row.trials if row.solved else np.inf for row in rows])
+    theirs = np.array([published_trials()[each].get(tasks[0].algorithm, np.nan) for each in scope])
+    theirs[theirs > budgets] = np.inf
+
+    def figures(trials: np.ndarray) -> tuple[int, float]:
+        return int(np.isfinite(trials).sum()), float(np.median(np.minimum(trials, budgets)))
+
+    is_published = not np.isnan(theirs).any()
+    (solved, median), (solved_there, median_there) = figures(ours), figures(theirs)
+    return {
+        "solved": solved,
+        "published_solved": solved_there if is_published else None,
+        "median": median,
+        "published_median": median_there if is_published else None,
+        "equal_counts": int((np.isfinite(ours) & (ours == theirs)).sum()) if is_published else None,
+    }
