@@ -62,7 +62,8 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     choices = list(choices)
     if not choices:
         return "There are none."
-    nearest = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
+    spelling = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.lower(), spelling, n=1, cutoff=0.5)
     return (
-        f"Did you mean {nearest[0]!r}? " if nearest else ""
+        f"Did you mean {spelling[nearest[0]]!r}? " if nearest else ""
     ) + f"The choices are {', '.join(choices)}."

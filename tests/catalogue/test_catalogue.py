@@ -12,7 +12,7 @@ from libre_jax._studies.reporting.library import published_trials
 
 STEADY = ["Booth", "Branin01", "GoldsteinPrice", "McCormick"]
 RUGGED = ["Eggholder", "Langermann"]
-NAMES, BUDGET = list(lj.catalogue), 2048
+NAMES, BUDGET = list(lj.catalogue), 2500
 
 
 def problems_of(study):
