@@ -91,6 +91,7 @@ nav:
       - results.md
       - benchmarks.md
       - thesis.md
+      - catalogue.md
       - direct-family.md
   - Reference:
       - Overview: reference.md

@@ -7,6 +7,7 @@ copied. An entry of the reference gets its signature, as the running code has it
 import inspect
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -77,6 +78,8 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
 def _entry(found: re.Match[str]) -> str:
     """The members that are shown are those that the list of the public interface has."""
     thing, name = resolve_name(found[1]), found[1].rpartition(".")[2]
+    if isinstance(thing, Mapping):
+        return inspect.getdoc(thing) or ""
     members = [
         word for word in dir(thing) if f".{name}.{word}" in INTERFACE and _is_code(thing, word)
     ]

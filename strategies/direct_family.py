@@ -9,12 +9,14 @@ break ties by a box's age, where the study gives one child its parent's place.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 import libre_jax as lj
+from libre_jax.partitions import Partition
 from libre_jax.strategies import Candidates, Selection, Supported
 
 
@@ -59,7 +61,12 @@ class GlobalPareto(Selection):
         return candidates.bound < jnp.append(from_here_on[1:], jnp.inf)
 
 
-PARTITIONS = "N-DTC", "1-DTC", "1-DBDP", "1-DTDV"
+def _partition(name: str) -> Partition:
+    return lj.catalogue[f"{name}-IO"](exact_vertices=True).partition_rule  # type: ignore[return-value]
+
+
+PARTITIONS = {name: partial(_partition, name) for name in ("N-DTC", "1-DTC", "1-DBDP", "1-DTDV")}
+AllSidesTrisected, OneSideTrisected, _, VerticesTrisected = PARTITIONS.values()
 SELECTIONS = {"IO": ImprovedOriginal, "IA": ImprovedAggressive, "GL": GlobalPareto}
 NAMES = [f"{partition}-{selection}" for partition in PARTITIONS for selection in SELECTIONS]
 

@@ -55,8 +55,8 @@ class RepeatsFirst(RankedSelection):
         is_due = candidates.bound == jnp.finfo(candidates.bound.dtype).min
         return jnp.where(is_due.any(), is_due, self.usual(candidates))
 
-    def order(self, candidates: Candidates) -> Float[Array, " groups"]:
-        return self.usual.order(candidates)
+    def division_order(self, candidates: Candidates) -> Float[Array, " groups"]:
+        return self.usual.division_order(candidates)
 
 
 class Halved(Partition):

@@ -117,5 +117,5 @@ class NewestBySlopes(RankedSelection):
         is_end = (rank(chosen) == 0) | (jnp.cumsum(chosen) == 1)
         return chosen & is_end if self.ends_only else chosen
 
-    def order(self, candidates: Candidates) -> Float[Array, " groups"]:
+    def division_order(self, candidates: Candidates) -> Float[Array, " groups"]:
         return -candidates.diameter

@@ -69,7 +69,7 @@ class Staircases(RankedSelection):
     def __call__(self, candidates: Candidates) -> Flags:
         return GlobalAndLocal()(candidates)
 
-    def order(self, candidates: Candidates) -> Float[Array, " groups"]:
+    def division_order(self, candidates: Candidates) -> Float[Array, " groups"]:
         groups = len(candidates.valid)
         by_size = jnp.arange(groups) + groups * candidates.ranking
         return by_size if self.smallest_first else by_number(candidates)
@@ -86,12 +86,12 @@ class EveryGroup(RankedSelection):
     def __call__(self, candidates: Candidates) -> Flags:
         return rank(candidates.valid) < self.groups_per_variable * len(candidates.best_point)
 
-    def order(self, candidates: Candidates) -> Float[Array, " groups"]:
+    def division_order(self, candidates: Candidates) -> Float[Array, " groups"]:
         return by_number(candidates)
 
 
 class EveryGroupLargestFirst(EveryGroup):
-    def order(self, candidates: Candidates) -> Float[Array, " groups"]:
+    def division_order(self, candidates: Candidates) -> Float[Array, " groups"]:
         return -candidates.diameter
 
 

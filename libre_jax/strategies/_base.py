@@ -47,15 +47,15 @@ class Estimate(eqx.Module):
     needs_typical: ClassVar[bool] = False
     """Declares that it reads `context.typical`."""
     needs_largest: ClassVar[bool] = False
-    """Declares that it reads `context.largest`."""
+    """Declares that it reads `context.largest`. It then needs a method `measure(cell)`."""
 
     @abstractmethod
     def __call__(self, cell: Cell, context: Context) -> Float[Array, ""]:
         """The constant to put in the bound."""
 
-    def measure(self, cell: Cell) -> Float[Array, ""]:
-        """What a cell shows to the others, in `context.nearby` and `context.largest`."""
-        return cell.steepest_edge
+    def __check_init__(self) -> None:
+        if self.needs_largest and not hasattr(self, "measure"):
+            raise TypeError(f"{type(self).__name__} declares needs_largest. Define measure(cell).")
 
 
 class NeighbourEstimate(Estimate):
@@ -63,6 +63,10 @@ class NeighbourEstimate(Estimate):
 
     differing: ClassVar[int | None] = None
     """Neighbours share a vertex, and differ in at most this many."""
+
+    def measure(self, cell: Cell) -> Float[Array, ""]:
+        """What a cell shows to its neighbours."""
+        return cell.steepest_edge
 
 
 class Bound(eqx.Module):
@@ -193,7 +197,7 @@ class RankedSelection(Selection):
         break the remaining ties.
         """
 
-    def order(self, candidates: Candidates) -> Float[Array, " groups"]:
+    def division_order(self, candidates: Candidates) -> Float[Array, " groups"]:
         """An iteration divides its picks by these numbers, the lowest first.
 
         The order matters to a partition that has a memory, and to the count at a first hit.

@@ -180,14 +180,13 @@ def test_the_command_explains_a_mistake(command, words, message):
     assert message in command("sweep", *words, code=2)
 
 
-def test_the_default_takes_boxes_in_many_variables():
+def test_the_default_is_direct_in_many_variables():
     problems = lj.ProblemSet(lambda x: ((x - 0.3) ** 2).sum(), [(0, 1)] * 15)
     default, boxes = (
-        lj.sweep(problems, algorithm, max_evals=500)
-        for algorithm in (None, lj.libre(partition="boxes"))
+        lj.sweep(problems, algorithm, max_evals=500) for algorithm in (None, lj.direct())
     )
     np.testing.assert_array_equal(default.x, boxes.x)
-    assert default.fun[0] < problems[0](np.full(15, 0.5))
+    assert default.fun[0] < problems[0](np.full(15, 0.5)) / 10
 
 
 SLOW_OBJECTIVE = """

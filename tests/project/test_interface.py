@@ -43,7 +43,7 @@ HANDED_OUT = {
 """Users read these and never build them."""
 WITH_MEMBERS = HANDED_OUT | {"Optimizer", "Bound", "Estimate", "NeighbourEstimate", "Selection"}
 WITH_MEMBERS |= {"LocalSearch", "Iterate", "Round", "Outcome"}
-WITH_MEMBERS |= {"Partition", "Box", "Simplex", "RankedSelection"}
+WITH_MEMBERS |= {"Partition", "Box", "Simplex", "RankedSelection", "StartRule"}
 SEQUENCE = {"__len__", "__getitem__", "__iter__"}
 
 
@@ -86,6 +86,8 @@ def interface():
             yield from described(f"{module.__name__}.{name}", getattr(module, name))
     for kind in RETURNED:
         yield from described(kind.__name__, kind)
+    for name, build in lj.catalogue.items():
+        yield from described(f"libre_jax.catalogue[{name!r}]", build)
     yield "libre_jax.__version__"
     yield from (f"libre_jax.Plan.{field.name}" for field in dataclasses.fields(lj.Plan))
     yield from ("libre_jax.Plan.searches", *arguments("libre_jax.Plan.changed", lj.Plan.changed))

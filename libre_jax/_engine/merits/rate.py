@@ -82,7 +82,8 @@ def _with_largest(setup: Setup, search: Search, due: Bool[Array, ""], width: int
         rows, valid, start = queue.queued_from(start, width)
         stored = jax.tree.map(lambda a: take(a, rows), search.cells)
         cells = setup.plan.partition.describe(stored, search.trials)
-        measures = jax.vmap(jax.vmap(setup.plan.lipschitz.measure))(cells).astype(largest.dtype)
+        measures = jax.vmap(jax.vmap(setup.plan.lipschitz.measure))(cells)  # type: ignore[attr-defined]
+        measures = measures.astype(largest.dtype)
         measures = jnp.where(valid & is_usable(measures) & is_usable(cells.lowest), measures, 0)
         holder = jnp.where(measures.max(axis=1) > largest, rows[measures.argmax(axis=1)], holder)
         return start, jnp.maximum(largest, measures.max(axis=1)), holder

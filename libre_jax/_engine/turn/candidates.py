@@ -67,7 +67,7 @@ def choose_cells(
     agenda: Agenda | Picks
     if search.scores is not None:
         rows = [take(each.rows, search.groups.order) for each in search.scores.leaders]
-        order = [plan.selection.order(each) for each in rankings]  # type: ignore[attr-defined]
+        order = [plan.selection.division_order(each) for each in rankings]  # type: ignore[attr-defined]
         agenda = Picks.of(jnp.stack(rows), as_key(jnp.stack(order).astype(key.dtype)), chosen)
     else:
         threshold, bar = plan.selection.threshold(candidates), key

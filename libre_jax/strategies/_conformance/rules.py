@@ -209,7 +209,7 @@ def _estimate_faults(cells_in: Cells, estimate: Estimate) -> Iterator[str]:
         if isinstance(estimate, NeighbourEstimate) or estimate.needs_largest:
             yield from (
                 f"In measure: {fault}"
-                for fault in _finite_faults(cells_in, estimate.measure, dimension)
+                for fault in _finite_faults(cells_in, estimate.measure, dimension)  # type: ignore[attr-defined]
             )
         if reads["nearby"] and not isinstance(estimate, NeighbourEstimate):
             yield "It reads context.nearby, which only a subclass of NeighbourEstimate is given."

@@ -47,7 +47,16 @@ class NearRecord(Start):
         return None, Offer(Sites.at(x, reach), urgency)
 
 
-class StartRule(SpreadPoints):
+class _FromRule(SpreadPoints):
+    def offer(self, memory: None, now: Situation) -> tuple[None, Offer]:
+        minima = jnp.where(now.minima.value[:, None] < jnp.inf, now.minima.x, jnp.nan)
+        best, usual = Sites.record(now.trials, 0).x, super().offer(memory, now)[1]
+        x = jnp.asarray(self(now.started, best, minima), best.dtype).clip(0, 1)  # type: ignore[operator]
+        urgency = usual.urgency * ~jnp.isnan(x).any()
+        return None, Offer(Sites.at(x, self.spacing), urgency)
+
+
+class StartRule(_FromRule):
     """A rule of your own for where descents begin, for `hybrid(starts=[...])`.
 
     A new best point that a division finds goes first. The rule is asked whenever nothing else
@@ -67,10 +76,3 @@ class StartRule(SpreadPoints):
         `number` counts the descents so far, and `best_point` is the best trial. `minima` are the
         ends of the latest descents, with rows of NaN where there are none yet.
         """
-
-    def offer(self, memory: None, now: Situation) -> tuple[None, Offer]:
-        minima = jnp.where(now.minima.value[:, None] < jnp.inf, now.minima.x, jnp.nan)
-        best, usual = Sites.record(now.trials, 0).x, super().offer(memory, now)[1]
-        x = jnp.asarray(self(now.started, best, minima), best.dtype).clip(0, 1)
-        urgency = usual.urgency * ~jnp.isnan(x).any()
-        return None, Offer(Sites.at(x, self.spacing), urgency)
