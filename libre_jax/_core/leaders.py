@@ -96,7 +96,8 @@ class Leaders(eqx.Module):
     def _entered(self, queue: Queue, rows: Int[Array, " k"], scores: Keys) -> Self:
         """With some more rows, which lie on one page."""
         group, keys = take(queue.group, rows), [*scores, self._ages(rows)]
-        queued = (rows < queue.count) & (group >= 0)
+        # A queue that has overflowed counts rows that it doesn't hold.
+        queued = (rows < jnp.minimum(queue.count, len(queue.group))) & (group >= 0)
         rivals = queued & (group == group[:, None])
         is_best = queued & ~(rivals & _precedes(keys, [key[:, None] for key in keys])).any(axis=1)
         entry = group * self._pages + rows // self.page

@@ -81,7 +81,7 @@ def test_properties_select():
         (2, {"names": "Akley"}, "Did you mean 'Ackley'"),
         (3, {"names": "Booth"}, "it takes 2"),
         (7, {"instances": 1}, "Take 2, 5, 10 or 20"),
-        (2, {"instances": 6}, "An instance must be"),
+        (2, {"instances": 6}, "at most 5"),
         (2, {"properties": "smooth"}, "no property"),
         (7, {"study": "TOMS"}, "have 2, 3, 4, 5, 6, 8, 10, 15 variables"),
     ],

@@ -40,7 +40,7 @@ class Counting(RankedSelection):
 @pytest.mark.slow
 def test_a_selection_is_told_the_statistics_and_ranks_by_its_memory(x64):
     algorithm = lj.libre(0.0, selection=Counting(), partition="boxes")
-    state = lj.step(lj.init(tilted, [(0, 1)] * 2, (), algorithm, 400))
+    state = lj.step(lj.init(tilted, [(0, 1)] * 2, (), algorithm, 2000))
     for _ in range(12):
         values, cells = np.asarray(state.result(True).history.fun)[: state.nfev], state.cells()
         memory = state._search.progress.memory
@@ -72,11 +72,20 @@ def test_a_ranked_run_is_the_same_after_growing_and_in_every_lane():
     problems, algorithm = lj.problems.gkls(2, numbers=range(1, 7)), lj.catalogue["DIRECT-GL"]()
     usual, grown = (
         lj.sweep(problems, algorithm, max_evals=1000, history=True, capacity=room)
-        for room in (None, lj.Capacity(trials=256, cells=512))
+        for room in (lj.Capacity(2048, 8192), lj.Capacity(512, 8192))
     )
     np.testing.assert_array_equal(usual.history.x, grown.history.x)
-    alone = lj.sweep(problems[5:], algorithm, max_evals=1000, history=True)
+    room = lj.Capacity(2048, 8192)
+    alone = lj.sweep(problems[5:], algorithm, max_evals=1000, history=True, capacity=room)
     np.testing.assert_array_equal(usual.history.x[5:], alone.history.x)
+
+
+@pytest.mark.slow
+def test_a_ranked_run_that_overflows_its_cells_ends_as_full():
+    room = lj.Capacity(cells=64)
+    assert (
+        lj.solve(tilted, [(0, 1)] * 2, (), lj.direct_gl(), capacity=room).status == lj.Status.FULL
+    )
 
 
 class BelowBySlopes(Bound):
