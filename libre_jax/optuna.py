@@ -7,11 +7,11 @@ import zlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from libre_jax._blackbox.driver.run import MOST_IN_A_BATCH
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.plan import Plan
 from libre_jax._inputs.checks import whole_number
 from libre_jax._inputs.extras import needed
+from libre_jax._plan.job import MOST_IN_A_BATCH
 from libre_jax._plan.resolve import refuse_other_than_algorithm
 
 if TYPE_CHECKING:

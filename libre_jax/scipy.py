@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from libre_jax import _presets
-from libre_jax._blackbox.driver.run import FrontOptions, Run, RunOptions
+from libre_jax._blackbox.driver.run import FrontOptions, Run
 from libre_jax._blackbox.driving import drive
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._blackbox.minimize import as_call, minimize
@@ -25,6 +25,7 @@ from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Target
 from libre_jax._inputs.bounds import as_space
 from libre_jax._inputs.checks import real, whole_number
+from libre_jax._plan.job import Options
 
 __all__ = ["direct", "method"]
 
@@ -81,7 +82,7 @@ def direct(
     stop = (
         None if f_min == -np.inf else Target(real("f_min", f_min) + f_min_rtol * (abs(f_min) or 1))
     )
-    options = RunOptions(_presets.direct(eps, locally_biased=locally_biased), maxfun, stop)
+    options = Options(_presets.direct(eps, locally_biased=locally_biased), maxfun, stop)
     run = Run(Region(bounds, None, False), FrontOptions(front=False), options)
     code = 0
 

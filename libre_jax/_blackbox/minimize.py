@@ -13,7 +13,7 @@ from libre_jax._blackbox.checkpoints.checkpoint import Checkpoint
 from libre_jax._blackbox.checkpoints.journal import FilePath
 from libre_jax._blackbox.covariance import WIDENINGS
 from libre_jax._blackbox.driver.asynchronous import new_run
-from libre_jax._blackbox.driver.run import FrontOptions, Run, RunOptions
+from libre_jax._blackbox.driver.run import FrontOptions, Run
 from libre_jax._blackbox.driving import drive
 from libre_jax._blackbox.evaluations.log import EvaluationLog
 from libre_jax._blackbox.feasible.region import Region
@@ -24,9 +24,7 @@ from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.status import Status
 from libre_jax._inputs.checks import as_args, as_function
-from libre_jax._plan.job import (
-    Stops,
-)
+from libre_jax._plan.job import Options, Stops
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -124,9 +122,8 @@ def minimize(
     fun, front_options = fun if isinstance(fun, _Several) else (fun, FrontOptions(front=False))
     region, file = Region(bounds, constraints, symmetric, integrality), Checkpoint(checkpoint)
     call = replace(as_call(fun, args, catch), space=region.space, x64=bool(x64))
-    options = RunOptions(
-        algorithm, max_evals, stop, feasibility_tol, x0, batch, minima, covariance, asynchronous
-    )
+    options = Options(algorithm, max_evals, stop, feasibility_tol, x0, minima, covariance)
+    options = options._replace(batch=batch, asynchronous=asynchronous)
     run = new_run(region, front_options, file.completed(region, options), fun)
     if known is not None and (not isinstance(known, tuple | list) or len(known) != 2):
         raise TypeError("known must be a pair: the points, and their values or outcomes.")

@@ -9,7 +9,7 @@ from libre_jax._blackbox.checkpoints import checkpoint, journal
 from libre_jax._blackbox.checkpoints.description import PluginError, built, built_bounds
 from libre_jax._blackbox.checkpoints.journal import FilePath
 from libre_jax._blackbox.driver.asynchronous import AsynchronousRun, new_run
-from libre_jax._blackbox.driver.run import FrontOptions, RunOptions
+from libre_jax._blackbox.driver.run import FrontOptions
 from libre_jax._blackbox.evaluations.evaluated import Evaluation, as_evaluation, one_for_each
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._blackbox.result import result_of
@@ -19,9 +19,7 @@ from libre_jax._engine.status import Status
 from libre_jax._host.warn import warn
 from libre_jax._inputs.bounds import as_space
 from libre_jax._inputs.checks import whole_number
-from libre_jax._plan.job import (
-    Stops,
-)
+from libre_jax._plan.job import Options, Stops
 from libre_jax._plan.support import NEEDS_RESIDUALS
 
 if TYPE_CHECKING:
@@ -59,16 +57,8 @@ class Optimizer:
         asynchronous: bool = False,
     ) -> None:
         front_options = FrontOptions(front=None, normalize=bool(normalize))
-        options = RunOptions(
-            algorithm,
-            max_evals,
-            stop,
-            feasibility_tol,
-            x0,
-            batch,
-            minima,
-            asynchronous=asynchronous,
-        )
+        options = Options(algorithm, max_evals, stop, feasibility_tol, x0, minima)
+        options = options._replace(batch=batch, asynchronous=asynchronous)
         self._run = new_run(
             Region(bounds, constraints, symmetric, integrality), front_options, options
         )

@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float
 
 from libre_jax._blackbox.covariance import FitReview
 from libre_jax._blackbox.driver.run import Run
-from libre_jax._core.covariance import doubts
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._engine.ending.caveats import Caveat, caveats_of, in_words, warn_of
 from libre_jax._engine.ending.conclusion import concluded
@@ -18,7 +17,6 @@ from libre_jax._engine.merits.feasibility import Assessment, Feasibility
 from libre_jax._engine.result import History
 from libre_jax._engine.searches.verdicts import Verdicts
 from libre_jax._engine.status import Status
-from libre_jax._host.warn import warn
 from libre_jax.strategies._verdict.verdict import REACH
 
 if TYPE_CHECKING:
@@ -72,9 +70,7 @@ def result_of(
     if covariance:
         # Doubts only warn, since an error here would lose the finished trials.
         result.covariance = fit and fit.covariance()
-        if fit is not None:
-            for message in doubts(result.covariance):
-                warn(message)
+        warn_of(0, result.covariance)
     if log.derivatives:
         result.njev = log.derivatives
     if run.region.is_constrained or log.constraints:

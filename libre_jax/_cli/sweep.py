@@ -37,10 +37,10 @@ def sweep(
     output: Annotated[Format, Option("--format", case_sensitive=False)] = Format.TABLE,
 ) -> None:
     """Solve GKLS classes, and print the trials beside the published figures."""
-    from libre_jax._drivers.options import Options
     from libre_jax._drivers.sweeps.sweep import planned
     from libre_jax._engine.ending.caveats import warn_of
     from libre_jax._host.progress import progress_bar
+    from libre_jax._plan.job import Options
     from libre_jax._studies.reporting.published import published
     from libre_jax._studies.tasks import named
     from libre_jax.problems import gkls

@@ -11,21 +11,17 @@ from libre_jax._engine.capacity import demand_of
 from libre_jax._engine.state import Layout, Setup
 from libre_jax._host import limits
 from libre_jax._host.kernel import LINKS_KERNELS
-from libre_jax._host.settings import engine_settings
+from libre_jax._host.settings import engine_settings, for_threads
 
 _GIB = 1 << 30
 
 
 def worker_devices(devices: Sequence[Any] | None) -> list[Any]:
-    """A device for each worker thread. A lone CPU device gets a thread for each core."""
-    if devices is not None:
-        if not len(devices) or not all(hasattr(device, "platform") for device in devices):
-            raise ValueError(f"devices must be a list of some of jax.devices(), not {devices!r}.")
-        return list(devices)
-    found = jax.local_devices()
-    if len(found) > 1 or found[0].platform != "cpu":
-        return found
-    return found * limits.cores()
+    if devices is None:
+        return for_threads(jax.local_devices())
+    if not len(devices) or not all(hasattr(device, "platform") for device in devices):
+        raise ValueError(f"devices must be a list of some of jax.devices(), not {devices!r}.")
+    return list(devices)
 
 
 @contextmanager

@@ -9,12 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from libre_jax._core.arrays import repeat
-from libre_jax._core.covariance import doubts
 from libre_jax._drivers.case import Case
 from libre_jax._drivers.fits import reviewed
 from libre_jax._drivers.implicit import held_fixed, with_derivatives
 from libre_jax._drivers.objective import Objective
-from libre_jax._drivers.options import Options
 from libre_jax._drivers.state import State
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.capacity import Capacity, fixed_layout, without_idle_parts
@@ -25,15 +23,11 @@ from libre_jax._engine.state import Layout, Search
 from libre_jax._engine.turn.stages import allocate
 from libre_jax._host.programs import Program
 from libre_jax._host.settings import engine_settings
-from libre_jax._host.warn import warn
 from libre_jax._inputs.bounds import as_space
 from libre_jax._inputs.checks import as_args, as_function
 from libre_jax._inputs.space import Space, on_vectors
 from libre_jax._inputs.traceable import Traceable, is_concrete
-from libre_jax._plan.job import (
-    Stops,
-    as_guesses,
-)
+from libre_jax._plan.job import Options, Stops, as_guesses
 from libre_jax._plan.setup import plan_for, setup_for
 
 
@@ -82,26 +76,14 @@ def solve(
         covariance: For residuals: whether the result holds the covariance of `x`.
     """
     options = Options(
-        algorithm,
-        max_evals,
-        stop,
-        capacity,
-        autodiff,
-        feasibility_tol,
-        integrality,
-        x0,
-        minima,
-        covariance,
+        algorithm, max_evals, stop, feasibility_tol, x0, minima, covariance, capacity, autodiff
     )
-    objective, case, layout, space, plan = _prepare(fun, bounds, args, options)
+    objective, case, layout, space, plan = _prepare(fun, bounds, args, integrality, options)
     layout = without_idle_parts(case.setup, layout)
     fixed = held_fixed((objective, case))
     result = reviewed(_searched(*fixed, layout, bool(history)), *fixed, bool(covariance))
     if is_concrete(result._caveats):
-        warn_of(result._caveats)
-    if is_concrete(result.covariance):
-        for message in doubts(result.covariance):
-            warn(message)
+        warn_of(result._caveats, result.covariance if is_concrete(result.covariance) else None)
     return presented(with_derivatives(result, objective, case), space, Note.of(plan))
 
 
@@ -128,22 +110,20 @@ def init(
     cells until its budget is used up.
     """
     options = Options(
-        algorithm, max_evals, stop, capacity, autodiff, feasibility_tol, integrality, x0, minima
+        algorithm, max_evals, stop, feasibility_tol, x0, minima, False, capacity, autodiff
     )
-    objective, case, layout, space, plan = _prepare(fun, bounds, args, options)
+    objective, case, layout, space, plan = _prepare(fun, bounds, args, integrality, options)
     return State(
         objective, case, _begin(objective, case, layout), Traceable.of(space), Note.of(plan)
     )
 
 
 def _prepare(
-    fun: Callable[..., Any], bounds: Any, args: Any, options: Options
+    fun: Callable[..., Any], bounds: Any, args: Any, integrality: Any, options: Options
 ) -> tuple[Objective, Case, Layout, Space, Plan]:
     dtype = jnp.float32 if getattr(bounds, "dtype", None) == jnp.float32 else jnp.result_type(float)
-    (domain, space), traceable_args = (
-        as_space(bounds, options.integrality),
-        Traceable.of(as_args(args)),
-    )
+    domain, space = as_space(bounds, integrality)
+    traceable_args = Traceable.of(as_args(args))
     point = jax.ShapeDtypeStruct(domain.lower.shape, dtype)
     objective = Objective.of(
         on_vectors(as_function(fun), space), traceable_args, point, options.autodiff
@@ -152,7 +132,7 @@ def _prepare(
     if options.x0 is not None:
         points = as_guesses(options.x0, domain, space)
         guesses = domain.to_unit(points, np if isinstance(points, np.ndarray) else jnp).clip(0, 1)
-    job = options.job(domain, objective.form, fun, guesses)
+    job = options.job(domain, objective.form, fun)._replace(guesses=guesses, traced=True)
     plan = plan_for(options.algorithm, job)
     setup = setup_for(plan, job, dtype)
     layout = fixed_layout(setup, objective.form, options.capacity)

@@ -12,16 +12,15 @@ from jaxtyping import Float, Int
 
 from libre_jax._core.covariance import inverse_from_triangles
 from libre_jax._engine.status import Status
-from libre_jax._fit.chunks import Widths, current_device
+from libre_jax._fit.chunks import Widths
 from libre_jax._fit.curves import Curves
 from libre_jax._fit.model import Formula, HostModel, as_model, widths_for
 from libre_jax._fit.parameters import Parameters, Range, as_box, by_curve
 from libre_jax._fit.problem import Problem, for_rows
 from libre_jax._fit.result import Fit
 from libre_jax._fit.search import Found, searched
-from libre_jax._host import limits
 from libre_jax._host.progress import progress_bar
-from libre_jax._host.settings import engine_settings
+from libre_jax._host.settings import current_device, engine_settings, for_threads
 from libre_jax._host.threads import submitted
 from libre_jax._inputs.traceable import Traceable
 
@@ -72,7 +71,8 @@ class Fitting:
     def run(self, progress: bool | None, labels: Any = None, threads: bool = True) -> Fit:
         count, shape, width = len(self._curves), self._curves.shape, Widths.of(self._length).wide
         most_threads = count // (_CHUNKS_FOR_A_THREAD * width) if threads else 1
-        devices = _devices()[:most_threads] if most_threads > 1 else [current_device()]
+        offered = jax.local_devices() if jax.default_device.value is None else [current_device()]
+        devices = for_threads(offered)[:most_threads] if most_threads > 1 else [current_device()]
         rounds = -(-count // (_CHUNKS_AT_ONCE * width * len(devices)))
         blocks = np.array_split(np.arange(count), rounds * len(devices)) if count else []
         with progress_bar(progress if rounds > 1 else bool(progress), "Curves", count) as advance:
@@ -124,12 +124,6 @@ class Fitting:
         for name, column in _columns(method, found, box, freedom[usable]).items():
             self._columns[name][rows[usable]] = column
         return len(rows)
-
-
-def _devices() -> list[Any]:
-    """A device for each thread. A lone CPU device gets a thread for each core."""
-    found = jax.local_devices() if jax.default_device.value is None else [current_device()]
-    return found * limits.cores() if len(found) == 1 and found[0].platform == "cpu" else found
 
 
 @np.errstate(all="ignore")

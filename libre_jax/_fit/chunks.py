@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from libre_jax._host.settings import current_device
+
 T = TypeVar("T")
 
 
@@ -25,11 +27,6 @@ class Widths(NamedTuple):
 
     def for_count(self, count: int) -> int:
         return self.wide if count > 4 * self.narrow else self.narrow
-
-
-def current_device() -> Any:
-    chosen = jax.default_device.value
-    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
 
 
 def rows_of(arrays: T, rows: Any) -> T:

@@ -26,17 +26,13 @@ _NAMED = {"builtins", "copyreg", "equinox", "functools", "jax", "jaxlib", "numpy
 """A description may name the functions and classes of these, whose versions are in every key."""
 
 
-class _ForeignError(Exception):
-    pass
-
-
 class _Describer(pickle.Pickler):
     def persistent_id(self, part: Any) -> None:
         if isinstance(part, types.MethodType) or not callable(part) or isinstance(part, eqx.Module):
             return
         module = str(getattr(part, "__module__", None))
         if not sources.is_covered(module) and module.partition(".")[0] not in _NAMED:
-            raise _ForeignError
+            raise pickle.PicklingError
 
 
 def key_by_name(description: Any, device: Any) -> str | None:

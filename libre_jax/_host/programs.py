@@ -21,7 +21,7 @@ from libre_jax._host import disk, limits
 from libre_jax._host.jaxprs import equations
 from libre_jax._host.kernel import KERNEL_OPTIONS, LINKS_KERNELS, as_one_kernel
 from libre_jax._host.keys import key_by_export, key_by_name
-from libre_jax._host.settings import engine_settings
+from libre_jax._host.settings import current_device, engine_settings
 from libre_jax._host.threads import in_background
 
 T = TypeVar("T")
@@ -80,7 +80,9 @@ class Program:
             found = _IN_MEMORY.get(key)
             if found is None or (found.executable.done() and found.executable.exception()):
                 with _without_collection():
-                    found = self._loaded_or_traced(key_by_name(call, _device()), arrays, static)
+                    found = self._loaded_or_traced(
+                        key_by_name(call, current_device()), arrays, static
+                    )
                 _IN_MEMORY[key] = found
         return found
 
@@ -90,7 +92,7 @@ class Program:
 
         def flat(*leaves: Any) -> list[Any]:
             function = partial(self.function, **static)
-            if self._as_kernel and _device().platform == "cpu":
+            if self._as_kernel and current_device().platform == "cpu":
                 function = partial(as_one_kernel, function)
             results, tree = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
             returned.append(tree)
@@ -134,7 +136,7 @@ class Program:
         if not disk.is_on() or any("callback" in e.primitive.name for e in equations(traced.jaxpr)):
             key = None
         elif not named:
-            key = key_by_export(jitted, arguments, self._options, _device())
+            key = key_by_export(jitted, arguments, self._options, current_device())
         shapes = [(a.shape, a.dtype, a.weak_type) for a in traced.jaxpr.out_avals]
         extras = shapes, structure if named else None
         finish = partial(_compile, options=self._options, key=key, extras=extras)
@@ -161,7 +163,7 @@ def _tracing_context() -> _Context:
 
 
 def _key_in_memory(call: Any) -> tuple[Any, ...]:
-    return call, _device(), _tracing_context.eval_shape().token
+    return call, current_device(), _tracing_context.eval_shape().token
 
 
 @contextmanager
@@ -183,7 +185,7 @@ def _call(function: Any, *arrays: Any, **static: Any) -> tuple[Any, ...]:
 @cached(LRUCache(64), key=_call, lock=threading.Lock())
 def remembered(function: Callable[..., T], *arrays: Any, **static: Any) -> T:
     """A small result that depends only on the arguments' shapes, and takes a trace to find."""
-    key = key_by_name(_call(function, *arrays, **static), _device())
+    key = key_by_name(_call(function, *arrays, **static), current_device())
     if key and (stored := disk.read(key)):
         return pickle.loads(stored)
     found = function(*arrays, **static)
@@ -207,11 +209,6 @@ def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(found.shape, found.dtype, weak_type=found.weak_type)
 
 
-def _device() -> Any:
-    chosen = jax.default_device.value
-    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
-
-
 def _shaped(shapes: list[tuple[Any, Any, bool]], structure: Any) -> Any:
     return structure.unflatten(
         jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in shapes
@@ -219,7 +216,7 @@ def _shaped(shapes: list[tuple[Any, Any, bool]], structure: Any) -> Any:
 
 
 def _loading(entry: _Entry, structure: Any, anew: Callable[[], Any]) -> Compiled:
-    device, is_wide = _device(), jax.enable_x64.value
+    device, is_wide = current_device(), jax.enable_x64.value
 
     def load() -> Any:
         with engine_settings(), jax.enable_x64(is_wide), jax.default_device(device):

@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import jax
+
+from libre_jax._host import limits
 
 _NEEDED = (
     (jax.numpy_rank_promotion, "allow"),
@@ -22,3 +25,13 @@ def engine_settings(x64: bool = False) -> Iterator[None]:
             if setting.value != value:
                 stack.enter_context(setting(value))
         yield
+
+
+def current_device() -> Any:
+    chosen = jax.default_device.value
+    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
+
+
+def for_threads(devices: list[Any]) -> list[Any]:
+    """A device for each thread. A lone CPU device gets a thread for each core."""
+    return devices * limits.cores() if [each.platform for each in devices] == ["cpu"] else devices

@@ -14,11 +14,12 @@ from optuna.trial import FrozenTrial, TrialState
 from libre_jax import __version__
 from libre_jax._blackbox.checkpoints.description import described
 from libre_jax._blackbox.driver.asynchronous import AsynchronousRun
-from libre_jax._blackbox.driver.run import FrontOptions, RunOptions
+from libre_jax._blackbox.driver.run import FrontOptions
 from libre_jax._blackbox.evaluations.evaluated import Evaluation, as_evaluation, is_finite
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._core.outcome import Outcome
 from libre_jax._optuna import space as spaces
+from libre_jax._plan.job import Options
 from libre_jax._plan.resolve import Requested
 
 MARK = "libre_jax:point"
@@ -49,7 +50,7 @@ class StudySearch:
         ).hexdigest()[:12]
         self._signs = [-1 if d == StudyDirection.MAXIMIZE else 1 for d in study.directions]
         region = Region([spaces.variable(each) for each in space.values()], None, False)
-        options = RunOptions(algorithm, _BUDGET, None, batch=batch, asynchronous=True)
+        options = Options(algorithm, _BUDGET, None, batch=batch, asynchronous=True)
         self._run = AsynchronousRun(region, FrontOptions(front=len(self._signs) > 1), options)
         self._taken: set[int] = set()
         self._constraints = sorted(_constraints_of(trials))

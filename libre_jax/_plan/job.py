@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from libre_jax._core.outcome import OutcomeShape
+from libre_jax._engine.algorithm import Algorithm
+from libre_jax._engine.capacity import Capacity
+from libre_jax._engine.plan import Plan
 from libre_jax._engine.stops import Stop, as_stops
 from libre_jax._inputs.checks import real, whole_number
 from libre_jax._inputs.domain import Domain
 from libre_jax._inputs.space import Space
 from libre_jax.problems._set import Problem, ProblemSet
 
-MOST_MINIMA, MOST_GUESSES = 256, 1024
+MOST_MINIMA, MOST_GUESSES, MOST_IN_A_BATCH = 256, 1024, 1024
 
 Stops = Stop | Sequence[Stop] | None
 
@@ -65,7 +68,45 @@ class Job(NamedTuple):
         return self.form.size == 1 and not self.form.derived
 
 
-def checked_stops(stop: Stops, domain: Domain, source: Any) -> tuple[Stop, ...]:
+class Options(NamedTuple):
+    """The options of any entry, unchecked, as the user gave them."""
+
+    algorithm: Algorithm | Plan | None
+    max_evals: int | None
+    stop: Stops
+    tolerance: float | None = None
+    x0: Any = None
+    minima: int | None = None
+    covariance: bool = False
+    capacity: Capacity | None = None
+    autodiff: bool = False
+    batch: int | None = None
+    asynchronous: bool = False
+
+    def job(
+        self, domain: Domain, form: OutcomeShape, source: Any, box: Domain | None = None
+    ) -> Job:
+        """`source` may know what a stop needs. Stops see the `box`, if that isn't the domain."""
+        given, batch, minima, tolerance = self.max_evals, self.batch, self.minima, self.tolerance
+        budget = 1000 * domain.dimension if given is None else whole_number("max_evals", given)
+        if np.ndim(tolerance):
+            raise ValueError(
+                "feasibility_tol is one number. To loosen one constraint, scale it down."
+            )
+        return Job(
+            domain,
+            form,
+            min(budget, np.iinfo(np.int32).max) if domain.free else 1,
+            _checked_stops(self.stop, box or domain, source),
+            batch=0 if batch is None else whole_number("batch", batch, most=MOST_IN_A_BATCH),
+            minima=0 if minima is None else whole_number("minima", minima, most=MOST_MINIMA),
+            tolerance=None if tolerance is None else real("feasibility_tol", tolerance, 0),
+            autodiff=bool(self.autodiff),
+            covariance=bool(self.covariance),
+        )
+
+
+def _checked_stops(stop: Stops, domain: Domain, source: Any) -> tuple[Stop, ...]:
     """`source` is the objective or the set, which may know the minimizers for `NearMinimizer`."""
     if isinstance(source, ProblemSet) and source.minimizers is not None:
         return as_stops(stop, domain, source.minimizers.reshape(*source.shape, -1), source.delta)
@@ -73,21 +114,6 @@ def checked_stops(stop: Stops, domain: Domain, source: Any) -> tuple[Stop, ...]:
     return as_stops(
         stop, domain, minimizer, source.delta if isinstance(source, Problem | ProblemSet) else None
     )
-
-
-def as_budget(max_evals: int | None, domain: Domain) -> int:
-    budget = 1000 * domain.dimension if max_evals is None else whole_number("max_evals", max_evals)
-    return min(budget, np.iinfo(np.int32).max) if domain.free else 1
-
-
-def as_minima(minima: int | None) -> int:
-    return 0 if minima is None else whole_number("minima", minima, most=MOST_MINIMA)
-
-
-def as_tolerance(tolerance: Any) -> Any:
-    if np.ndim(tolerance):
-        raise ValueError("feasibility_tol is one number. To loosen one constraint, scale it down.")
-    return None if tolerance is None else real("feasibility_tol", tolerance, 0)
 
 
 def as_guesses(x0: Any, domain: Domain, space: Space) -> Any:

@@ -12,13 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from libre_jax._blackbox.driver.run import MOST_IN_A_BATCH
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._inputs.checks import whole_number
 from libre_jax._inputs.extras import needed
-from libre_jax._plan.job import (
-    Job,
-)
+from libre_jax._plan.job import MOST_IN_A_BATCH, Job
 from libre_jax._plan.setup import plan_for, setup_for
 from libre_jax._studies.reading.experiment import Experiment
 from libre_jax._studies.reading.text import at

@@ -20,10 +20,11 @@ from libre_jax._blackbox.checkpoints.description import (
     source_digest,
 )
 from libre_jax._blackbox.checkpoints.journal import CheckpointError, Content, FilePath
-from libre_jax._blackbox.driver.run import Run, RunOptions
+from libre_jax._blackbox.driver.run import Run
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._engine.algorithm import Algorithm
 from libre_jax._host.warn import warn
+from libre_jax._plan.job import Options
 from libre_jax._plan.resolve import Requested
 
 _IDENTITY = {
@@ -50,27 +51,19 @@ class Checkpoint:
             journal.refuse_if_in_use(path)
             self._content = journal.read(path)
 
-    def algorithm(self, region: Region, given: Requested | None) -> Requested | None:
-        """The given algorithm, or else the stored one, even if the default has changed since."""
-        if self._path is None or self._content is None:
-            return given
-        settings = self._content[0]
-        if given is not None:
-            return as_stored(given, settings)
-        fits = len(settings["bounds"]) == len(region.lower)
-        return algorithm_in(self._path, settings) if fits else None
-
-    def completed(self, region: Region, options: RunOptions) -> RunOptions:
+    def completed(self, region: Region, options: Options) -> Options:
         """The options, with those left out taken from the file, so the run goes on as it began."""
-        options = options._replace(algorithm=self.algorithm(region, options.algorithm))
-        if self._content is None or self._content[0]["bounds"] != _ends(region):
+        if self._path is None or self._content is None:
             return options
         stored = self._content[0]
-        kept: dict[str, Any] = {
-            "tolerance": stored.get("feasibility_tol"),
-            "batch": stored.get("batch"),
-        }
-        kept["minima"] = stored.get("minima")
+        if options.algorithm is not None:
+            options = options._replace(algorithm=as_stored(options.algorithm, stored))
+        elif len(stored["bounds"]) == len(region.lower):
+            options = options._replace(algorithm=algorithm_in(self._path, stored))
+        if stored["bounds"] != _ends(region):
+            return options
+        kept: dict[str, Any] = {name: stored.get(name) for name in ("batch", "minima")}
+        kept["tolerance"] = stored.get("feasibility_tol")
         if stored.get("x0") and stored.get("variables") == _variables(region):
             kept["x0"] = region.space.points(np.array(stored["x0"]))
         return options._replace(**{k: v for k, v in kept.items() if getattr(options, k) is None})

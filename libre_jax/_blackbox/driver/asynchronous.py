@@ -14,13 +14,14 @@ from jaxtyping import Float
 
 from libre_jax._blackbox.checkpoints.journal import Record
 from libre_jax._blackbox.driver import side_steppers
-from libre_jax._blackbox.driver.run import FrontOptions, Run, RunOptions
+from libre_jax._blackbox.driver.run import FrontOptions, Run
 from libre_jax._blackbox.driver.stepper import Stepper
 from libre_jax._blackbox.evaluations.evaluated import Evaluation, is_finite
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._engine.merits.feasibility import EQ_TOLERANCE
 from libre_jax._engine.state import Setup
 from libre_jax._engine.status import Status
+from libre_jax._plan.job import Options
 
 _DIVIDING_SHARE = 0.125
 """Beside searches, the side stepper that divides gets this share of the busy workers."""
@@ -32,7 +33,7 @@ and then how many spare points are tried, which may all be known or infeasible."
 
 class AsynchronousRun(Run):
     def __init__(
-        self, region: Region, front_options: FrontOptions, options: RunOptions, source: Any = None
+        self, region: Region, front_options: FrontOptions, options: Options, source: Any = None
     ) -> None:
         self.handed_out: set[bytes] = set()
         self._lost: list[bytes] = []
@@ -225,5 +226,5 @@ class AsynchronousRun(Run):
         return self.region.units_of(self.log.points([key]))[0]
 
 
-def new_run(region: Region, front: FrontOptions, options: RunOptions, source: Any = None) -> Run:
+def new_run(region: Region, front: FrontOptions, options: Options, source: Any = None) -> Run:
     return (AsynchronousRun if options.asynchronous else Run)(region, front, options, source)

@@ -17,25 +17,15 @@ from libre_jax._blackbox.evaluations.guesses import as_known, best_known
 from libre_jax._blackbox.evaluations.log import EvaluationLog
 from libre_jax._blackbox.feasible.region import Region
 from libre_jax._core.outcome import OutcomeShape
-from libre_jax._engine.algorithm import Algorithm
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.state import Setup
 from libre_jax._engine.status import Status
-from libre_jax._inputs.checks import whole_number
-from libre_jax._plan.job import (
-    Job,
-    Stops,
-    as_budget,
-    as_guesses,
-    as_minima,
-    as_tolerance,
-    checked_stops,
-)
+from libre_jax._plan.job import Job, Options, as_guesses
 from libre_jax._plan.resolve import Requested, requested, resolve
 from libre_jax._plan.setup import plan_for, setup_for
 from libre_jax.strategies import ByOutcome
 
-MOST_IN_A_BATCH, _LISTED = 1024, 16
+_LISTED = 16
 _FREE_PER_TRIAL, _FREE_AT_LEAST = 10, 1000
 """Infeasible and repeated points cost no budget, so a run ends after 10 of them for each trial
 of its budget, plus 1,000."""
@@ -49,39 +39,18 @@ class FrontOptions(NamedTuple):
     normalize: bool = True
 
 
-class RunOptions(NamedTuple):
-    """A run's options, unchecked, as the user gave them."""
-
-    algorithm: Algorithm | Plan | None
-    max_evals: int | None
-    stop: Stops
-    tolerance: float | None = None
-    x0: Any = None
-    batch: int | None = None
-    minima: int | None = None
-    covariance: bool = False
-    asynchronous: bool = False
-
-
 class Run:
     def __init__(
-        self, region: Region, front_options: FrontOptions, options: RunOptions, source: Any = None
+        self, region: Region, front_options: FrontOptions, options: Options, source: Any = None
     ) -> None:
         self.region, self.front_options, self.given = region, front_options, options.algorithm
         self.is_asynchronous = bool(options.asynchronous)
-
-        self.budget = as_budget(options.max_evals, region.domain)
-        self.stops = checked_stops(options.stop, region.box, source)
-        self.tolerance = as_tolerance(options.tolerance)
+        self._job = job = options.job(region.domain, OutcomeShape(), source, region.box)
+        self.budget, self.stops, self.tolerance = job.budget, job.stops, job.tolerance
+        self.batch, self.minima = job.batch, job.minima
         self.x0 = np.empty((0, len(region.lower)))
         if options.x0 is not None:
             self.x0 = region.canonical(as_guesses(options.x0, region.box, region.space))
-        self.batch = (
-            0
-            if options.batch is None
-            else whole_number("batch", options.batch, most=MOST_IN_A_BATCH)
-        )
-        self.minima, self._covariance = as_minima(options.minima), bool(options.covariance)
         self._warned: set[str] = set()
         self.log = EvaluationLog(len(region.lower), 1 if front_options.front is False else None)
         self.answers = Answers(region, self.log, self.budget, self.tolerance)
@@ -168,16 +137,10 @@ class Run:
         """The plan and setup for outcomes like `expected`. With `warned` None, nothing warns."""
         region, objectives = self.region, expected.objectives or 1
         paid = expected.form or OutcomeShape(objectives)
-        job = Job(
-            region.domain,
-            paid._replace(objectives=max(objectives, 1 + bool(self.front_options.front))),
-            self.budget,
-            tuple(map(region.reduced, self.stops)),
-            region.units_of(guesses) if len(guesses) else None,
-            self.batch,
-            self.minima,
-            self.tolerance,
-            covariance=self._covariance,
+        job = self._job._replace(
+            form=paid._replace(objectives=max(objectives, 1 + bool(self.front_options.front))),
+            stops=tuple(map(region.reduced, self.stops)),
+            guesses=region.units_of(guesses) if len(guesses) else None,
             normalize=self.front_options.normalize,
             knows_form=expected.settled,
         )

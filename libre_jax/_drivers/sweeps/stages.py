@@ -7,6 +7,7 @@ from concurrent.futures import wait
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 
 from libre_jax._drivers.hardware import most_lanes
@@ -14,11 +15,11 @@ from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.sweeps import lanes
 from libre_jax._drivers.sweeps.cases import Cases
 from libre_jax._drivers.sweeps.collector import ResultCollector
-from libre_jax._drivers.sweeps.workers import PausedRuns, Workers
+from libre_jax._drivers.sweeps.workers import Workers
 from libre_jax._engine.capacity import MANY_GROUPS, widened
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.result import Result
-from libre_jax._engine.state import Layout, Setup
+from libre_jax._engine.state import Layout, Search, Setup
 from libre_jax._engine.status import Status
 from libre_jax._host.programs import Compiled, remembered
 from libre_jax._host.settings import engine_settings
@@ -37,7 +38,7 @@ class Stages:
     memory: int
     seconds_compiling: float = 0.0
     collector: ResultCollector = field(default_factory=ResultCollector)
-    _paused: PausedRuns = field(default_factory=PausedRuns)
+    _paused: dict[int, Search] = field(default_factory=dict)
 
     def prepare(self) -> list[Compiled]:
         """The programs of the first stage, which are still compiling."""
@@ -115,7 +116,8 @@ class Stages:
 
     def _room(self, layout: Layout) -> int:
         """How many searches of this layout the memory holds."""
-        return max(self.memory - self._paused.bytes, 0) // _lane_bytes(self.cases, layout)
+        taken = sum(array.nbytes for array in jax.tree.leaves(list(self._paused.values())))
+        return max(self.memory - taken, 0) // _lane_bytes(self.cases, layout)
 
     @staticmethod
     def _running(room: int) -> int:

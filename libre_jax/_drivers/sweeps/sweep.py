@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from libre_jax._core.covariance import doubts
 from libre_jax._drivers.fits import all_reviewed
 from libre_jax._drivers.hardware import (
     as_on_worker,
@@ -17,7 +16,6 @@ from libre_jax._drivers.hardware import (
 )
 from libre_jax._drivers.masked import is_cheap
 from libre_jax._drivers.objective import Args, Objective
-from libre_jax._drivers.options import Options
 from libre_jax._drivers.sweeps.cases import Cases
 from libre_jax._drivers.sweeps.stages import Stages
 from libre_jax._engine.algorithm import Algorithm
@@ -27,14 +25,10 @@ from libre_jax._engine.plan import Plan
 from libre_jax._engine.result import Note, Result, presented
 from libre_jax._host.programs import remembered
 from libre_jax._host.progress import progress_bar
-from libre_jax._host.warn import warn
 from libre_jax._inputs.checks import whole_number
 from libre_jax._inputs.domain import as_domain
 from libre_jax._inputs.traceable import Traceable
-from libre_jax._plan.job import (
-    Stops,
-    guesses_by_problem,
-)
+from libre_jax._plan.job import Options, Stops, guesses_by_problem
 from libre_jax._plan.setup import plan_for, setup_for
 from libre_jax.problems._set import ProblemSet
 from libre_jax.problems._switch import Switch
@@ -81,26 +75,14 @@ def sweep(
         x0: As in `solve`, for all problems. With the problems' axes in front, each has its own.
     """
     options = Options(
-        algorithm,
-        max_evals,
-        stop,
-        capacity,
-        autodiff,
-        feasibility_tol,
-        None,
-        x0,
-        minima,
-        covariance,
+        algorithm, max_evals, stop, feasibility_tol, x0, minima, covariance, capacity, autodiff
     )
     stages = planned(problems, options, bool(history), memory, devices)
     with progress_bar(progress, "Problems", len(cases := stages.cases)) as advance:
         result = stages.run(advance)
     with as_on_worker(stages.devices[0]):
         result = all_reviewed(result, stages.objective, cases, bool(covariance))
-    warn_of(result._caveats)
-    if result.covariance is not None:
-        for message in doubts(result.covariance):
-            warn(message)
+    warn_of(result._caveats, result.covariance)
     result = jax.tree.map(lambda a: a.reshape(cases.shape + a.shape[1:]), result)
     return presented(result, problems._space, Note.of(stages.plan), np)
 
@@ -127,7 +109,8 @@ def planned(
         first = jax.tree.map(lambda a: a[0], own_args)
         objective = Objective.of(fun, Traceable.of(first), point, options.autodiff)
     guesses = None if options.x0 is None else guesses_by_problem(options.x0, problems)
-    job = options.job(domain, objective.form, problems, guesses)._replace(sweeps=True)
+    job = options.job(domain, objective.form, problems)
+    job = job._replace(guesses=guesses, traced=True, sweeps=True)
     plan = plan_for(options.algorithm, job)
     setup = setup_for(plan, job, np.float64)
     if plan.survey and (problems.bounds == problems.bounds[0]).all():

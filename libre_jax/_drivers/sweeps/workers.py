@@ -38,14 +38,6 @@ _OFFERED_PER_LANE, _OFFERED_TO_A_KERNEL = 8, 64
 """The cases offered in a call. Each needs room for a result, which is large with a history."""
 
 
-class PausedRuns(dict[int, Search]):
-    """The searches of paused runs, by case number, in the host's memory."""
-
-    @property
-    def bytes(self) -> int:
-        return sum(a.nbytes for a in jax.tree.leaves(list(self.values())))
-
-
 @dataclass
 class _Pace:
     """How many turns the next call may take."""
@@ -71,7 +63,8 @@ class Workers:
     width: int
     """The lanes of each worker."""
     waiting: deque[int]
-    paused: PausedRuns
+    paused: dict[int, Search]
+    """The searches of paused runs, by case number, in the host's memory."""
     room_to_pause: int
     """How many more paused runs the memory holds. Any other full run must start again."""
     deliver: Callable[[Int[np.ndarray, " k"], Result], bool]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from libre_jax._core.covariance import doubts
 from libre_jax._engine.searches.verdicts import Verdicts
 from libre_jax._host.warn import warn
 from libre_jax._inputs.domain import Domain
@@ -54,9 +55,11 @@ def in_words(bits: int) -> str:
     return "".join(f" {_TEXTS[caveat]}" for caveat in Caveat(bits))
 
 
-def warn_of(bits: Int[Any, " *runs"]) -> None:
-    """One warning for each caveat, with the number of runs if there are several."""
+def warn_of(bits: Int[Any, " *runs"], covariance: Float[Any, "*runs n n"] | None = None) -> None:
+    """One warning for each caveat or doubt, with the number of runs if there are several."""
     bits = np.asarray(bits)
     for caveat, text in _TEXTS.items():
         if count := np.count_nonzero(bits & caveat.value):
             warn(f"In {count} of {bits.size} runs: {text}" if bits.ndim else text)
+    for message in () if covariance is None else doubts(covariance):
+        warn(message)
