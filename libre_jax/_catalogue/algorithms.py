@@ -67,7 +67,7 @@ def _published(name: str) -> Callable[[Builder], Builder]:
     return enter
 
 
-def _of(selection: Selection, partition: Any = "boxes", bound: Any = "v_min") -> Algorithm:
+def _of(selection: Any, partition: Any = "boxes", bound: Any = "v_min") -> Algorithm:
     """None of these algorithms estimates a Lipschitz constant, so alpha is 0."""
     if hasattr(selection, "epsilon"):
         selection = replace(selection, epsilon=real("epsilon", selection.epsilon, 0))
@@ -255,10 +255,12 @@ _PARTITIONS: dict[str, Any] = {
 
 
 def _enter_family() -> None:
+    rules: dict[str, Builder] = {"IO": _io, "IA": _ia, "GL": _gl}
     for partition in _PARTITIONS:
-        for rule, build in {"IO": _io, "IA": _ia, "GL": _gl}.items():
+        for rule, build in rules.items():
             fitted = {"epsilon": 1e-2} if (name := f"{partition}-{rule}") == "1-DTC-IO" else {}
-            member = update_wrapper(partial(build, partition, **fitted), build)  # type: ignore[arg-type]
+            member = update_wrapper(partial(build, partition, **fitted), build)
+            # Or its signature would be that of `build`, with the partition still in it.
             del member.__wrapped__
             _published(name)(member)
 

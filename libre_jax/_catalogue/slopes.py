@@ -50,7 +50,7 @@ class BySlopes(Selection):
     tolerance: Number = 1e-13
 
     def gain(self, candidates: Candidates) -> Float[Array, ""]:
-        return self.epsilon * jnp.abs(candidates.best)
+        return jnp.abs(candidates.best) * self.epsilon
 
     def __call__(self, candidates: Candidates) -> Flags:
         return promising(candidates, self.gain(candidates))
@@ -63,7 +63,7 @@ def _gain_from(typical: Array, cuts: int, rule: BySlopes, candidates: Candidates
     """The gain as a share of the way to a typical value, once all boxes have had some cuts."""
     largest, best = jnp.where(candidates.valid, candidates.diameter, 0).max(), candidates.best
     is_late = (cuts_of(largest, len(candidates.best_point)) >= cuts) & (best != 0)
-    return rule.epsilon * jnp.abs(jnp.where(is_late, best - typical, best))
+    return jnp.abs(jnp.where(is_late, best - typical, best)) * rule.epsilon
 
 
 class FromMedian(BySlopes):

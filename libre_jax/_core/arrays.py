@@ -33,7 +33,7 @@ def fold(
     return reduce(combine, [array[i] for i in range(len(array))])
 
 
-def total(array: Float[Array, "*k n"]) -> Float[Array, " *k"]:
+def total(array: Float[Any, "*k n"]) -> Float[Array, " *k"]:
     """The sum along the last axis. XLA hands large sums to a library that is slow on short rows."""
     if not 0 < array.shape[-1] <= _SHORT_ROW:
         return jnp.sum(array, axis=-1)

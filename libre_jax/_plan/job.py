@@ -74,7 +74,7 @@ class Options(NamedTuple):
     algorithm: Algorithm | Plan | None
     max_evals: int | None
     stop: Stops
-    tolerance: float | None = None
+    tolerance: Any = None
     x0: Any = None
     minima: int | None = None
     covariance: bool = False

@@ -93,8 +93,9 @@ def _sample_of(task: Task, measure: str) -> Any:
     return problems
 
 
-def _warn_of_centres(problems: ProblemSet) -> None:
-    if centred := np.isclose(problems.minimizers, problems.bounds.mean(axis=2)).all(axis=1).sum():  # type: ignore[arg-type]
+def _warn_of_centres(problems: Any) -> None:
+    is_centred = np.isclose(problems.minimizers, problems.bounds.mean(axis=2))
+    if centred := np.all(is_centred, axis=1).sum():
         warnings.warn(
             f"{centred} of these {len(problems)} functions have their minimizer at the box's "
             "centre, where many algorithms begin. For a comparison, give instances.",

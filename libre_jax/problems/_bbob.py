@@ -208,10 +208,8 @@ def bbob(
     dimension, numbers = whole_number("dimension", dimension, 2), problem_numbers(instances)
     functions = [whole_number("A function", each, 1, 24) for each in problem_numbers(functions)]
     made = [instance(f, number, dimension, PEAKS[21]) for f in functions for number in numbers]
-    data, which = (
-        Instance(*map(np.array, zip(*made, strict=True))),
-        np.repeat(functions, len(numbers)) - 1,
-    )
+    data = Instance._make(map(np.array, zip(*made, strict=True)))
+    which = np.repeat(functions, len(numbers)) - 1
     return ProblemSet(
         Switch(_value, names := tuple(_FORMULAS)),
         [(-5, 5)] * dimension,

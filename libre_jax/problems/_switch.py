@@ -56,7 +56,7 @@ def _value(switch: Switch, which: Int[Array, ""], operands: tuple[Array, ...]) -
 
 
 @_value.defjvp
-def _slope(switch: Switch, given: Any, changes: Any) -> tuple[Array, Array]:
+def _slope(switch: Switch, given: Any, changes: Any) -> tuple[Array, Any]:
     value, gradients = _for_one(_batched(switch, derives=True), *given)
     return value, sum(jnp.sum(g * change) for g, change in zip(gradients, changes[1], strict=True))
 

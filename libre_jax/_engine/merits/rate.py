@@ -37,7 +37,7 @@ def rate(setup: Setup, search: Search, due: Bool[Array, ""]) -> Search:
     )
     unit = _units(search, ratings.unit) if plan.normalize and len(basis) > 1 else ratings.unit
     outdated = ((basis != ratings.basis) | (unit != ratings.unit)).any()
-    outdated |= before is not None and (ratings.largest != before).any()
+    outdated |= before is not None and jnp.any(ratings.largest != before)
     first = jnp.where(due, jnp.where(outdated, 0, ratings.count), made)
 
     def rate_some(carry: _Carry) -> _Carry:

@@ -5,6 +5,7 @@ ranking reads, such as the best point.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -54,10 +55,12 @@ class Scores(eqx.Module):
         """`when` says whether it is due, whether cells keep their values, and if loops are free."""
         due, is_stable, serial = when
 
-        def scored(rows: Int[Array, " k"], ranking: int) -> Keys:
+        def keys_in(ranking: int, cell: Cell, entry: Entry) -> Keys:
+            return _keys(selection, cell, entry)[ranking]
+
+        def scored(ranking: int, rows: Int[Array, " k"]) -> Keys:
             def one(cell: Cell, bound: Array, row: Array) -> Keys:
-                entry = Entry(bound, row, basis.best_point, basis.memory)
-                return _keys(selection, cell, entry)[ranking]
+                return keys_in(ranking, cell, Entry(bound, row, basis.best_point, basis.memory))
 
             return list(map(materialized, jax.vmap(one)(*describe(rows), rows)))
 
@@ -66,10 +69,10 @@ class Scores(eqx.Module):
         changes = jax.tree.leaves(jax.tree.map(lambda a, b: (a != b).any(), basis, self.basis))
         leaders = []
         for i, each in enumerate(self.leaders):
-            reads = inputs_read(lambda entry, i=i: _keys(selection, cell, entry)[i], entry)
+            reads = inputs_read(partial(keys_in, i, cell), entry)
             changed = [not is_stable, *(c for c, read in zip(changes, reads, strict=True) if read)]
             each = each.cleared(due & jnp.array(changed).any())
-            leaders.append(each.updated(queue, lambda rows, i=i: scored(rows, i), due, serial))  # type: ignore[misc]
+            leaders.append(each.updated(queue, partial(scored, i), due, serial))
         return Scores(
             tuple(leaders), jax.tree.map(lambda *a: jnp.where(due, *a), basis, self.basis)
         )

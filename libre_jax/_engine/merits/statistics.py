@@ -89,7 +89,7 @@ def _median(trials: Trials, usable: Int[Array, ""], end: Int[Array, ""]) -> Floa
     def split(pivot: Array) -> tuple[Array, Array, Array]:
         """How many values are at most the pivot, the highest of them, and the least other one."""
 
-        def read(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def read(carry: Any) -> Any:
             start, count, below, above = carry
             values = take(trials.values[0], ids := start + indices(_CHUNK))
             bits, counts = ordered_bits(values), (ids < end) & _counts(values)
@@ -102,7 +102,7 @@ def _median(trials: Trials, usable: Int[Array, ""], end: Int[Array, ""]) -> Floa
             )
 
         zero = jnp.int32(0)
-        return repeat(lambda carry: carry[0] < end, read, (zero, zero, lowest, highest))[1:]  # type: ignore[return-value]
+        return repeat(lambda carry: carry[0] < end, read, (zero, zero, lowest, highest))[1:]
 
     def narrowed(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket

@@ -130,7 +130,8 @@ def suites_of(point: dict[str, Any]) -> Iterator[dict[str, Any]]:
 def settings_of(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator[Setting]:
     checkouts: dict[tuple[str, str], Checkout] = {}
     # A plug-in that is given by its name may have an option of its own that is called catalogue.
-    roles = [key for key in ("name", "solver") if key in axes] or list(axes.keys() & {CATALOGUE})
+    roles: list[str] = [key for key in ("name", "solver") if key in axes]
+    roles = roles or list(axes.keys() & {CATALOGUE})
     if CATALOGUE in axes and any(not plugins.is_plugin(each) for each in axes.get("name", ())):
         roles.append(CATALOGUE)
     if len(roles) > 1:

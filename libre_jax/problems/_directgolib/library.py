@@ -68,8 +68,8 @@ def directgolib(
         Switch(_value, formulas, _before_move if moves else None),
         np.stack([each.box for each in functions]),
         (np.array([formulas.index(each.formula) for each in functions], np.int32), *moves),
-        minimizers=[each.minimizer for each in functions],
-        minima=[each.minimum for each in functions],
+        minimizers=np.stack([each.minimizer for each in functions]),
+        minima=np.array([each.minimum for each in functions]),
         names=[each.name for each in functions],
     )
 
