@@ -60,11 +60,8 @@ class StartRule(_FromRule):
     """A rule of your own for where descents begin, for `hybrid(starts=[...])`.
 
     A new best point that a division finds goes first. The rule is asked whenever nothing else
-    offers a start, and for its `share` of the other descents.
-
-    Attributes:
-        share: The share of the descents that start at its points.
-        spacing: The length of the first steps from each start, in the unit cube.
+    offers a start, and for its `share` of the other descents. `spacing` is the length of the first
+    steps from each start, in the unit cube.
     """
 
     @abstractmethod
