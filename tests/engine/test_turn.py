@@ -17,6 +17,7 @@ from libre_jax._drivers import hardware
 from libre_jax._drivers import solve as driver
 from libre_jax._host.kernel import LINKS_KERNELS
 from libre_jax._host.programs import Program
+from libre_jax._plan.job import Options
 
 pytestmark = pytest.mark.usefixtures("x64")
 TRIALS = {1: 60, 2: 200, 3: 200, 4: 200, 5: 250}
@@ -100,11 +101,8 @@ def test_strategies_make_the_trials_of_the_reference_and_copy_nothing(rule):
         result = lj.solve(*problem, algorithm, 300, history=True, capacity=capacity)
         reference.assert_same_trials(result.history, plain(reference.lookup(result.history)), 120)
         assert result.nfev == 300
-    assert not large_copies_in_loops(
-        driver._jitted.lower(
-            *driver._prepare(*problem, driver._Options(algorithm, 300, None, capacity))[:3], True
-        ).compile()
-    )
+    prepared = driver._prepare(*problem, None, Options(algorithm, 300, None, capacity=capacity))
+    assert not large_copies_in_loops(driver._jitted.lower(*prepared[:3], True).compile())
 
 
 def test_the_search_for_copies_finds_one():
