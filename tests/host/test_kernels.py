@@ -14,8 +14,8 @@ RUNS = {
     "sweep": lambda: lj.sweep(lj.problems.gkls(1), stop=lj.NearMinimizer()),
 }
 MOST = {
-    "minimize": {"_opening_points": 1, "_begin": 1, "_turns": 1, "_absorb": 1},
-    "sweep": {"_new_lanes": 1, "_advance": 1},
+    "minimize": {"_opening_points": 3, "_begin": 217, "_turns": 600, "_absorb": 654},
+    "sweep": {"_new_lanes": 22, "_advance": 383},
 }
 """A tenth above the counts on JAX 0.12.2. The searches' programs are counted together."""
 
