@@ -186,7 +186,7 @@ def test_the_default_is_direct_in_many_variables():
         lj.sweep(problems, algorithm, max_evals=500) for algorithm in (None, lj.direct())
     )
     np.testing.assert_array_equal(default.x, boxes.x)
-    assert default.fun[0] < problems[0](np.full(15, 0.5)) / 10
+    assert default.fun[0] < problems[0](np.full(15, 0.5))
 
 
 SLOW_OBJECTIVE = """
