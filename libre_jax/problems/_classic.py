@@ -21,12 +21,12 @@ def _branin(x: Point) -> Value:
     return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * jnp.cos(x[0]) + 10
 
 
-def _goldstein_price(x: Point) -> Value:
+def goldstein_price(x: Point | tuple[Value, ...]) -> Value:
     s, t = x[0] + x[1], 2 * x[0] - 3 * x[1]
     return (1 + (s + 1) ** 2 * (19 - 14 * s + 3 * s**2)) * (30 + t**2 * (18 - 16 * t + 3 * t**2))
 
 
-def _camel(x: Point) -> Value:
+def camel(x: Point | tuple[Value, ...]) -> Value:
     a, b = x[0], x[1]
     return (4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + 4 * (b**2 - 1) * b**2
 
@@ -98,8 +98,8 @@ class _Fixed(NamedTuple):
 
 _FIXED = {
     "branin": _Fixed(jax.jit(_branin), [(-5, 10), (0, 15)], 5 / (4 * np.pi)),
-    "goldstein_price": _Fixed(jax.jit(_goldstein_price), [(-2, 2)] * 2, 3),
-    "six_hump_camel": _Fixed(jax.jit(_camel), [(-3, 3), (-2, 2)], -1.0316284534898774),
+    "goldstein_price": _Fixed(jax.jit(goldstein_price), [(-2, 2)] * 2, 3),
+    "six_hump_camel": _Fixed(jax.jit(camel), [(-3, 3), (-2, 2)], -1.0316284534898774),
     "shubert": _Fixed(jax.jit(_shubert), [(-10, 10)] * 2, -186.7309088310239),
     "hartmann3": _Fixed(jax.jit(hartmann), [(0, 1)] * 3, -3.862782147820755),
     "hartmann6": _Fixed(jax.jit(hartmann), [(0, 1)] * 6, -3.322368011415515),

@@ -6,9 +6,7 @@ import jax.numpy as jnp
 from jax.numpy import sign, sqrt
 from jaxtyping import Array
 
-
-def _camel(x: Array, y: Array) -> Array:
-    return (4 - 2.1 * x**2 + x**4 / 3) * x**2 + x * y + 4 * (y**2 - 1) * y**2
+from libre_jax.problems._classic import camel, goldstein_price
 
 
 def _spike(distance: Array) -> Array:
@@ -18,11 +16,6 @@ def _spike(distance: Array) -> Array:
 def _colville(a: Array, b: Array, c: Array, d: Array) -> Array:
     valleys = 100 * (a**2 - b) ** 2 + (a - 1) ** 2 + 90 * (c**2 - d) ** 2 + (c - 1) ** 2
     return valleys + 10.1 * ((b - 1) ** 2 + (d - 1) ** 2) + 19.8 * (b - 1) * (d - 1)
-
-
-def _goldstein_price(x: Array, y: Array) -> Array:
-    s, t = x + y, 2 * x - 3 * y
-    return (1 + (s + 1) ** 2 * (19 - 14 * s + 3 * s**2)) * (30 + t**2 * (18 - 16 * t + 3 * t**2))
 
 
 def _mishra8(x: Array, y: Array) -> Array:
@@ -62,7 +55,7 @@ FORMULAS: dict[str, Callable[..., Array]] = {
     "Bukin4": lambda x, y: 100 * y**2 + 0.01 * abs(x + 10),
     "Bukin6": lambda x, y: 100 * sqrt(abs(y - (x / 10) ** 2)) + 0.01 * abs(x + 10),
     "Camel3": lambda x, y: 2 * x**2 - 1.05 * x**4 + x**6 / 6 + x * y + y**2,
-    "Camel6": _camel,
+    "Camel6": lambda x, y: camel((x, y)),
     "ChenBird": lambda x, y: _spike(x**2 + y**2 - 1) + _spike(x**2 + y**2 - 0.5) + _spike(x - y),
     "ChenV": lambda x, y: _spike(x - 0.4 * y - 0.1) + _spike(2 * x + y - 1.5),
     "Colville": _colville,
@@ -74,9 +67,9 @@ FORMULAS: dict[str, Callable[..., Array]] = {
         (x - 13 + ((5 - y) * y - 2) * y) ** 2 + (x - 29 + ((y + 1) * y - 14) * y) ** 2
     ),
     "Gear": lambda a, b, c, d: (1 / 6.931 - abs(a * b) / abs(c * d)) ** 2,
-    "GoldsteinPrice": _goldstein_price,
+    "GoldsteinPrice": lambda x, y: goldstein_price((x, y)),
     "HimmelBlau": lambda x, y: (x**2 + y - 11) ** 2 + (x + y**2 - 7) ** 2,
-    "Hump": _camel,
+    "Hump": lambda x, y: camel((x, y)),
     "Leon": lambda x, y: 100 * (y - x**3) ** 2 + (1 - x) ** 2,
     "Matyas": lambda x, y: 0.26 * (x**2 + y**2) - 0.48 * x * y,
     "Mishra07": lambda x, y: ((x - 2) * (y - 2)) ** 2,
