@@ -4,11 +4,11 @@ They are A. Layeb's (doi:10.48550/arXiv.2202.04606), and the zigzag functions of
 R. Matoušek (doi:10.1109/ACCESS.2022.3144067).
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
-import numpy as np
 from jax.numpy import exp, log, pi, sqrt, tanh
 from jaxtyping import Array
 
@@ -36,7 +36,7 @@ _OF_NEIGHBOURS: dict[int, Callable[[Array, Array], Array]] = {
     4: lambda a, b: log(abs(a * b) + 0.001) + _cos(a + b),
     5: lambda a, b: log(abs(_cos(a) + _cos(b)) + 0.001) / (abs(_sin(2 * a - b)) + 1),
     6: lambda a, b: abs(_cos(sqrt(a**2 + b**2)) * _sin(b) + _cos(a) + 1) ** 0.1,
-    7: lambda a, b: 100 * abs(_sin(a + b)) ** 0.1 - exp(_cos(16 * a * b / pi)) + np.e,
+    7: lambda a, b: 100 * abs(_sin(a + b)) ** 0.1 - exp(_cos(16 * a * b / pi)) + math.e,
     8: lambda a, b: 100 * abs(_cos(a - b)) + log(abs(a + b) + 0.001),
     9: lambda a, b: sqrt(
         abs((exp(abs(b * _sin(a)) - abs(b)) + _cos(a + b)) / exp(_cos(a + b) - 1))

@@ -1,5 +1,6 @@
 """The classical functions that take any number of variables."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -130,7 +131,9 @@ def _zakharov(x: Array) -> Array:
 
 FORMULAS: dict[str, Callable[[Array], Array]] = {
     "AMGM": lambda x: (mean(abs(x)) - len(x) ** 0.5 * prod(abs(x))) ** 2,
-    "Ackley": lambda x: 20 + np.e - 20 * exp(-0.2 * sqrt(mean(x**2))) - exp(mean(cos(2 * pi * x))),
+    "Ackley": lambda x: (
+        20 + math.e - 20 * exp(-0.2 * sqrt(mean(x**2))) - exp(mean(cos(2 * pi * x)))
+    ),
     "AlpineN1": lambda x: total(abs(x * sin(x) + 0.1 * x)),
     "AlpineN2": lambda x: -prod(sqrt(abs(x)) * sin(abs(x))),
     "Brown": lambda x: total((x[:-1] ** 2) ** (x[1:] ** 2 + 1) + (x[1:] ** 2) ** (x[:-1] ** 2 + 1)),
