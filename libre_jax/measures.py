@@ -1,20 +1,42 @@
-"""How good a Pareto front is. Objectives are minimized, and rows with NaN or inf left out."""
+"""How good a Pareto front is. Objectives are minimized, and rows with NaN or inf left out.
 
+Each measure also takes a result, or the fronts of several runs, and then has a value for each run.
+"""
+
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from libre_jax._inputs.rows import as_rows, finite_rows
+from libre_jax._inputs.rows import as_rows, finite_rows, fronts_in
 
 __all__ = ["hypervolume", "hypervolume_history", "igd_plus", "uniformity"]
 
 
-def hypervolume(values: Any, reference: Any) -> float:
+def _for_each_run(measure: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(measure)
+    def measured(values: Any, *rest: Any, **options: Any) -> Any:
+        fronts, runs = fronts_in(values, "history" in measure.__name__)
+        found = [measure(front, *rest, **options) for front in fronts]
+        if not runs:
+            return found[0]
+        # A shorter run keeps its last hypervolume.
+        longest = max(map(np.size, found))
+        found = [np.pad(a, (0, longest - a.size), "edge") if np.ndim(a) else a for a in found]
+        return np.reshape(found, runs + np.shape(found[0]))
+
+    return measured
+
+
+@_for_each_run
+def hypervolume(values: Any, reference: Any) -> Any:
     """The volume that some points dominate, up to a reference point. Larger is better.
 
     Args:
-        values: The points' objectives, with a row for each point.
+        values: The points' objectives, with a row for each point; or a result, for a value
+            for each of its runs.
         reference: The corner that bounds the volume: a value for each objective, worse than the
             front's.
     """
@@ -26,11 +48,12 @@ def hypervolume(values: Any, reference: Any) -> float:
     return float(moocore.hypervolume(points, ref=reference)) if points.size else 0.0
 
 
+@_for_each_run
 def hypervolume_history(values: Any, reference: Any, at: Any = None) -> Float[np.ndarray, " k"]:
     """The hypervolume after each trial of a history, or after the numbers of trials in `at`.
 
     Args:
-        values: The objectives of all trials, in order.
+        values: The objectives of all trials, in order; or a result with its history.
         reference: The corner that bounds the volume: a value for each objective, worse than the
             front's.
         at: Numbers of trials. By default every number.
@@ -53,11 +76,13 @@ def hypervolume_history(values: Any, reference: Any, at: Any = None) -> Float[np
     return np.array(volumes)
 
 
-def igd_plus(values: Any, true_front: Any) -> float:
+@_for_each_run
+def igd_plus(values: Any, true_front: Any) -> Any:
     """The mean distance by which some points fall short of the true front's. Smaller is better.
 
     Args:
-        values: The points' objectives, with a row for each point.
+        values: The points' objectives, with a row for each point; or a result, for a value
+            for each of its runs.
         true_front: Points of the true front, as rows.
     """
     import moocore
@@ -70,11 +95,13 @@ def igd_plus(values: Any, true_front: Any) -> float:
     return float(moocore.igd_plus(points, ref=front)) if points.size else np.inf
 
 
-def uniformity(values: Any) -> float:
+@_for_each_run
+def uniformity(values: Any) -> Any:
     """The root of the summed squared deviations of nearest-neighbour distances; 0 if even.
 
     Args:
-        values: The points' objectives, with a row for each point.
+        values: The points' objectives, with a row for each point; or a result, for a value
+            for each of its runs.
     """
     from scipy.spatial import KDTree
 

@@ -10,13 +10,13 @@ from jaxtyping import Bool, Float
 from libre_jax._blackbox.covariance import FitReview
 from libre_jax._blackbox.driver.run import Run
 from libre_jax._core.outcome import OutcomeShape
-from libre_jax._engine.ending.caveats import Caveat, caveats_of, in_words, warn_of
+from libre_jax._engine.ending.caveats import Caveat, caveats_of, in_words, nan_caveats, warn_of
 from libre_jax._engine.ending.conclusion import concluded
 from libre_jax._engine.ending.minima import distinct_minima
 from libre_jax._engine.merits.feasibility import Assessment, Feasibility
-from libre_jax._engine.result import History
 from libre_jax._engine.searches.verdicts import Verdicts
 from libre_jax._engine.status import Status
+from libre_jax._engine.tables import History
 from libre_jax.strategies._verdict.verdict import REACH
 
 if TYPE_CHECKING:
@@ -48,12 +48,13 @@ def result_of(
     fit = fit_review(run, x, args) if found and not as_front and not brief else None
     if fit is not None and status != Status.RUNNING and fit.has_too_few_points:
         status, success = Status.TOO_FEW_POINTS, False
-    caveats, verdicts = 0, None
-    if not (brief or as_front) and (search := run.stepper.snapshot()) is not None:
-        verdicts = search.progress.local.verdicts
-        warn_of(caveats := int(caveats_of(verdicts, run.region.box, x, np)))
+    caveats, verdicts, nans = 0, None, None
+    if not brief and (search := run.stepper.snapshot()) is not None:
+        verdicts, nans = search.progress.local.verdicts, search.progress.nans
+        caveats = int(caveats_of(verdicts, run.region.box, x, np) | nan_caveats(nans, np))
+        warn_of(caveats, plans=[run.plan])
     result = OptimizeResult(
-        message=status.advice + in_words(caveats),
+        message=status.advice + in_words(caveats, [run.plan]),
         success=bool(success) and not caveats & Caveat.WIDE_BOX,
         status=status,
         x=space.points(x) if as_front else space.point(x),
@@ -71,6 +72,8 @@ def result_of(
         # Doubts only warn, since an error here would lose the finished trials.
         result.covariance = fit and fit.covariance()
         warn_of(0, result.covariance)
+    if nans is not None:
+        result.nnan = int(nans.sum())
     if log.derivatives:
         result.njev = log.derivatives
     if run.region.is_constrained or log.constraints:

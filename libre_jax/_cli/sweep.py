@@ -38,7 +38,6 @@ def sweep(
 ) -> None:
     """Solve GKLS classes, and print the trials beside the published figures."""
     from libre_jax._drivers.sweeps.sweep import planned
-    from libre_jax._engine.ending.caveats import warn_of
     from libre_jax._host.progress import progress_bar
     from libre_jax._plan.job import Options
     from libre_jax._studies.reporting.published import published
@@ -86,7 +85,6 @@ def sweep(
         start = time.perf_counter()
         with progress_bar(None, "Problems", len(functions)) as advance:
             result = each.run(advance)
-        warn_of(result._caveats)
         seconds = round(time.perf_counter() - start - each.seconds_compiling, 2)
         compiling, ahead = round(ahead + each.seconds_compiling, 2), 0
         own = published(algorithm, settings, stop, number) if standard else None

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from libre_jax._core.indexing import take
+from libre_jax._core.loops import any_lane, straight_line
 
 T = TypeVar("T")
 
@@ -43,6 +44,13 @@ def total(array: Float[Any, "*k n"]) -> Float[Array, " *k"]:
 def product(*matrices: Array) -> Array:
     """A matrix product in full precision, which is not an accelerator's default."""
     return jnp.linalg.multi_dot(matrices, precision="highest")
+
+
+def staged(array: Shaped[Array, " *shape"]) -> Shaped[Array, " *shape"]:
+    """As `materialized`, where that is only for a CPU's speed. A GPU would launch a kernel more."""
+    if not straight_line.value:
+        return materialized(array)
+    return lax.platform_dependent(array, cpu=materialized, default=lambda same: same)
 
 
 def materialized(array: Shaped[Array, " *shape"]) -> Shaped[Array, " *shape"]:
@@ -112,7 +120,7 @@ def first_above(
 
 
 def running_total(counts: Int[Array, " n"]) -> Int[Array, " n"]:
-    if len(counts) > 2 * WORD:
+    if len(counts) > (16 if straight_line.value else 2) * WORD:
         return jnp.cumsum(counts, dtype=jnp.int32)
     position = indices(len(counts))
     return jnp.sum(jnp.where(position[:, None] >= position, counts, 0), axis=1, dtype=jnp.int32)
@@ -125,7 +133,11 @@ def choose(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
 
 def inside(larger: T, smaller: T) -> T:
     """The arrays of `larger`, with the arrays of `smaller` written over their first entries."""
-    return jax.tree.map(lambda a, b: lax.dynamic_update_slice(a, b, (0,) * a.ndim), larger, smaller)
+
+    def written(a: Array, b: Array) -> Array:
+        return b if a.shape == b.shape else lax.dynamic_update_slice(a, b, (0,) * a.ndim)
+
+    return jax.tree.map(written, larger, smaller)
 
 
 def in_precision_of(model: Float[Array, "..."], tree: T) -> T:
@@ -143,26 +155,6 @@ def in_precision_of(model: Float[Array, "..."], tree: T) -> T:
 def zeros_like_result(function: Callable[[], T]) -> T:
     """Zeros in the shapes that a function returns, without computing it."""
     return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function))
-
-
-@jax.custom_batching.custom_vmap
-def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """`flag`, or under `vmap` whether it holds in any lane.
-
-    A loop whose predicate differs by lane copies all that it carries in every turn. One on this
-    shared predicate doesn't, but its body must leave a finished lane as it is.
-    """
-    return flag
-
-
-@any_lane.def_vmap
-def _any_lane_batched(size: int, batched: Any, flag: Bool[Array, " lanes"]) -> tuple[Array, bool]:
-    return any_lane(jnp.any(flag)), False
-
-
-def repeat(running: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T) -> T:
-    """Apply `body` for as long as any lane is running."""
-    return lax.while_loop(lambda carry: any_lane(running(carry)), body, start)
 
 
 def when(due: Bool[Array, ""], change: Callable[[T], T], small: T) -> T:

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from libre_jax._core.arrays import count_true, fold, indices, repeat
+from libre_jax._core.arrays import count_true, fold, indices
 from libre_jax._core.indexing import put
+from libre_jax._core.loops import repeat
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable
 

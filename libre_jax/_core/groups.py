@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import WORD, count_true, indices, repeat, source_after_move
+from libre_jax._core.arrays import WORD, count_true, indices, source_after_move
 from libre_jax._core.indexing import put, take
+from libre_jax._core.loops import repeat, straight_line
 
 NO_GROUP = -1
 
@@ -48,6 +49,9 @@ class Groups(eqx.Module):
         matches = (jnp.where(sizes[:, None] == size, slot, NO_GROUP) for size, slot in words)
         found = reduce(jnp.maximum, matches).max(axis=1)
 
+        if straight_line.value:
+            return self._opened_at_once(sizes, valid, found)
+
         def homeless(carry: tuple[Groups, Array]) -> Bool[Array, " n"]:
             groups, found = carry
             return valid & (found == NO_GROUP) & ~groups.overflowed
@@ -75,3 +79,20 @@ class Groups(eqx.Module):
 
         groups, found = repeat(lambda carry: homeless(carry).any(), open_one, (self, found))
         return groups, jnp.where(valid, found, NO_GROUP)
+
+    def _opened_at_once(
+        self, sizes: Float[Array, " n"], valid: Bool[Array, " n"], found: Int[Array, " n"]
+    ) -> tuple["Groups", Int[Array, " n"]]:
+        """The dense form of `assign`. It takes only unused slots, which saves a GPU six kernels."""
+        slots, position = indices(len(self.size)), indices(len(sizes))
+        new = jnp.where(valid & (found == NO_GROUP), sizes, -jnp.inf)
+        first = jnp.where(new[:, None] == new, position, len(new)).min(axis=1)
+        larger = count_true((first == position) & (new > new[:, None]), axis=1)
+        found = jnp.where(new > -jnp.inf, count_true(self.size < jnp.inf) + larger, found)
+        opened = jnp.where(found == slots[:, None], new, -jnp.inf).max(axis=1)
+        size = jnp.where(opened > -jnp.inf, opened, self.size)
+        rank = jnp.where(size < jnp.inf, count_true(size < size[:, None], axis=1), slots)
+        order = jnp.where(rank == slots[:, None], slots, 0).max(axis=1)
+        # The last slot is kept free, so that its use can stand for an overflow.
+        groups = Groups(size, order, rank, size[-1] < jnp.inf)
+        return groups, jnp.where(valid & (found < len(slots)), found, NO_GROUP)

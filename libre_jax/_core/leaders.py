@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Int
 
-from libre_jax._core.arrays import WORD, first_matches, indices, materialized, reduced, repeat
+from libre_jax._core.arrays import WORD, count_true, first_matches, indices, materialized, reduced
 from libre_jax._core.indexing import put, take
+from libre_jax._core.loops import repeat
 from libre_jax._core.queue import Queue
 
 Keys = list[Int[Array, "..."]]
@@ -56,9 +57,17 @@ class Leaders(eqx.Module):
         return replace(self, scored=jnp.where(where, 0, self.scored))
 
     def updated(
-        self, queue: Queue, score: Callable[[Array], Keys], due: Bool[Array, ""], serial: bool
-    ) -> Self:
-        """If it is `due`, score the new rows, and replace the first cells that were divided."""
+        self,
+        queue: Queue,
+        score: Callable[[Array], tuple[Keys, Bool[Array, " k"]]],
+        due: Bool[Array, ""],
+        serial: bool,
+        nans: Int[Array, ""] | None,
+    ) -> tuple[Self, Int[Array, ""] | None]:
+        """If it is `due`, score the new rows, and replace the first cells that were divided.
+
+        `score` also says which rows have a NaN, and those are added to `nans` unless that is None.
+        """
         chunk, is_new = WORD if serial else 2 * WORD, due & (self.scored == 0)
         leaders = replace(
             self,
@@ -67,10 +76,13 @@ class Leaders(eqx.Module):
             scored=jnp.where(due, queue.count, self.scored),
         )
 
-        def enter(carry: tuple[Array, Self]) -> tuple[Array, Self]:
-            start, leaders = carry
-            rows = start + indices(chunk)
-            return start + chunk, leaders._entered(queue, rows, score(rows))
+        def enter(carry: tuple[Array, Self, Any]) -> tuple[Array, Self, Any]:
+            start, leaders, nans = carry
+            keys, has_nan = score(rows := start + indices(chunk))
+            if nans is not None:
+                is_first = (rows >= self.scored) & (rows < queue.count)
+                nans += count_true(has_nan & is_first & (take(queue.group, rows) >= 0))
+            return start + chunk, leaders._entered(queue, rows, keys), nans
 
         def are_gone(leaders: Self) -> Bool[Array, " groups"]:
             is_elsewhere = take(queue.group, leaders.rows) != indices(len(leaders.rows))
@@ -83,8 +95,8 @@ class Leaders(eqx.Module):
             return are_gone(leaders), leaders
 
         start = jnp.where(due, self.scored // chunk * chunk, queue.count)
-        _, leaders = repeat(lambda carry: carry[0] < queue.count, enter, (start, leaders))
-        return repeat(lambda carry: carry[0].any(), succeed, (are_gone(leaders), leaders))[1]
+        _, leaders, nans = repeat(lambda c: c[0] < queue.count, enter, (start, leaders, nans))
+        return repeat(lambda c: c[0].any(), succeed, (are_gone(leaders), leaders))[1], nans
 
     @property
     def _pages(self) -> int:

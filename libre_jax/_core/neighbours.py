@@ -14,12 +14,12 @@ from libre_jax._core.arrays import (
     from_ordered_bits,
     indices,
     inside,
-    materialized,
     ordered_bits,
     reduced,
-    repeat,
+    staged,
 )
 from libre_jax._core.indexing import put, take
+from libre_jax._core.loops import repeat
 
 CHUNK = 32
 """A vertex's list is read in pieces of this length."""
@@ -103,9 +103,9 @@ class Neighbours(eqx.Module):
         vertex, inherited = vertices.reshape(-1), inherited.reshape(-1)
         real = jnp.repeat(valid, vertices.shape[1])
         appended, position = real & (inherited < 0), indices(len(vertex))
-        rivals = materialized(jnp.where(appended, vertex, -1)) == vertex[:, None]
+        rivals = staged(jnp.where(appended, vertex, -1)) == vertex[:, None]
         ahead = count_true(rivals & (position < position[:, None]), axis=1)
-        place = materialized(jnp.where(appended, take(self.length, vertex) + ahead, inherited))
+        place = staged(jnp.where(appended, take(self.length, vertex) + ahead, inherited))
         fits = place < self._width
         last = appended & (ahead + 1 == count_true(rivals, axis=1))
         entries = vertex * self._width + place
@@ -137,10 +137,10 @@ class Neighbours(eqx.Module):
     ) -> Self:
         number = vertex * (self._width // CHUNK) + piece
         # What lies past a list's end reads as its piece's first entry.
-        last = materialized(take(self.length, vertex) - piece * CHUNK)
-        rows = materialized(take(self.lists.reshape(-1, CHUNK), number))
-        rows = materialized(jnp.where(indices(CHUNK) < last[:, None], rows, rows[:, :1]))
-        measures = materialized(take(self.measures, rows))
+        last = staged(take(self.length, vertex) - piece * CHUNK)
+        rows = staged(take(self.lists.reshape(-1, CHUNK), number))
+        rows = staged(jnp.where(indices(CHUNK) < last[:, None], rows, rows[:, :1]))
+        measures = staged(take(self.measures, rows))
         largest = (jnp.max(ordered_bits(measures[..., i]), axis=1) for i in range(len(self.tops)))
         tops = (put(old, number, new, changed) for old, new in zip(self.tops, largest, strict=True))
         return replace(self, tops=tuple(tops))
@@ -186,6 +186,6 @@ class Neighbours(eqx.Module):
         self, tops: Int[Array, " pieces"], vertices: Int[Array, "n vertices"]
     ) -> Float[Array, " n"]:
         own = take(tops.reshape(len(self.length), -1), vertices)
-        used = indices(own.shape[2]) * CHUNK < materialized(take(self.length, vertices))[..., None]
+        used = indices(own.shape[2]) * CHUNK < staged(take(self.length, vertices))[..., None]
         own = jnp.where(used, own, jnp.iinfo(own.dtype).min)
         return from_ordered_bits(reduced(jnp.maximum, fold(jnp.maximum, own.swapaxes(0, 1))))

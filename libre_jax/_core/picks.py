@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import indices, ordered_bits, reduced, repeat
+from libre_jax._core.arrays import count_true, indices, ordered_bits, reduced
+from libre_jax._core.loops import repeat, straight_line
+from libre_jax._core.values import precedes
 
 
 class Picks(eqx.Module):
@@ -40,6 +42,13 @@ class Picks(eqx.Module):
         """Up to `width` rows, padded with -1, and the place that each pick has among them."""
         rows, order, wanted = (a.reshape(-1) for a in (self.rows, self.order, self.wanted))
         last, none = jnp.iinfo(order.dtype).max, jnp.iinfo(jnp.int32).max
+
+        if straight_line.value:
+            keys = jnp.stack([order, rows])
+            places = count_true(wanted & precedes(keys[:, None], keys[..., None]), axis=1)
+            places = jnp.where(wanted, places, width)
+            found = jnp.where(places == indices(width)[:, None], rows, -1).max(axis=1)
+            return found, places.reshape(self.rows.shape)
 
         def is_open(carry: tuple[Array, Array, Array]) -> Bool[Array, ""]:
             return (carry[0] < width) & (carry[2] == none).any()

@@ -20,9 +20,9 @@ from libre_jax._core.arrays import (
     first_matches,
     from_ordered_bits,
     indices,
-    materialized,
     ordered_bits,
     reduced,
+    staged,
 )
 from libre_jax._core.indexing import put, put_least, take
 
@@ -139,7 +139,7 @@ class Queue(eqx.Module):
         count: Int[Array, ""],
     ) -> Self:
         """Add the next rows, which makes `count` in all. A negative group keeps a row unqueued."""
-        levels, keys = [], materialized(ordered_bits(keys))
+        levels, keys = [], staged(ordered_bits(keys))
         for depth, level in enumerate(self.levels):
             span = self._span(depth)
             if depth < len(self.levels) - 1:
@@ -186,10 +186,12 @@ class Queue(eqx.Module):
     ) -> Found:
         """Walk down to the agenda's next rows. `widths` limits the nodes a level and the rows."""
         wanted = take(agenda.wanted, order)
-        top = first_matches(wanted.reshape(-1, WORD), widths[0])
-        rank = top.line * WORD + top.column
-        unseen = jnp.where(top.valid[-1], rank[-1] + 1, len(order))
-        nodes, path = Nodes(take(order, rank), jnp.zeros_like(rank), top.valid), []
+        rank, unseen = indices(len(order)), jnp.int32(len(order))
+        if len(order) > widths[0]:
+            top = first_matches(wanted.reshape(-1, WORD), widths[0])
+            rank, wanted = top.line * WORD + top.column, top.valid
+            order, unseen = take(order, rank), jnp.where(wanted[-1], rank[-1] + 1, len(order))
+        nodes, path = Nodes(order, jnp.zeros_like(rank), wanted), []
         for depth in reversed(range(len(self.levels))):
             path.append(nodes)
             children = self._children(depth, nodes)
@@ -212,7 +214,7 @@ class Queue(eqx.Module):
     def _repaired(self, path: Sequence[Nodes]) -> Self:
         queue = self
         for depth, nodes in enumerate(path):
-            least = materialized(reduced(jnp.minimum, queue._children(depth, nodes)))
+            least = staged(reduced(jnp.minimum, queue._children(depth, nodes)))
             levels = list(queue.levels)
             entries = self._entry(depth, nodes.group, nodes.number)
             levels[depth] = put(levels[depth], entries, least, nodes.valid)

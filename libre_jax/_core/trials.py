@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from functools import reduce
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,21 +11,23 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from libre_jax._core.arrays import (
-    count_true,
-    fold,
-    indices,
-    inside,
-    repeat,
-    running_total,
-)
+from libre_jax._core.arrays import count_true, fold, indices, inside, running_total
 from libre_jax._core.indexing import put, take
+from libre_jax._core.loops import repeat
 from libre_jax._core.values import succeeded
 
 _VACANT = jnp.iinfo(jnp.int32).max
 _SLOTS_PER_TRIAL = 8
 FEW_POINTS = 64
 """For at most this many points, comparing all pairs compiles faster than a sort."""
+
+
+class Cursor(NamedTuple):
+    """Where straight-line code has got to in probing for the points that were proposed."""
+
+    probed: Int[Array, " n"]
+    stalled: Bool[Array, ""]
+    """Some point needs more probes. Nothing is asked for, so the next turn proposes the same points."""
 
 
 class Request(eqx.Module):
@@ -35,6 +38,7 @@ class Request(eqx.Module):
     count: Int[Array, ""]
     source: Int[Array, " width"]
     """Each point's place among those that were proposed."""
+    cursor: Cursor | None = None
 
     @property
     def valid(self) -> Bool[Array, " width"]:
@@ -61,6 +65,8 @@ class Trials(eqx.Module):
     """Whether a request must hold the same points whatever the table's size."""
     revalued: bool = eqx.field(default=False, static=True)
     """Whether values can change, so that no order by value lasts."""
+    probes: int = eqx.field(default=0, static=True)
+    """How many slots a turn looks at for each point; 0 for as many as it takes."""
 
     @classmethod
     def empty(
@@ -124,7 +130,11 @@ class Trials(eqx.Module):
         return replace(smaller, points=points, values=values, table=table, epoch=self.epoch)
 
     def request(
-        self, points: Float[Array, "n d"], needed: Bool[Array, " n"], limits: tuple[int, int, Array]
+        self,
+        points: Float[Array, "n d"],
+        needed: Bool[Array, " n"],
+        limits: tuple[int, int, Array],
+        cursor: Cursor | None = None,
     ) -> tuple[Request, Int[Array, " n"], Int[Array, ""]]:
         """Number the needed points, and ask for the new ones, in order.
 
@@ -137,28 +147,34 @@ class Trials(eqx.Module):
             slots, known, twin = position, jnp.full_like(position, _VACANT), position
             missing, clash = needed, jnp.zeros_like(needed)
         else:
-            slots, known = self._probe(self.table, points, needed, _hash(points, len(self.table)))
+            home = _hash(points, len(self.table))
+            if self.probes:
+                slots, cursor = self._probe_some(points, needed, home, cursor)
+            else:
+                slots = self._probe(points, needed, home)
+            known = self._content(slots)
             missing = needed & (known == _VACANT)
             twin, clash = _rivals(points, slots, missing)
             if self.fills_rounds:
-                slots, twin, clash = self._settled(
-                    self.table, points, missing, (slots, twin, clash)
-                )
+                slots, twin, clash = self._settled(points, missing, (slots, twin, clash))
         new = missing & (twin == position)
         rank = running_total(new.astype(jnp.int32))
         # Only the end of the budget may leave a cell half served.
         cell_start = position - position % per_cell if self.table is None else position
         served = jnp.where(new & (rank > budget), position, len(points))
         served = jnp.min(jnp.where(clash | (new & (rank > width)), cell_start, served))
+        served = served if cursor is None else jnp.where(cursor.stalled, 0, served)
         new &= position < served
         source = put(jnp.zeros(width, jnp.int32), rank - 1, position, new)
         ids = jnp.where(missing, self.count + take(rank, twin) - 1, known)
-        request = Request(take(points, source), take(slots, source), count_true(new), source)
+        request = Request(
+            take(points, source), take(slots, source), count_true(new), source, cursor
+        )
         return request, ids, served
 
     def record(self, request: Request, values: Float[Array, "width m"], first: bool) -> Self:
-        """The `first` trials of a run are written in one piece, which is faster."""
-        valid, write = request.valid, _put_first if first else put
+        """The `first` trials of a run are written in one piece, which is faster on a CPU."""
+        valid, write = request.valid, _put_first if first and not self.probes else put
         ids = self.count + indices(len(values))
         return replace(
             self.valued(ids, values, valid, write),
@@ -194,7 +210,6 @@ class Trials(eqx.Module):
 
     def _settled(
         self,
-        table: UInt[Array, " slots"],
         points: Float[Array, "n d"],
         missing: Bool[Array, " n"],
         claims: tuple[Array, Array, Array],
@@ -203,34 +218,53 @@ class Trials(eqx.Module):
 
         def probe_on(claims: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             slots, _, clash = claims
-            slots = jnp.where(clash, self._probe(table, points, clash, slots + 1)[0], slots)
+            slots = jnp.where(clash, self._probe(points, clash, slots + 1), slots)
             return slots, *_rivals(points, slots, missing)
 
         return repeat(lambda claims: claims[2].any(), probe_on, claims)
 
-    def _probe(
-        self,
-        table: UInt[Array, " slots"],
-        points: Float[Array, "n d"],
-        needed: Bool[Array, " n"],
-        home: Int[Array, " n"],
-    ) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
-        """Linear probing: the slot that holds each point or is vacant for it, and its content."""
+    def _content(self, slots: Int[Array, "..."]) -> Int[Array, "..."]:
+        ids = take(self.table, slots) - self.epoch
+        return jnp.where(ids < self.count.astype(jnp.uint32), ids.astype(jnp.int32), _VACANT)
 
-        def content(slots: Int[Array, " n"]) -> Int[Array, " n"]:
-            ids = take(table, slots) - self.epoch
-            return jnp.where(ids < self.count.astype(jnp.uint32), ids.astype(jnp.int32), _VACANT)
+    def _wrapped(self, slots: Int[Array, "..."]) -> Int[Array, "..."]:
+        assert self.table is not None
+        return slots & (len(self.table) - 1)
+
+    def _holds_another(
+        self, slots: Int[Array, "*k n"], points: Float[Array, "n d"]
+    ) -> Bool[Array, "*k n"]:
+        ids = self._content(slots)
+        theirs = take(self.points, ids)
+        differs = (theirs[..., i] != points[:, i] for i in range(points.shape[1]))
+        return (ids != _VACANT) & reduce(jnp.logical_or, differs)
+
+    def _probe(
+        self, points: Float[Array, "n d"], needed: Bool[Array, " n"], home: Int[Array, " n"]
+    ) -> Int[Array, " n"]:
+        """Linear probing: the slot that holds each point, or is vacant for it."""
 
         def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             slots, searching = carry
-            slots = (slots + searching) & (len(table) - 1)
-            ids = content(slots)
-            differs = fold(jnp.logical_or, (take(self.points, ids) != points).T)
-            return slots, searching & (ids != _VACANT) & differs
+            slots = self._wrapped(slots + searching)
+            return slots, searching & self._holds_another(slots, points)
 
-        start = home - 1, needed
-        slots, _ = repeat(lambda carry: carry[1].any(), advance, start)
-        return slots, content(slots)
+        return repeat(lambda carry: carry[1].any(), advance, (home - 1, needed))[0]
+
+    def _probe_some(
+        self,
+        points: Float[Array, "n d"],
+        needed: Bool[Array, " n"],
+        home: Int[Array, " n"],
+        cursor: Cursor | None,
+    ) -> tuple[Int[Array, " n"], Cursor]:
+        """As `_probe`, with a fixed number of slots at once."""
+        done = 0 * home if cursor is None else jnp.where(cursor.stalled, cursor.probed, 0)
+        steps = done + indices(self.probes)[:, None]
+        goes_on = needed & self._holds_another(self._wrapped(home + steps), points)
+        probed = jnp.where(goes_on, done + self.probes, steps).min(axis=0)
+        stalled = (probed == done + self.probes).any()
+        return self._wrapped(home + probed), Cursor(jnp.where(needed, probed, 0), stalled)
 
 
 def _put_first(array: Array, ids: Int[Array, " k"], rows: Array, valid: Bool[Array, " k"]) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from libre_jax._core.indexing import take
+from libre_jax._core.loops import straight_line
 from libre_jax._core.trials import Request
 from libre_jax._drivers.masked import in_lanes, masked_map
 from libre_jax._drivers.objective import Args, Objective
@@ -28,6 +29,10 @@ class Case(eqx.Module):
         return self.traceable_setup.tree()
 
     def begin(self, objective: Objective, search: Search, where: Bool[Array, ""]) -> Search:
+        with straight_line(search.layout.is_straight):
+            return self._begin(objective, search, where)
+
+    def _begin(self, objective: Objective, search: Search, where: Bool[Array, ""]) -> Search:
         request = opening(self.setup, search)
         kept = search.layout.form.kept
         if not self.setup.plan.survey:
@@ -41,6 +46,10 @@ class Case(eqx.Module):
         return begin(self.setup, search, request, rows, where)
 
     def turn(self, objective: Objective, search: Search) -> Search:
+        with straight_line(search.layout.is_straight):
+            return self._turn(objective, search)
+
+    def _turn(self, objective: Objective, search: Search) -> Search:
         request, query, kept = (
             search.request,
             search.progress.local.query,

@@ -11,14 +11,15 @@ from libre_jax._engine.capacity import demand_of
 from libre_jax._engine.state import Layout, Setup
 from libre_jax._host import limits
 from libre_jax._host.kernel import LINKS_KERNELS
-from libre_jax._host.settings import engine_settings, for_threads
+from libre_jax._host.settings import engine_settings, for_threads, offered_devices
 
 _GIB = 1 << 30
+LANES_OF_A_CARD = 4096
 
 
 def worker_devices(devices: Sequence[Any] | None) -> list[Any]:
     if devices is None:
-        return for_threads(jax.local_devices())
+        return for_threads(offered_devices())
     if not len(devices) or not all(hasattr(device, "platform") for device in devices):
         raise ValueError(f"devices must be a list of some of jax.devices(), not {devices!r}.")
     return list(devices)
@@ -31,9 +32,14 @@ def as_on_worker(device: Any) -> Iterator[None]:
         yield
 
 
+def own_memory(device: Any) -> int:
+    """An accelerator's bytes. A CPU device has none of its own, and gets 0."""
+    return (device.memory_stats() or {}).get("bytes_limit", 0)
+
+
 def default_memory(devices: Sequence[Any]) -> int:
     """Half of the accelerators' memory; on a CPU, 3 GiB a worker, within half of the system's."""
-    sizes = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in set(devices)]
+    sizes = list(map(own_memory, set(devices)))
     if all(sizes):
         return sum(sizes) // 2
     return int(min(3 * _GIB * max(len(devices), 2), limits.memory() / 2))
@@ -42,7 +48,9 @@ def default_memory(devices: Sequence[Any]) -> int:
 def most_lanes(device: Any, layout: Layout, rated: bool) -> int:
     """A core is busy with a few lanes; more only idle at the end. An accelerator wants many."""
     if device.platform != "cpu":
-        return 4096
+        return LANES_OF_A_CARD
+    if layout.is_straight:
+        return 8
     if layout.serial:
         return 1
     if not layout.divides:

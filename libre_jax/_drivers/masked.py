@@ -2,6 +2,7 @@
 
 Under `vmap` the real points of all lanes are packed together, so only the last chunk has padding.
 A pure function of a few dozen operations is the exception: it runs faster than the packing would.
+So is any pure function in straight-line code, since a GPU has threads to spare.
 """
 
 import math
@@ -19,6 +20,8 @@ from jaxtyping import Array, Bool, Float
 
 from libre_jax._core.arrays import indices, running_total
 from libre_jax._core.indexing import put, take
+from libre_jax._core.loops import straight_line
+from libre_jax._host.jaxprs import calls_back
 
 T = TypeVar("T")
 
@@ -59,6 +62,10 @@ def masked_map(
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(points[0])
     if chunking is points_at_once and is_cheap(traced.jaxpr):
         return jax.vmap(function)(points)
+    if chunking is points_at_once and straight_line.value and not calls_back(traced.jaxpr):
+        # The padding repeats a real point, on which no loop in the function can hang.
+        real = take(points, jnp.argmax(needed))
+        return jax.vmap(function)(jnp.where(needed[:, None], points, real))
 
     def evaluate(data: Sequence[Array], x: Array) -> list[Array]:
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, data))(x)

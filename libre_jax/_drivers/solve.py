@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from libre_jax._core.arrays import repeat
+from libre_jax._core.loops import repeat
 from libre_jax._drivers.case import Case
 from libre_jax._drivers.fits import reviewed
 from libre_jax._drivers.implicit import held_fixed, with_derivatives
@@ -83,7 +83,8 @@ def solve(
     fixed = held_fixed((objective, case))
     result = reviewed(_searched(*fixed, layout, bool(history)), *fixed, bool(covariance))
     if is_concrete(result._caveats):
-        warn_of(result._caveats, result.covariance if is_concrete(result.covariance) else None)
+        matrix = result.covariance if is_concrete(result.covariance) else None
+        warn_of(result._caveats, matrix, [plan])
     return presented(with_derivatives(result, objective, case), space, Note.of(plan))
 
 
@@ -114,7 +115,7 @@ def init(
     )
     objective, case, layout, space, plan = _prepare(fun, bounds, args, integrality, options)
     return State(
-        objective, case, _begin(objective, case, layout), Traceable.of(space), Note.of(plan)
+        objective, case, begun(objective, case, layout), Traceable.of(space), Note.of(plan)
     )
 
 
@@ -140,12 +141,12 @@ def _prepare(
 
 
 @jax.jit(static_argnames="layout")
-def _begin(objective: Objective, case: Case, layout: Layout) -> Search:
+def begun(objective: Objective, case: Case, layout: Layout) -> Search:
     return case.begin(objective, allocate(case.setup, layout), jnp.array(True))
 
 
 def _solve(objective: Objective, case: Case, layout: Layout, history: bool) -> Result:
-    search = _begin(objective, case, layout)
+    search = begun(objective, case, layout)
     search = repeat(lambda search: search.running, partial(case.turn, objective), search)
     return summarize(case.setup, search, history)
 

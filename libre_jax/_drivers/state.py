@@ -19,6 +19,7 @@ from libre_jax._core.values import is_usable
 from libre_jax._drivers.case import Case
 from libre_jax._drivers.fits import reviewed
 from libre_jax._drivers.objective import Objective
+from libre_jax._engine.ending.caveats import Caveat, warn_of
 from libre_jax._engine.merits.context import contexts, shared_constants
 from libre_jax._engine.merits.rate import rate
 from libre_jax._engine.result import Note, Result, presented, summarize
@@ -74,6 +75,8 @@ class State(eqx.Module):
         with _own_precision(self):
             result = _summarize(self._case, self._search, bool(history))
             result = reviewed(result, self._objective, self._case, with_covariance=False)
+            if is_concrete(result._caveats):
+                warn_of(result._caveats >> len(Caveat) << len(Caveat), plans=self._plan.plans)
             return presented(result, self._space.tree(), self._plan)
 
     def cells(self) -> Cells:

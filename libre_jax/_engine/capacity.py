@@ -19,6 +19,8 @@ MANY_GROUPS = 512
 _MOST_ENTRIES = (1 << 31) - 1
 _DEFAULT_TRIALS, _DEFAULT_CELLS = 1 << 17, 1 << 22
 _MOST_VARIABLES_WITH_NEIGHBOURS = 6
+_THREADS, _PROBES, _RATED, _SMALL_LANE = 1 << 18, 8, 64, 4096
+"""Of straight-line turns: a card's threads, `Layout.probes`, `Layout.rated`, and trials."""
 _LAST_TURN_CELLS = 256
 """Spare cells, without which a run that just fits would pause before its last turn."""
 
@@ -93,7 +95,7 @@ def first_layout(
 def without_idle_parts(setup: Setup, layout: Layout) -> Layout:
     """The layout without room for cells, if the run ends in its head start and so never divides."""
     needs_cells = any(isinstance(stop, Gap) for stop in setup.stops) or layout.form.kept > 1
-    if needs_cells or setup.max_evals > setup.plan.head_start:
+    if needs_cells or layout.traces or setup.max_evals > setup.plan.head_start:
         return layout
     return layout._replace(cells=2 * WORD, groups=WORD, divides=False)
 
@@ -110,6 +112,27 @@ def serial(setup: Setup, layout: Layout, *, on_host: bool = False) -> Layout:
     elif on_host and setup.plan.partition.samples_vertices:
         cells, points = 2 * cells, 2 * points
     return layout._replace(serial=True, cells_per_turn=cells, points_per_turn=points)
+
+
+def straight(layout: Layout, asked: Capacity | None) -> Layout:
+    """The layout for thousands of lanes on a GPU. They start small, and the longer runs grow."""
+    asked, is_large = asked or Capacity(), layout.trials > _SMALL_LANE
+    trials = layout.trials // 4 if is_large and not asked.trials else layout.trials
+    cells = _whole_words(layout.cells // 6) if is_large and not asked.cells else layout.cells
+    return layout._replace(trials=trials, cells=cells, probes=_PROBES, rated=_RATED)
+
+
+def filling(setup: Setup, layout: Layout, lanes: int) -> Layout:
+    """Straight-line turns as wide as a GPU has threads for, so that most are whole iterations."""
+    demand = demand_of(setup)
+    width = int(np.clip(_THREADS // _round_up(lanes), 64, 256))
+    # Cells that are rated rarely tie.
+    width = width if setup.plan.has_fixed_keys(layout.objectives) else layout.rated // 2
+    cells = max(width // max(demand.points_per_cell // 2, 1), min(layout.cells_per_turn, 16))
+    cells = max(cells, layout.cells_per_turn) if setup.covers_late else cells
+    rounds = layout.points_per_turn if setup.plan.proposes_rounds else 0
+    points = cells * demand.points_per_cell + rounds
+    return layout._replace(cells_per_turn=cells, points_per_turn=points)
 
 
 def widened(setup: Setup, layout: Layout) -> Layout:

@@ -1,6 +1,7 @@
 """What a run found."""
 
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,15 +14,17 @@ from jaxtyping import Array, Bool, Float, Int
 from libre_jax._core.arrays import indices
 from libre_jax._core.front import Front, listed
 from libre_jax._core.indexing import take
-from libre_jax._core.trials import Trials
+from libre_jax._core.ragged import ragged_in
 from libre_jax._engine.capacity import demand_of
-from libre_jax._engine.ending.caveats import Caveat, caveats_of, in_words
+from libre_jax._engine.ending.caveats import Caveat, caveats_of, in_words, nan_caveats
 from libre_jax._engine.ending.conclusion import concluded
 from libre_jax._engine.ending.minima import distinct_minima
-from libre_jax._engine.merits.feasibility import Assessment
+from libre_jax._engine.labelled import dataset_of, frame_of
+from libre_jax._engine.origin import Origin
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.state import Room, Search, Setup
 from libre_jax._engine.status import Status
+from libre_jax._engine.tables import Course, History, Trace
 from libre_jax._engine.turn.growth import next_capacity
 from libre_jax._inputs.space import Space
 from libre_jax._inputs.traceable import is_concrete
@@ -41,30 +44,27 @@ _SHOWN = (
 )
 
 
-class History(eqx.Module):
-    """Every trial, in order. Rows past `nfev` hold NaN. The last three are for constraints."""
-
-    x: Float[Any, "*problems trials n"]
-    fun: Float[Any, "..."]
-    le: Float[Any, "*problems trials le"] | None = None
-    eq: Float[Any, "*problems trials eq"] | None = None
-    feasible: Bool[Any, "*problems trials"] | None = None
-
-
 @dataclass(frozen=True)
 class Note:
-    """Holds a result's plan. Notes compare equal, so results of different plans still stack."""
+    """What a result holds besides arrays. Notes compare equal, so that any results still stack."""
 
     plan: Plan | None = field(compare=False)
+    origin: Origin | None = field(compare=False, default=None)
 
     @classmethod
     def of(cls, plan: Plan) -> "Note":
         is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(plan))
         return cls(None if is_traced else plan)
 
+    @property
+    def plans(self) -> Sequence[Plan]:
+        return [self.plan] if self.plan else self.origin.plans if self.origin else ()
+
 
 class Result(eqx.Module):
     """The outcome of a run. For many problems, every field has their axes in front.
+
+    Index or mask it along those axes as an array, as in `result[3]` or `result[result.success]`.
 
     Attributes:
         x: The best point. With several objectives, the points of the front in the order of their
@@ -87,6 +87,8 @@ class Result(eqx.Module):
         xl: When asked for, the distinct minima that were found, best first, and then NaN.
         funl: Their values.
         covariance: That of a fit's parameters, when asked for.
+        nnan: How often a plug-in returned NaN for a real cell. The message names its method.
+        trace: A sweep's row for each iteration, when asked for.
     """
 
     x: Float[Array, "... n"]
@@ -109,20 +111,86 @@ class Result(eqx.Module):
     _caveats: Int[Array, " *problems"]
     _next_capacity: Int[Array, "*problems 4"]
     _plan: "Note" = eqx.field(static=True, default_factory=lambda: Note(None))
+    nnan: Int[Any, " *problems"] | None = None
+    trace: Trace | None = None
+    _run: Int[Any, " *problems"] | None = None
+    """Each run's number in its sweep. It is an array, so that it follows any indexing."""
 
     @property
     def plan(self) -> Plan | None:
-        """What ran, with every setting. It is None if a setting was traced."""
+        """What ran, with every setting. None if one was traced, or if a list's members ran."""
         return self._plan.plan
+
+    @property
+    def course(self) -> Course | None:
+        """A sweep's records: each trial that improved on all before it. None for a front."""
+        if self._plan.origin is None or self._plan.origin.courses is None:
+            return None
+        return self._plan.origin.courses.taken(self._origin_and_runs()[1]).lazy()
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Some of the runs. A history or a trace is then as long as their longest."""
+        if not (shape := np.shape(self.nfev)):
+            raise TypeError("This is the result of one run. Read its fields, as in result.fun.")
+        index = tuple(map(_plain, index)) if isinstance(index, tuple) else _plain(index)
+        places = np.asarray(np.arange(np.prod(shape)).reshape(shape)[index])
+
+        def chosen(part: Any) -> Any:
+            if (ragged := ragged_in(part)) is not None:
+                return ragged.taken(places).lazy()
+            return part.reshape(np.prod(shape), *part.shape[len(shape) :])[places]
+
+        result = jax.tree.map(chosen, self, is_leaf=lambda part: ragged_in(part) is not None)
+        if self.plan is None and (origin := self._plan.origin) and is_concrete(result._run):
+            members = np.unique(origin.member_of(np.asarray(result._run)))
+            plan = origin.plans[members[0]] if len(members) == 1 else None
+            result = replace(result, _plan=Note(plan, origin))
+        return result
+
+    def replay(self, *index: Any) -> Iterator[Any]:
+        """One run of a sweep again: its `State` at the start, and after each iteration.
+
+        It runs in float64, and evaluates the objective anew. If it ends otherwise than the sweep's
+        run, which a last bit can cause in a descent, it warns.
+
+        Args:
+            *index: Which run, with a number for each axis.
+        """
+        index = index[0] if len(index) == 1 and isinstance(index[0], tuple) else index
+        origin, runs = (self[index] if index else self)._origin_and_runs()
+        if runs.size != 1:
+            raise ValueError(
+                f"replay shows one run. This result has the shape {np.shape(self.nfev)}, so give "
+                "a number for each of its axes."
+            )
+        if origin.replay is None:
+            raise ValueError("A result that was pickled lacks its objective. Sweep it again.")
+        return origin.replay(runs.item())
+
+    def to_dataframe(self) -> Any:
+        """A pandas frame with a row for each run: its algorithm, settings, problem and figures."""
+        return frame_of(self)
+
+    def to_xarray(self) -> Any:
+        """An xarray `Dataset`, with a dimension for each axis of the runs, and with the trace."""
+        return dataset_of(self)
+
+    def _origin_and_runs(self) -> tuple[Origin, Int[np.ndarray, " *problems"]]:
+        origin, runs = self._plan.origin, np.asarray(self._run)
+        if origin is None or not np.array_equal(origin.nfev.take(runs, mode="clip"), self.nfev):
+            raise ValueError(
+                "This needs the result of one call of sweep, or a part of it. To join sweeps, give "
+                "sweep a dict or a list of algorithms, and problems + others."
+            )
+        return origin, runs
 
     @property
     def message(self) -> Any:
         """The status in words, with advice: a string, or an array of them."""
         status = np.asarray(self.status)
         messages = np.array([code.advice for code in Status], object)[status.reshape(-1)]
-        messages += np.array(list(map(in_words, range(1 << len(Caveat)))), object)[
-            np.ravel(self._caveats)
-        ]
+        kinds, places = np.unique(np.ravel(self._caveats), return_inverse=True)
+        messages += np.array([in_words(int(k), self._plan.plans) for k in kinds], object)[places]
         full = status.reshape(-1) == Status.FULL
         if full.any():
             sizes = np.asarray(self._next_capacity).reshape(len(full), -1)[full].max(axis=0)
@@ -135,7 +203,7 @@ class Result(eqx.Module):
         return messages.reshape(status.shape)[()]
 
     def __repr__(self) -> str:
-        if not all(map(is_concrete, jax.tree.leaves(self))):
+        if not all(map(is_concrete, jax.tree.leaves((self.x, self.fun, self.nfev, self.status)))):
             return "<Result>"
         counts, runs = Counter(np.ravel(self.message)), np.size(self.status)
         lines = {
@@ -153,11 +221,20 @@ class Result(eqx.Module):
                 if name in ("x", "fun") and self.nfront is not None and not np.ndim(self.nfront):
                     array = array[: int(self.nfront)]
                 lines[name] = np.array2string(array, 80, 6, threshold=12, edgeitems=2)
+        if self.nnan is not None and np.any(self.nnan):
+            lines["nnan"] = np.array2string(np.asarray(self.nnan), 80, threshold=12, edgeitems=2)
         if self.history is not None:
-            lines["history"] = f"x of shape {jax.tree.map(np.shape, self.history.x)}, and fun"
+            lines["history"] = f"x and fun of up to {np.max(self.nfev, initial=0)} trials"
+        if self.trace is not None:
+            lines["trace"] = f"a row for each of up to {np.max(self.nit, initial=0)} iterations"
         return "\n".join(
             f"{name:>9}: " + text.replace("\n", "\n" + " " * 11) for name, text in lines.items()
         )
+
+
+def _plain(index: Any) -> Any:
+    """A mask may come from pandas or xarray."""
+    return np.asarray(index) if hasattr(index, "__array__") else index
 
 
 def summarize(setup: Setup, search: Search, history: bool) -> Result:
@@ -219,18 +296,21 @@ def summarize(setup: Setup, search: Search, history: bool) -> Result:
         if search.layout.divides
         else jnp.int32(demand_of(setup).cover_cells),
         lipschitz=_squeezed(progress.steepest),
-        history=_history(setup, trials, assessed) if history else None,
+        history=history_of(setup, search, everything) if history else None,
         maxcv=maxcv,
         covariance=None,
         njev=progress.derivatives if form.derived else None,
-        _caveats=caveats,
+        nnan=None if progress.nans is None else progress.nans.sum(dtype=jnp.int32),
+        _caveats=caveats | nan_caveats(progress.nans, jnp),
         _next_capacity=next_capacity(setup, search),
     )
 
 
 def presented(result: Result, space: Space, plan: Note, xp: Any = jnp) -> Result:
     """The result with its plan, and with its points in the shape of the bounds."""
-    result = replace(result, _plan=plan)
+    zero = xp.zeros_like(result.nfev)
+    nnan, run = (zero if each is None else each for each in (result.nnan, result._run))
+    result = replace(result, _plan=plan, nnan=nnan, _run=run)
     if space.structure is None:
         return result
     history = result.history and replace(result.history, x=space.arrays(result.history.x, xp))
@@ -238,11 +318,11 @@ def presented(result: Result, space: Space, plan: Note, xp: Any = jnp) -> Result
     return replace(result, x=space.arrays(result.x, xp), xl=xl, history=history)
 
 
-def _history(setup: Setup, trials: Trials, assessed: Assessment) -> History:
-    made = indices(len(trials.points)) < trials.count
-    x, values, le, eq = _padded(
-        made, setup.domain.from_unit(trials.points), assessed.values, assessed.le, assessed.eq
-    )
+def history_of(setup: Setup, search: Search, ids: Int[Array, " k"]) -> History:
+    trials, ranking = search.trials, search.ranking
+    made, assessed = ids < trials.count, ranking.judged(ranking.rows_of(ids, trials))
+    x = setup.domain.from_unit(take(trials.points, ids))
+    x, values, le, eq = _padded(made, x, assessed.values, assessed.le, assessed.eq)
     return History(x, _squeezed(values), le, eq, None if le is None else made & assessed.feasible)
 
 

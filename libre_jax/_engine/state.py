@@ -18,6 +18,7 @@ from libre_jax._core.recent import Recent
 from libre_jax._core.trials import Request, Trials
 from libre_jax._engine.features import RunFeatures
 from libre_jax._engine.merits.front_distances import FrontDistances
+from libre_jax._engine.merits.nans import Counts, no_nans
 from libre_jax._engine.merits.ranking import Ranking
 from libre_jax._engine.merits.scores import Scores
 from libre_jax._engine.merits.statistics import Statistics
@@ -27,6 +28,7 @@ from libre_jax._engine.searches.phases import LocalPhase
 from libre_jax._engine.searches.search_phase import SearchPhase
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import Converged, Stop
+from libre_jax._engine.tables import Trace
 from libre_jax._inputs.domain import Domain
 from libre_jax.partitions._base import Record, Rows
 from libre_jax.strategies._memory import first_memory
@@ -53,6 +55,16 @@ class Layout(NamedTuple):
     """Whether a size that finds no free group joins another, which can change the trials."""
     hosted_round: int = 0
     """If the host runs the local searches itself, the most points in a round of theirs."""
+    traces: bool = False
+    """Whether the run keeps a row for each iteration."""
+    probes: int = 0
+    """In straight-line turns, the slots looked at for each point. 0 if loops end on their data."""
+    rated: int = 0
+    """In straight-line turns, the most cells that a turn rates."""
+
+    @property
+    def is_straight(self) -> bool:
+        return self.probes > 0
 
     @property
     def objectives(self) -> int:
@@ -165,6 +177,7 @@ class Progress(eqx.Module):
     local: LocalPhase
     marks: tuple[Any, ...]
     """What each stop remembers."""
+    nans: Counts
 
     @classmethod
     def fresh(cls, setup: Setup, layout: Layout) -> "Progress":
@@ -182,6 +195,7 @@ class Progress(eqx.Module):
         return cls(
             slopes=(Recent.empty(dtype),) * layout.objectives * plan.lipschitz.needs_typical,
             newest=zero,
+            nans=no_nans(plan),
             local=local,
             marks=tuple(stop.init(dtype) for stop in setup.stops),
             status=jnp.int32(Status.RUNNING),
@@ -232,6 +246,14 @@ class Ratings(eqx.Module):
         return replace(self, count=count, basis=basis, unit=unit, distances=distances)
 
 
+class Tracing(NamedTuple):
+    rows: Trace
+    row: Trace
+    """That of the iteration under way."""
+    sums: dict[str, Array]
+    """Of the bound's own numbers, in that iteration."""
+
+
 class Search(eqx.Module):
     trials: Trials
     ranking: Ranking
@@ -247,6 +269,10 @@ class Search(eqx.Module):
     """The budget can't pay for the next point."""
     batch: Batch
     layout: Layout = eqx.field(static=True)
+    tracing: Tracing | None = None
+
+    def with_nans(self, nans: Counts) -> "Search":
+        return replace(self, progress=replace(self.progress, nans=nans))
 
     def with_local(self, local: LocalPhase) -> "Search":
         return replace(self, progress=replace(self.progress, local=local))

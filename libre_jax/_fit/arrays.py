@@ -20,7 +20,13 @@ from libre_jax._fit.problem import Problem, for_rows
 from libre_jax._fit.result import Fit
 from libre_jax._fit.search import Found, searched
 from libre_jax._host.progress import progress_bar
-from libre_jax._host.settings import current_device, engine_settings, for_threads
+from libre_jax._host.settings import (
+    current_device,
+    engine_settings,
+    for_threads,
+    off_devices,
+    offered_devices,
+)
 from libre_jax._host.threads import submitted
 from libre_jax._inputs.traceable import Traceable
 
@@ -53,7 +59,7 @@ class Fitting:
         self._box = as_box(parameters, ranges, curves.shape)
         self._guesses = None if p0 is None else by_curve(["p0"] * size, p0, curves.shape)
         details = parameters, curves.points, curves.is_tuple, curves.is_complex
-        self._formula = Formula(Traceable.of(method.function), *details)
+        self._formula = Formula(Traceable.of(off_devices(method.function)), *details)
         self._length = int(np.prod(curves.points)) * (1 + curves.is_complex)
         self.ran_on_host = False
         self._columns = {
@@ -71,7 +77,7 @@ class Fitting:
     def run(self, progress: bool | None, labels: Any = None, threads: bool = True) -> Fit:
         count, shape, width = len(self._curves), self._curves.shape, Widths.of(self._length).wide
         most_threads = count // (_CHUNKS_FOR_A_THREAD * width) if threads else 1
-        offered = jax.local_devices() if jax.default_device.value is None else [current_device()]
+        offered = offered_devices()
         devices = for_threads(offered)[:most_threads] if most_threads > 1 else [current_device()]
         rounds = -(-count // (_CHUNKS_AT_ONCE * width * len(devices)))
         blocks = np.array_split(np.arange(count), rounds * len(devices)) if count else []

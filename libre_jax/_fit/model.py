@@ -16,6 +16,7 @@ from libre_jax._fit.curves import Inputs
 from libre_jax._fit.parameters import Parameters
 from libre_jax._host.jaxprs import in_revision, traced_anew
 from libre_jax._host.programs import Compiled, Program
+from libre_jax._host.settings import off_devices
 from libre_jax._inputs.traceable import Traceable, is_concrete
 
 
@@ -123,7 +124,7 @@ class TracedModel:
 
     def __init__(self, formula: Formula, shared: tuple[Any, ...], width: int) -> None:
         self.formula, self.shared, self.width = formula, shared, width
-        self._leaves = jax.device_put(jax.tree.leaves((formula, shared)))
+        self._leaves = jax.device_put(off_devices(jax.tree.leaves((formula, shared))))
         self._programs: dict[Any, Compiled] = {}
 
     def curves(

@@ -38,6 +38,11 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def calls_back(jaxpr: Jaxpr) -> bool:
+    """Whether it calls Python."""
+    return any("callback" in equation.primitive.name for equation in equations(jaxpr))
+
+
 def inputs_read(function: Callable[[Any], Any], argument: Any) -> list[bool]:
     """For each array of the argument: False if the result can't depend on it."""
     jaxpr = jax.make_jaxpr(function)(argument).jaxpr

@@ -18,7 +18,7 @@ from cachetools import LRUCache, cached
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from libre_jax._host import disk, limits
-from libre_jax._host.jaxprs import equations
+from libre_jax._host.jaxprs import calls_back
 from libre_jax._host.kernel import KERNEL_OPTIONS, LINKS_KERNELS, as_one_kernel
 from libre_jax._host.keys import key_by_export, key_by_name
 from libre_jax._host.settings import current_device, engine_settings
@@ -49,7 +49,7 @@ class Compiled:
 class Program:
     """A function that the host calls. Its keyword arguments are static.
 
-    With `as_kernel`, a CPU runs it as one piece of machine code if it can.
+    The `options` are for a CPU's compiler. With `as_kernel`, a CPU runs it as one piece of machine code if it can.
     """
 
     def __init__(
@@ -61,7 +61,11 @@ class Program:
     ) -> None:
         self.function, self._donated = function, donated
         self._as_kernel = as_kernel and LINKS_KERNELS
-        self._options = {**(KERNEL_OPTIONS if self._as_kernel else {}), **(options or {})} or None
+        self._cpu_options = {**(KERNEL_OPTIONS if self._as_kernel else {}), **(options or {})}
+
+    @property
+    def _options(self) -> dict[str, Any] | None:
+        return self._cpu_options or None if current_device().platform == "cpu" else None
 
     def __call__(self, *arrays: Any, **static: Any) -> Any:
         return self.compiled(*arrays, **static)(*arrays)
@@ -85,6 +89,15 @@ class Program:
                     )
                 _IN_MEMORY[key] = found
         return found
+
+    def compiled_for(self, device: Any, *arrays: Any, **static: Any) -> Any:
+        """JAX's compiled program for a GPU that is only described. It can be read, but not run."""
+        jitted, shapes, _ = self._flat(arrays, static)
+        mesh = jax.sharding.Mesh([device], ("card",))
+        there = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+        lowered = jitted.lower(*(shape.update(sharding=there) for shape in shapes))
+        # Choosing among kernels by their times would need the card.
+        return lowered.compile({"xla_gpu_autotune_level": "0"})
 
     def _flat(self, arrays: Any, static: Any) -> tuple[Any, list[Any], list[Any]]:
         """Jitted on flat arrays; their shapes; and a list that gets the result's structure."""
@@ -133,7 +146,7 @@ class Program:
         jitted, arguments, returned = self._flat(arrays, static)
         traced, (structure,), named = jitted.trace(*arguments), returned, key is not None
         # A program with a Python callback works only in this process, so it isn't stored.
-        if not disk.is_on() or any("callback" in e.primitive.name for e in equations(traced.jaxpr)):
+        if not disk.is_on() or calls_back(traced.jaxpr):
             key = None
         elif not named:
             key = key_by_export(jitted, arguments, self._options, current_device())

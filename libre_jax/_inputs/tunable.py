@@ -22,7 +22,7 @@ def setting(default: float | None, most: float = np.inf, *, optional: bool = Fal
     def converted(given: Any) -> Any:
         if optional and (given is None or given is False):
             return None
-        is_number = isinstance(given, int | list) and not isinstance(given, bool)
+        is_number = isinstance(given, int | list | np.ndarray) and not isinstance(given, bool)
         return np.asarray(given, float)[()] if is_number else given
 
     metadata = {"most": most, "optional": optional}

@@ -1,6 +1,7 @@
 """The steps that every entry takes: resolve the algorithm, check it, and set the engine up."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from libre_jax._engine.state import Setup
 from libre_jax._host.warn import warn
 from libre_jax._inputs.domain import Domain
 from libre_jax._inputs.traceable import is_traced
+from libre_jax._plan.admission import admitted
 from libre_jax._plan.job import Job
 from libre_jax._plan.resolve import Requested, requested, resolve
 from libre_jax._plan.support import Combination, check
@@ -25,7 +27,7 @@ def plan_for(algorithm: Requested | None, job: Job, warned: set[str] | None = No
     """The job's plan. Raises or warns if the algorithm doesn't fit, but not of what is `warned`."""
     asked, warned = requested(algorithm, job), set() if warned is None else warned
     plan, unknown_settings = resolve(asked, job)
-    for message in check(Combination(asked, plan, job), unknown_settings):
+    for message in check(Combination(asked, plan, job), unknown_settings) + admitted(plan, job):
         if message not in warned:
             warned.add(message)
             warn(message, UserWarning)
@@ -61,17 +63,19 @@ def _warn_of_coarse_box(domain: Domain, dtype: DTypeLike) -> None:
 
 
 def _in_precision(setup: Setup, dtype: DTypeLike) -> Setup:
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: Any, keeps_integers: bool) -> Any:
         if not is_traced(leaf):
             return leaf
+        is_float = jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
+        kind = None if keeps_integers and not is_float else dtype
         return (
-            jnp.asarray(leaf, dtype)
-            if isinstance(leaf, jax.core.Tracer)
-            else np.asarray(leaf, dtype)
+            jnp.asarray(leaf, kind) if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf, kind)
         )
 
     with np.errstate(over="ignore"):
-        setup = replace(jax.tree.map(cast, setup), max_evals=setup.max_evals)
+        plan = jax.tree.map(partial(cast, keeps_integers=True), setup.plan)
+        rest = jax.tree.map(partial(cast, keeps_integers=False), replace(setup, plan=None))  # type: ignore[arg-type]
+    setup = replace(rest, plan=plan, max_evals=setup.max_evals)
     domain = setup.domain
     if any(isinstance(a, np.ndarray) and np.isinf(a).any() for a in (domain.lower, domain.upper)):
         raise ValueError(

@@ -3,12 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
-
 from libre_jax._engine.plan import Plan
 from libre_jax._engine.stops import Converged, Stall
-from libre_jax._inputs.traceable import is_traced
+from libre_jax._inputs.fields import shape_of_settings
 from libre_jax._plan.job import Job
 from libre_jax.strategies import ByOutcome, LocalSearch
 
@@ -64,11 +61,10 @@ class Rule(NamedTuple):
 
 REFUSED = (
     Rule(
-        lambda c: (
-            not c.job.sweeps and any(np.ndim(a) for a in jax.tree.leaves(c.asked) if is_traced(a))
-        ),
+        lambda c: not c.job.sweeps and shape_of_settings(c.asked),
         "The algorithm holds an array where one number is needed. To run several settings, use "
-        "sweep, or jax.vmap around solve.",
+        "sweep, or jax.vmap around solve. Declare a field that is one value with "
+        "strategies.whole().",
     ),
     Rule(
         lambda c: c.job.has_integers and c.plan.needs_vertices,

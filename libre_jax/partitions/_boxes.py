@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import count_true, indices, materialized
+from libre_jax._core.arrays import count_true, indices, staged
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable, slope
@@ -100,8 +100,8 @@ class Boxes(_CentredBoxes):
     ) -> Offspring:
         (long, step), (count, dimension) = division, rows.cuts.shape
         values = trials.value_of(ids.reshape(count, dimension, 2))
-        earlier, axis = sorts_ahead(materialized(values.min(axis=-1))), indices(dimension)
-        turn = materialized(jnp.where(long, count_true(earlier & long[:, None], axis=2), dimension))
+        earlier, axis = sorts_ahead(staged(values.min(axis=-1))), indices(dimension)
+        turn = staged(jnp.where(long, count_true(earlier & long[:, None], axis=2), dimension))
 
         # The middle box comes first, then the two outer boxes of each cut.
         child = indices(2 * dimension + 1)
@@ -109,7 +109,7 @@ class Boxes(_CentredBoxes):
         side = jnp.max(jnp.where(turn[:, None] == cut[:, None], axis, 0), axis=2)
         source = 2 * (side + dimension * indices(count)[:, None]) + (child + 1) % 2
         centres = jnp.where(child == 0, rows.centre[:, None], take(ids.reshape(-1), source))
-        cuts = materialized(rows.cuts[:, None] + (turn[:, None] <= cut[:, None]).astype(jnp.int8))
+        cuts = staged(rows.cuts[:, None] + (turn[:, None] <= cut[:, None]).astype(jnp.int8))
         slopes = slope(values, trials.value_of(rows.centre)[..., None, None], step[:, None, None])
         steepest = jnp.max(jnp.where(long[..., None], slopes, 0), axis=(2, 3))
         size = self._size(cuts, step.dtype)

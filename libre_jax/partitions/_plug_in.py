@@ -22,6 +22,7 @@ from libre_jax._core.arrays import (
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import slope
+from libre_jax._inputs.fields import shapes_in_a_run
 from libre_jax._inputs.traceable import Traceable
 from libre_jax.partitions._base import (
     SIZES_PER_HALVING,
@@ -69,8 +70,7 @@ class PlugIn(Tiling):
         return self.rule.samples_vertices
 
     def demand(self, dimension: int) -> Demand:
-        rule = Traceable.of(self.rule)
-        return _demand(rule.skeleton, len(rule.arrays), dimension)
+        return _demand(Traceable.of(self.rule).skeleton, shapes_in_a_run(self.rule), dimension)
 
     def first_memory(self, dimension: int) -> Any:
         return self.rule.init(dimension)
@@ -188,7 +188,7 @@ def _steepest(
 
 
 @lru_cache(maxsize=64)
-def _demand(skeleton: Any, numbers: int, dimension: int) -> Demand:
+def _demand(skeleton: Any, shapes: tuple[Any, ...], dimension: int) -> Demand:
     def first_division(*settings: Array) -> tuple[Any, Array, Any]:
         rule: Partition = Traceable[Partition](list(settings), skeleton).tree()
         cover = stacked(rule.cover(dimension))
@@ -198,7 +198,7 @@ def _demand(skeleton: Any, numbers: int, dimension: int) -> Demand:
         points = jnp.asarray(rule.sample(cell))
         return cover, points, stacked(rule.children(cell, points, points[:, 0]))
 
-    cover, points, children = jax.eval_shape(first_division, *[0.5] * numbers)
+    cover, points, children = jax.eval_shape(first_division, *shapes)
     (cells, samples, _), points, children = cover.points.shape, len(points), len(children.points)
     is_box = isinstance(cover, Box)
     # Neighbours may share their points, and then a trial pays for the division of several cells.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from libre_jax._core.arrays import fold, indices, materialized
+from libre_jax._core.arrays import fold, indices, staged
 from libre_jax._core.indexing import take
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable, precedes, slope
@@ -75,7 +75,7 @@ class Simplices(Tiling):
 
     def propose(self, rows: Int[Array, "k vertices"], trials: Trials, run: Outlook) -> Proposal:
         count = rows.shape[1]
-        x = materialized(materialized(take(trials.points, rows)).T)
+        x = staged(staged(take(trials.points, rows)).T)
         pairs = list(itertools.combinations(range(count), 2))
         lengths = edge_lengths(x)
         longest, code = lengths[0], jnp.ones(len(rows), jnp.int32)
@@ -86,7 +86,7 @@ class Simplices(Tiling):
             )
         replaced = (code >> 4 * indices(2)[:, None]) & 15
         on_edge = [(code & 15 == v) | (code >> 4 == v) for v in range(count)]
-        middle = materialized(
+        middle = staged(
             reduce(jnp.add, [jnp.where(on_edge[v], x[:, v], 0) for v in range(count)]) / 2
         )
         reach = squared_distance(x, middle[:, None])
@@ -112,13 +112,13 @@ class Simplices(Tiling):
         before = precedes(values, middle), ~precedes(middle, values)
         lower, not_higher = (fold(jnp.add, flags.astype(jnp.int32)) for flags in before)
         old = division.replaced
-        new = materialized(jnp.where(old < lower, lower - 1, jnp.minimum(old, not_higher)))
-        vertex, parents = indices(count)[:, None, None], materialized(rows.T)
-        below, above = (materialized(jnp.roll(parents, step, 0))[:, None] for step in (1, -1))
+        new = staged(jnp.where(old < lower, lower - 1, jnp.minimum(old, not_higher)))
+        vertex, parents = indices(count)[:, None, None], staged(rows.T)
+        below, above = (staged(jnp.roll(parents, step, 0))[:, None] for step in (1, -1))
         children = jnp.where((old <= vertex) & (vertex < new), above, parents[:, None])
         children = jnp.where((new < vertex) & (vertex <= old), below, children)
-        children = materialized(jnp.where(vertex == new, ids[:, 0], children)).T
-        steepest = materialized(
+        children = staged(jnp.where(vertex == new, ids[:, 0], children)).T
+        steepest = staged(
             fold(jnp.maximum, slope(values, middle, jnp.sqrt(division.reach)).swapaxes(0, 1))
         )
         return Offspring(children, division.size.T, jnp.full(len(rows), 2, jnp.int32), steepest)

@@ -68,8 +68,33 @@ def gkls(
     functions = [generate(setting, number) for number in chosen]
     dents = Dents(*map(np.stack, zip(*functions, strict=True)))
     bounds = [(-1.0, 1.0)] * setting.dimension
+    family = f"class {class_number}" if class_number else ", ".join(f"{n:g}" for n in setting)
+    known = {"minimizers": dents.centres[:, 1], "delta": delta, "minima": -1}
+    names = [f"GKLS {family}, no. {number}" for number in chosen]
+    return ProblemSet(_Value(kind), bounds, (dents,), names=names, **known)  # type: ignore[arg-type]
+
+
+def gkls_pairs(
+    class_number: int, *, numbers: Iterable[int] | int | None = None, kind: str = "D"
+) -> ProblemSet:
+    """Problems with two objectives: each function of a GKLS class, and the one after it.
+
+    The reference point is 4 d in both, which no value exceeds.
+
+    Args:
+        class_number: 1 to 8.
+        numbers: Which pairs, from 1 to 100. All by default.
+        kind: As in `gkls`.
+    """
+    chosen = range(1, _FUNCTIONS + 1) if numbers is None else problem_numbers(numbers, _FUNCTIONS)
+    following = [number % _FUNCTIONS + 1 for number in chosen]
+    first, second = (gkls(class_number, numbers=each, kind=kind) for each in (chosen, following))
     return ProblemSet(
-        _Value(kind), bounds, (dents,), minimizers=dents.centres[:, 1], delta=delta, minima=-1
+        _Pair(_Value(kind)),
+        first.bounds,
+        first.args + second.args,
+        reference=[4 * first.bounds.shape[1]] * 2,
+        names=[f"{name} and {n}" for name, n in zip(first.names or (), following, strict=True)],
     )
 
 
@@ -113,3 +138,11 @@ class _Value:
             shape = ((cubic * t + square) * t + 10 * a - 12 * s + 3 - 3 * half) * t + half
         dented = value + jnp.where(distance < PRECISION, 0, distance**2 * shape)
         return jnp.where(dent < len(radii), dented, fold(jnp.add, (x - centres[0]) ** 2))
+
+
+@dataclass(frozen=True)
+class _Pair:
+    value: _Value
+
+    def __call__(self, x: Float[Array, " d"], first: Dents, second: Dents) -> Float[Array, " 2"]:
+        return jnp.stack([self.value(x, first), self.value(x, second)])

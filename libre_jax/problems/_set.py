@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, overload
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from libre_jax._inputs.checks import as_args, as_function, real
 from libre_jax._inputs.domain import NO_PROBLEMS, Domain
 from libre_jax._inputs.space import on_vectors
 from libre_jax.problems._axes import WithShared, as_arrays, axes_of_arguments, by_problem, merged
+from libre_jax.problems._joined import joined
 
 
 class Problem(eqx.Module):
@@ -63,7 +64,7 @@ class ProblemSet:
             gives the problems, and so the results, that `shape`. An index counts through all.
         integrality: As in scipy: which variables of a plain list are whole.
         minimizers: Known minimizers, a row for each problem. Only `NearMinimizer` reads them.
-        delta: The accuracy that `NearMinimizer` asks for.
+        delta: The accuracy that `NearMinimizer` asks for, or one for each problem.
         minima: Known least values, one for each problem. Only reports read them.
         reference: With several objectives, the reference point for hypervolumes.
         names: A text for each problem, kept as `names`.
@@ -78,7 +79,7 @@ class ProblemSet:
         in_axes: Any = 0,
         integrality: Any = None,
         minimizers: ArrayLike | None = None,
-        delta: float | None = None,
+        delta: ArrayLike | None = None,
         minima: ArrayLike | None = None,
         reference: Sequence[float] | None = None,
         names: Sequence[str] | None = None,
@@ -115,28 +116,80 @@ class ProblemSet:
         """The number of problems."""
         return len(self.bounds)
 
-    @overload
-    def __getitem__(self, index: int) -> Problem: ...
-    @overload
-    def __getitem__(self, index: slice) -> "ProblemSet": ...
-    def __getitem__(self, index: int | slice) -> "Problem | ProblemSet":
-        """One problem, or a smaller set for a slice."""
-        if not isinstance(index, slice) and not -len(self) <= operator.index(index) < len(self):
-            raise IndexError(
-                f"There is no problem {index} in a set of {len(self)}; the first is 0."
+    def __getitem__(self, index: Any) -> Any:
+        """One problem for a number. A slice, a mask or a list of numbers gives a smaller set."""
+        places = self._places(index)
+        minimizer, minimum = jax.tree.map(lambda a: a[places], (self.minimizers, self.minima))
+        bounds: Any = self.bounds[places] if self._variables is None else self._variables
+        delta: Any = self.delta if not np.ndim(self.delta) else np.ravel(self.delta)[places]  # type: ignore[arg-type]
+        args = merged(self._shared(), self.in_axes, jax.tree.map(lambda a: a[places], self._own))
+        if isinstance(places, int):
+            return Problem(self.fun, bounds, args, minimizer, delta, minimum, self.reference)
+        known = {"minimizers": minimizer, "minima": minimum, "reference": self.reference}
+        known["names"] = self.names and [self.names[place] for place in places]
+        axes = tuple(None if each is None else 0 for each in self.in_axes)
+        return ProblemSet(self.fun, bounds, args, in_axes=axes, delta=delta, **known)
+
+    def __add__(self, others: "ProblemSet") -> "ProblemSet":
+        """Both sets' problems, which need the same variables. What only one set knows is lost."""
+        if not isinstance(others, ProblemSet):
+            return NotImplemented
+        both = self, others
+        if self.bounds.shape[1] != others.bounds.shape[1]:
+            raise ValueError(
+                f"These sets have {self.bounds.shape[1]} and {others.bounds.shape[1]} variables, "
+                "and a set has one number of them. Sweep each on its own."
             )
-        if isinstance(index, slice) and not range(len(self))[index]:
-            raise ValueError(f"The slice takes none of the {len(self)} problems. {NO_PROBLEMS}")
-        minimizer, minimum = jax.tree.map(lambda a: a[index], (self.minimizers, self.minima))
-        bounds: Any = self.bounds[index] if self._variables is None else self._variables
-        _, own = self._with_shared_args()
-        args = merged(self._shared(), self.in_axes, jax.tree.map(lambda a: a[index], own))
-        if isinstance(index, slice):
-            known = {"minimizers": minimizer, "minima": minimum, "reference": self.reference}
-            known["names"] = self.names and self.names[index]
-            axes = tuple(None if each is None else 0 for each in self.in_axes)
-            return ProblemSet(self.fun, bounds, args, in_axes=axes, delta=self.delta, **known)
-        return Problem(self.fun, bounds, args, minimizer, self.delta, minimum, self.reference)
+        if repr(self._variables) != repr(others._variables):
+            raise ValueError("Sets with names, integers or choices join only if those are alike.")
+
+        def of_both(name: str) -> Any:
+            parts = [getattr(each, name) for each in both]
+            if any(part is None for part in parts):
+                return None
+            sized = (
+                np.resize(p, len(s)) if np.ndim(p) < 2 else p
+                for p, s in zip(parts, both, strict=True)
+            )
+            return np.concatenate(list(sized))
+
+        references = [each.reference for each in both if each.reference is not None]
+        fun, args = joined(*((each._with_shared(each.fun), each._own, len(each)) for each in both))
+        deltas = of_both("delta")
+        return ProblemSet(
+            fun,
+            of_both("bounds") if self._variables is None else self._variables,
+            args,
+            minimizers=of_both("minimizers"),
+            delta=deltas if deltas is None or np.ptp(deltas) else deltas[0],
+            minima=of_both("minima"),
+            reference=np.max(references, axis=0) if len(references) == 2 else None,
+            names=of_both("names"),
+        )
+
+    def _places(self, index: Any) -> Any:
+        if not isinstance(index, slice) and not np.ndim(index):
+            if not -len(self) <= operator.index(index) < len(self):
+                raise IndexError(
+                    f"There is no problem {index} in a set of {len(self)}; the first is 0."
+                )
+            return operator.index(index)
+        index = index if isinstance(index, slice) else np.asarray(index)
+        if getattr(index, "dtype", None) == np.bool_ and index.size != len(self):
+            raise IndexError(
+                f"The mask has the shape {index.shape}, and needs a flag for each of the "
+                f"{len(self)} problems."
+            )
+        is_empty = not (range(len(self))[index] if isinstance(index, slice) else index.size)
+        places = (
+            []
+            if is_empty
+            else np.arange(len(self))[index if isinstance(index, slice) else index.ravel()]
+        )
+        if not len(places):
+            kind = "slice" if isinstance(index, slice) else "index"
+            raise ValueError(f"The {kind} takes none of the {len(self)} problems. {NO_PROBLEMS}")
+        return places
 
     def __iter__(self) -> Iterator[Problem]:
         """Each problem in turn."""
@@ -155,6 +208,7 @@ class ProblemSet:
 
     def _with_shared_args(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         """A function of a point and the other arguments, and those with one axis of problems."""
-        shared = self._shared()
-        fun = on_vectors(self.fun, self._space)
-        return WithShared(fun, shared, self.in_axes) if shared else fun, self._own
+        return self._with_shared(on_vectors(self.fun, self._space)), self._own
+
+    def _with_shared(self, fun: Callable[..., Any]) -> Callable[..., Any]:
+        return WithShared(fun, shared, self.in_axes) if (shared := self._shared()) else fun

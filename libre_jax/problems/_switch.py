@@ -6,7 +6,7 @@ and no other.
 
 from collections.abc import Callable, Hashable
 from functools import cache, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -26,6 +26,7 @@ class Switch(eqx.Module):
     keys: tuple[Hashable, ...] = eqx.field(static=True)
     shared: Callable[..., tuple[Array, ...]] | None = eqx.field(default=None, static=True)
     """What all formulas do first, which is then compiled only once."""
+    has_many_formulas: ClassVar[bool] = True
 
     def __call__(self, x: Float[Array, " d"], which: Int[Array, ""], *data: Any) -> Array:
         if isinstance(which, jax.core.Tracer):

@@ -1,6 +1,7 @@
 """The built-in strategies, and the base classes for new ones."""
 
 from libre_jax._core.cell import Cell
+from libre_jax._inputs.fields import whole
 from libre_jax.strategies._base import (
     Bound,
     Candidates,
@@ -44,8 +45,10 @@ from libre_jax.strategies._selections import (
 from libre_jax.strategies._starts.spread import StartRule
 from libre_jax.strategies._tightness import (
     FrontDistance,
+    FrontTightness,
     Improvement,
     SignedDistance,
+    Tightness,
     VertexDistance,
     WorstCase,
 )
@@ -70,6 +73,7 @@ __all__ = [
     "Estimate",
     "Explorer",
     "FrontDistance",
+    "FrontTightness",
     "GlobalAndLocal",
     "GlobalSlope",
     "Grid",
@@ -95,9 +99,11 @@ __all__ = [
     "SimplexGradient",
     "StartRule",
     "Supported",
+    "Tightness",
     "TrustRegion",
     "TwoPhase",
     "VertexDistance",
     "WorstCase",
     "check",
+    "whole",
 ]

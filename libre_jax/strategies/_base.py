@@ -1,7 +1,7 @@
 """The rules that a researcher can replace: estimate, bound and selection."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -53,6 +53,10 @@ class Estimate(eqx.Module):
     def __call__(self, cell: Cell, context: Context) -> Float[Array, ""]:
         """The constant to put in the bound."""
 
+    def traced(self, context: Context) -> Mapping[str, Any]:
+        """Numbers of your own for a sweep's trace, by name, taken when an iteration starts."""
+        return {}
+
     def __check_init__(self) -> None:
         if self.needs_largest and not hasattr(self, "measure"):
             raise TypeError(f"{type(self).__name__} declares needs_largest. Define measure(cell).")
@@ -80,6 +84,10 @@ class Bound(eqx.Module):
     @abstractmethod
     def __call__(self, cell: Cell, lipschitz: Float[Array, ""]) -> Float[Array, ""]:
         """The least value that the function could have in the cell."""
+
+    def traced(self, cell: Cell) -> Mapping[str, Any]:
+        """Numbers of your own for a sweep's trace, which has their means over the cells divided."""
+        return {}
 
 
 class Candidates(eqx.Module):
@@ -156,6 +164,10 @@ class Selection(eqx.Module):
     def remember(self, candidates: Candidates) -> PyTree:
         """The new memory, before each choice."""
         return candidates.memory
+
+    def traced(self, candidates: Candidates) -> Mapping[str, Any]:
+        """Numbers of your own for a sweep's trace, by name, taken at each choice."""
+        return {}
 
 
 class Entry(eqx.Module):

@@ -1,5 +1,6 @@
 """Lower bounds on the function over a cell. Equation numbers are those of the thesis."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -9,7 +10,7 @@ from libre_jax._core.cell import Cell
 from libre_jax._inputs.checks import real
 from libre_jax.strategies._base import Bound
 from libre_jax.strategies._edges import lowest_on_edges
-from libre_jax.strategies._inner import Bisections, Grid
+from libre_jax.strategies._inner import Grid
 
 
 class LowestVertex(Bound):
@@ -35,16 +36,18 @@ class AllVertices(Bound):
     """`all_verts`, (3.16): the least height of the cones under all vertices.
 
     Attributes:
-        inner: Searches the simplex for it: a `Grid` or `Bisections`.
+        inner: Searches the simplex for it: a `Grid`, `Bisections`, or your own function or module
+            that maps a `Cell` and a Lipschitz constant to that height.
     """
 
-    inner: Grid | Bisections = eqx.field(default_factory=Grid)
+    inner: Callable[[Cell, Array], Array] = eqx.field(default_factory=Grid)
     needs_vertices: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        if not isinstance(self.inner, Grid | Bisections):
+        if not callable(self.inner) or isinstance(self.inner, type):
             raise TypeError(
-                f"inner must be Grid(steps) or Bisections(iterations), not {self.inner!r}."
+                "inner must be Grid(steps), Bisections(iterations), or a function of a cell and a "
+                f"Lipschitz constant, not {self.inner!r}."
             )
 
     def __call__(self, cell: Cell, lipschitz: Float[Array, ""]) -> Float[Array, ""]:

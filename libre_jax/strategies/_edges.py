@@ -14,10 +14,10 @@ from libre_jax._core.arrays import (
     materialized,
     ordered_bits,
     reduced,
-    repeat,
 )
 from libre_jax._core.cell import Cell
 from libre_jax._core.indexing import take
+from libre_jax._core.loops import repeat
 
 _FALLBACK_STEPS = 32
 
@@ -97,4 +97,4 @@ def lowest_on_edges(
             used=jnp.where(wanted, teeth.used + 1, most),
         )
 
-    return repeat(is_open, split, teeth).least
+    return repeat(is_open, split, teeth, _FALLBACK_STEPS).least

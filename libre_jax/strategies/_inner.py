@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from libre_jax._core.arrays import WORD, indices, lowest_of, materialized
 from libre_jax._core.cell import Cell
+from libre_jax._core.loops import straight_line
 from libre_jax._inputs.checks import whole_number
 
 _MOST_GRID_POINTS = 1 << 18
@@ -45,8 +46,11 @@ class Grid(eqx.Module):
             )
             heights.append(values[vertex] - lipschitz * jnp.sqrt(jnp.abs(mean - shared)))
         # A plain comparison is quicker than jnp.maximum, which minds NaN.
-        highest = materialized(reduce(lambda a, b: jnp.where(a > b, a, b), heights))
-        return lowest_of(lowest_of(highest.reshape(-1, WORD)))
+        highest = reduce(lambda a, b: jnp.where(a > b, a, b), heights)
+        if straight_line.value:
+            # One kernel then rates all cells, and stores no height.
+            return highest.min()
+        return lowest_of(lowest_of(materialized(highest).reshape(-1, WORD)))
 
 
 def _barycentric_grid(vertices: int, steps: int) -> Float[np.ndarray, "vertices points"]:

@@ -21,10 +21,16 @@ def made_up(selection: Selection, candidates: Candidates, point: Float[Array, " 
     return replace(candidates, best_point=point, **known)
 
 
+def blank_candidates(selection: Selection, groups: int, point: Float[Array, " d"]) -> Candidates:
+    """Candidates that have the right shapes, but no memory."""
+    sizes = jnp.ones(groups, point.dtype)
+    return made_up(selection, Candidates(sizes, sizes, sizes > 0, sizes[0], jnp.int32(1)), point)
+
+
 def first_memory(selection: Selection, groups: int, point: Float[Array, " d"]) -> Any:
     """What the selection's `init` returns, broadcast to the shapes that its `remember` returns."""
-    memory, sizes = in_precision_of(point, selection.init()), jnp.ones(groups, point.dtype)
-    blank = made_up(selection, Candidates(sizes, sizes, sizes > 0, sizes[0], jnp.int32(1)), point)
+    memory = in_precision_of(point, selection.init())
+    blank = blank_candidates(selection, groups, point)
     # One part may take its shape from another, an iteration later.
     for _ in range(2 * bool(jax.tree.leaves(memory))):
         shapes = jax.eval_shape(lambda m: selection.remember(replace(blank, memory=m)), memory)

@@ -1,22 +1,19 @@
 """Rules that trade a group's lower bound against its size."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from libre_jax._core.arrays import (
-    count_true,
-    first_lowest,
-    indices,
-    materialized,
-    repeat,
-    running_total,
-)
+from libre_jax._core.arrays import count_true, first_lowest, indices, materialized, running_total
 from libre_jax._core.cell import Cell
 from libre_jax._core.indexing import take
+from libre_jax._core.loops import repeat, straight_line
 from libre_jax._inputs.checks import real, whole_number
 from libre_jax.strategies._base import Candidates, Entry, RankedSelection, Selection
 
@@ -140,6 +137,9 @@ class TwoPhase(Selection):
         inner = self.usual.remember(replace(candidates, memory=inner))
         return jnp.where(fell, candidates.best, record), jnp.where(fell, 0, stalled + 1), inner
 
+    def traced(self, candidates: Candidates) -> Mapping[str, Any]:
+        return self.usual.traced(replace(candidates, memory=candidates.memory[2]))
+
     def __call__(self, candidates: Candidates) -> Bool[Array, " groups"]:
         (_, stalled, inner), valid = candidates.memory, candidates.valid
         groups = count_true(valid)
@@ -185,19 +185,36 @@ class Covering(Selection):
 def hull_successors(candidates: Candidates) -> Int[Array, " groups"]:
     """For each point of the hull the next one's index, or the length for the last; else -1.
 
-    Gift wrapping takes a pass for each point of the hull, which has few.
+    Gift wrapping takes a pass for each point of the hull, which has few. Straight-line code finds
+    every point's successor at once, and then follows them in jumps of doubling length.
     """
     diameter, bound, valid = candidates.diameter, candidates.bound, candidates.valid
     position, end = indices(len(bound)), len(bound)
-    last = jnp.max(jnp.where(valid, position, -1))
-    largest = jnp.finfo(bound.dtype).max
+    first, last = first_lowest(bound), jnp.max(jnp.where(valid, position, -1))
+    largest, ends = jnp.finfo(bound.dtype).max, jnp.where(position == last, jnp.int32(end), -1)
+
+    def successor(here: Array, its_bound: Array, its_diameter: Array) -> Int[Array, ""]:
+        rise = (bound - its_bound) / (diameter - its_diameter)
+        rise = jnp.where(valid & (position > here), jnp.minimum(rise, largest), jnp.inf)
+        return jnp.where(here < last, first_lowest(rise), last)
 
     def wrap(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         here, successors = carry
-        rise = (bound - take(bound, here)) / (diameter - take(diameter, here))
-        rise = jnp.where(valid & (position > here), jnp.minimum(rise, largest), jnp.inf)
-        following = jnp.where(here < last, first_lowest(rise), last)
+        following = successor(here, take(bound, here), take(diameter, here))
         return following, jnp.where((position == here) & (here < last), following, successors)
 
-    start = first_lowest(bound), jnp.where(position == last, jnp.int32(end), -1)
-    return repeat(lambda carry: carry[0] < last, wrap, start)[1]
+    if not straight_line.value:
+        return repeat(lambda carry: carry[0] < last, wrap, (first, ends))[1]
+    following = jax.vmap(successor)(position, bound, diameter)
+    return jnp.where(_is_reached(following, first) & (position < last), following, ends)
+
+
+def _is_reached(following: Int[Array, " n"], first: Int[Array, ""]) -> Bool[Array, " n"]:
+    """Which places lie on the path from `first`, which only goes up."""
+    position, jumps = indices(len(following)), [following]
+    while 1 << len(jumps) < len(following):
+        jumps.append(take(jumps[-1], jumps[-1]))
+    here = jnp.full_like(position, first)
+    for jump in reversed(jumps):
+        here = jnp.where((landing := take(jump, here)) <= position, landing, here)
+    return here == position

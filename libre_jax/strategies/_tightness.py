@@ -4,7 +4,6 @@ A cell's bounding point (3.45) holds its lower bound on each objective. The cell
 tightness are the best.
 """
 
-from abc import abstractmethod
 from functools import reduce
 from typing import ClassVar
 
@@ -16,20 +15,38 @@ from libre_jax._core.arrays import fold
 
 
 class Tightness(eqx.Module):
-    """Base class of the criteria."""
+    """With several objectives, how much a cell could still improve. The greatest is the best.
+
+    Define `__call__` for a criterion that looks at the cell alone. For one that looks at the
+    front, derive from `FrontTightness`.
+    """
+
+    needs_vertices: ClassVar[bool] = False
+    """Declares that it makes no sense for a cell with one sample."""
+
+    def __call__(
+        self,
+        points: Float[Array, "samples d"],
+        values: Float[Array, "samples m"],
+        bounds: Float[Array, " m"],
+        lipschitz: Float[Array, " m"],
+    ) -> Float[Array, ""]:
+        """From the cell's samples and their values, and each objective's bound and constant."""
+        raise NotImplementedError(f"{type(self).__name__} must define __call__.")
 
 
 class FrontTightness(Tightness):
-    """The distance from the bounding point to the nearest point of the front."""
+    """The distance from the cell's bounds to the front's nearest point, by your own measure."""
 
     signed: ClassVar[bool] = True
     """Whether it is negative when the front dominates the bounding point."""
 
     def spacing(self, difference: Float[Array, "m ..."]) -> Float[Array, "..."]:
-        """A measure that `distance` makes a length. `difference` is the better point's lead."""
+        """A measure of at least 0, from the better point's lead, with objectives on axis 0."""
         return fold(jnp.add, difference**2)
 
     def distance(self, spacing: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The length that a spacing stands for. It must grow with the spacing."""
         return jnp.sqrt(spacing)
 
 
@@ -64,22 +81,7 @@ class FrontDistance(FrontTightness):
     signed: ClassVar[bool] = False
 
 
-class CellTightness(Tightness):
-    """A criterion that looks at the cell alone."""
-
-    needs_vertices: ClassVar[bool] = False
-
-    @abstractmethod
-    def __call__(
-        self,
-        points: Float[Array, "samples d"],
-        values: Float[Array, "samples m"],
-        bounds: Float[Array, " m"],
-        lipschitz: Float[Array, " m"],
-    ) -> Float[Array, ""]: ...
-
-
-class VertexDistance(CellTightness):
+class VertexDistance(Tightness):
     """`vertex_distance`, (3.46): from the bounding point to the farthest of the cell's values."""
 
     def __call__(
@@ -88,7 +90,7 @@ class VertexDistance(CellTightness):
         return jnp.linalg.norm(values - bounds, axis=1).max()
 
 
-class WorstCase(CellTightness):
+class WorstCase(Tightness):
     """`worst_case`, (3.41), for two objectives: from an end's values to the front of the bounds.
 
     That front is a segment. In more than one variable, the longest edge stands for the simplex.

@@ -97,10 +97,12 @@ def test_a_run_that_outgrows_the_memory_says_so_and_spoils_no_other():
     np.testing.assert_array_equal(counts(result)[~full], COUNTS[:100, 2:][~full])
 
 
-def test_one_array_doubles_if_the_memory_has_no_room_for_its_usual_growth(monkeypatch):
-    monkeypatch.setattr(stages, "_lane_bytes", lambda cases, layout: layout.trials + layout.cells)
+def test_one_array_doubles_if_the_memory_has_no_room_for_its_usual_growth():
+    def lane_bytes(layout):
+        return layout.trials + layout.cells
+
     small = stages.Layout(4096, 1024, 32, 1, 8, 8, 1)
-    grown = stages._shrunk_to_fit(None, small._replace(cells=4096), 4096 + 2048, small)
+    grown = stages._shrunk_to_fit(lane_bytes, small._replace(cells=4096), 4096 + 2048, small)
     assert grown == small._replace(cells=2048)
 
 

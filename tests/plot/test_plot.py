@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult
 
 import libre_jax as lj
 from libre_jax import plot
-from libre_jax._engine.result import History
+from libre_jax._engine.tables import History
 
 
 @pytest.fixture(autouse=True)

@@ -16,7 +16,7 @@ from paths import ROOT
 import libre_jax as lj
 from libre_jax._cli import app
 from libre_jax._drivers.state import Cells
-from libre_jax._engine.result import History
+from libre_jax._engine.tables import History
 from libre_jax._web.app import Pages, create_app
 from libre_jax.problems._set import Problem
 

@@ -19,7 +19,7 @@ from libre_jax._engine.state import Room, Search, Setup
 from libre_jax._engine.status import Status
 from libre_jax._engine.turn.growth import next_capacity
 from libre_jax._host.programs import Compiled
-from libre_jax._host.settings import engine_settings
+from libre_jax._host.settings import on_the_cpu
 from libre_jax._inputs.traceable import Traceable
 
 _FRESH = Header(0, Status.RUNNING, Status.RUNNING, 0, 0, Wait.VALUES, 0, True)
@@ -49,7 +49,7 @@ class Stepper:
         # Only searches read the residuals, so the engine's code serves any number of them.
         layout = host_layout(setup, form._replace(residuals=min(form.residuals, 1)), budget)
         layout = without_idle_parts(setup, layout) if width else layout
-        with engine_settings(x64=True):
+        with on_the_cpu():
             points, count = turns.opening_points(Traceable.of(setup))
         is_serial = suits_one_kernel(points.devices(), setup, layout)
         self._layout = serial(setup, layout, on_host=True) if is_serial else layout
@@ -96,7 +96,7 @@ class Stepper:
     def prepare(self) -> None:
         """Trace or load the programs that the budget can reach. They compile side by side."""
         dimension = self._setup.domain.dimension
-        with engine_settings(x64=True):
+        with on_the_cpu():
             self._searches = HostedSearches(self._all_searches, self._form, dimension, self.width)
             self.width = self._searches.width
             layout = self._layout._replace(hosted_round=self.width)
@@ -117,7 +117,7 @@ class Stepper:
         details = None if self._query is None else answers.details(asked, self._query)
         values = answers.rows(asked.keys)
         padded = np.zeros((self._layout.points_per_turn, values.shape[1]))
-        with engine_settings(x64=True):
+        with on_the_cpu():
             if self._engine is None:
                 self._open(np.resize(values, (self._opening_width, values.shape[1])))
             else:
@@ -137,7 +137,7 @@ class Stepper:
 
     def read(self, function: Callable[[Setup, Search], Array]) -> np.ndarray:
         """Apply a function to the search, once it has begun."""
-        with engine_settings(x64=True):
+        with on_the_cpu():
             if function not in self._readers:
                 self._readers[function] = turns.read.compiled(self._engine, function=function)
             return np.asarray(self._readers[function](self._engine))

@@ -1,6 +1,7 @@
 """The cases of a sweep: each setting of the algorithm with each problem."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,26 +10,26 @@ from jaxtyping import Int
 
 from libre_jax._drivers.case import Case
 from libre_jax._engine.state import Setup
+from libre_jax._inputs.fields import by_setting, shape_of_settings
 from libre_jax._inputs.traceable import Traceable, is_traced
 
 
 class Cases:
     """Case `s * problems + p` is setting `s` on problem `p`."""
 
-    def __init__(self, shape: tuple[int, ...], args: tuple[Any, ...], setup: Setup) -> None:
-        """The setup has the problems' `shape`, and `args` one axis for all of them."""
-        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(setup.plan) if is_traced(leaf)]
-        try:
-            settings = np.broadcast_shapes(*shapes)
-        except ValueError:
-            raise ValueError(
-                f"The algorithm's arrays have the shapes {shapes}, which don't broadcast. For a "
-                "grid over two of them, give the first an axis of length 1 at its end."
-            ) from None
-        self.shape, self._problems = (*settings, *shape), math.prod(shape)
+    def __init__(
+        self, shape: tuple[int, ...], args: tuple[Any, ...], setups: Sequence[Setup]
+    ) -> None:
+        """The setups differ only in their plans' arrays, and each adds its settings to the rest.
+
+        They have the problems' `shape`, and `args` has one axis for all problems.
+        """
+        setup, self._problems = setups[0], math.prod(shape)
+        self.settings = shape_of_settings(setup.plan)
+        self._count = len(setups) * math.prod(self.settings) * self._problems
         plan = jax.tree.map(
-            lambda leaf: np.broadcast_to(leaf, settings).ravel() if is_traced(leaf) else leaf,
-            setup.plan,
+            lambda *leaves: np.concatenate(leaves) if is_traced(leaves[0]) else leaves[0],
+            *(by_setting(each.plan) for each in setups),
         )
         max_evals, tolerance = jax.tree.map(
             lambda leaf: np.broadcast_to(leaf, self._problems), (setup.max_evals, setup.tolerance)
@@ -45,7 +46,7 @@ class Cases:
         self._by_setting = {id(leaf) for leaf in jax.tree.leaves(plan)}
 
     def __len__(self) -> int:
-        return math.prod(self.shape)
+        return self._count
 
     def by_problem(self) -> list[int]:
         """All numbers, with each problem's together, so that lanes tend to share a formula."""

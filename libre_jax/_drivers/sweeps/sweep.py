@@ -1,13 +1,12 @@
 """Many problems at once, in arrays that grow until every run fits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from libre_jax._drivers.fits import all_reviewed
 from libre_jax._drivers.hardware import (
     as_on_worker,
     default_memory,
@@ -17,26 +16,26 @@ from libre_jax._drivers.hardware import (
 from libre_jax._drivers.masked import is_cheap
 from libre_jax._drivers.objective import Args, Objective
 from libre_jax._drivers.sweeps.cases import Cases
+from libre_jax._drivers.sweeps.members import Sweep
 from libre_jax._drivers.sweeps.stages import Stages
-from libre_jax._engine.algorithm import Algorithm
-from libre_jax._engine.capacity import Capacity, first_layout, serial, without_idle_parts
-from libre_jax._engine.ending.caveats import warn_of
-from libre_jax._engine.plan import Plan
-from libre_jax._engine.result import Note, Result, presented
+from libre_jax._engine.capacity import Capacity, first_layout, serial, straight, without_idle_parts
+from libre_jax._engine.labelled import Results
+from libre_jax._engine.state import Setup
 from libre_jax._host.programs import remembered
 from libre_jax._host.progress import progress_bar
+from libre_jax._host.settings import off_devices
 from libre_jax._inputs.checks import whole_number
 from libre_jax._inputs.domain import as_domain
+from libre_jax._inputs.fields import shape_of_settings, shapes_in_a_run
 from libre_jax._inputs.traceable import Traceable
 from libre_jax._plan.job import Options, Stops, guesses_by_problem
 from libre_jax._plan.setup import plan_for, setup_for
 from libre_jax.problems._set import ProblemSet
-from libre_jax.problems._switch import Switch
 
 
 def sweep(
     problems: ProblemSet,
-    algorithm: Algorithm | Plan | None = None,
+    algorithm: Any = None,
     *,
     stop: Stops = None,
     max_evals: int | None = None,
@@ -50,7 +49,9 @@ def sweep(
     covariance: bool = False,
     minima: int | None = None,
     x0: Any = None,
-) -> Result:
+    trace: bool = False,
+    layout: str | None = None,
+) -> Any:
     """Minimize every problem of a set, in float64. The result's arrays have the set's shape.
 
     Args:
@@ -58,7 +59,10 @@ def sweep(
         algorithm: By default `libre()` in up to 5 variables and `direct()` in more, or `hybrid()`
             if there are several objectives, residuals, constraints, derivatives, integers, guesses
             or `minima`. Where it holds an array, such as several alphas, each setting runs on each
-            problem, and the array's axes come first in the result.
+            problem, and the array's axes come first in the result. Arrays broadcast against
+            each other, so two of one length are paired. A list of algorithms adds a first axis,
+            and those that differ only in their arrays run as one program. A dict of names to
+            algorithms gives a dict of results, which has `to_dataframe` and `to_xarray` too.
         stop: A stop, or a list of which any ends a run. It may hold a value for each problem.
         max_evals: The most trials for a problem. By default 1000 for each variable, or a million
             if there is a stop.
@@ -73,60 +77,97 @@ def sweep(
         covariance: As in `solve`.
         minima: As in `solve`.
         x0: As in `solve`, for all problems. With the problems' axes in front, each has its own.
+        trace: Whether the result holds a row for each iteration.
+        layout: "lanes" for the straight-line turns that suit a GPU, or "loops" for those that suit
+            a CPU. By default the device decides. The trials are the same.
     """
-    options = Options(
-        algorithm, max_evals, stop, feasibility_tol, x0, minima, covariance, capacity, autodiff
-    )
-    stages = planned(problems, options, bool(history), memory, devices)
-    with progress_bar(progress, "Problems", len(cases := stages.cases)) as advance:
-        result = stages.run(advance)
-    with as_on_worker(stages.devices[0]):
-        result = all_reviewed(result, stages.objective, cases, bool(covariance))
-    warn_of(result._caveats, result.covariance)
-    result = jax.tree.map(lambda a: a.reshape(cases.shape + a.shape[1:]), result)
-    return presented(result, problems._space, Note.of(stages.plan), np)
+    if layout not in (None, "lanes", "loops"):
+        raise ValueError(f'layout must be "lanes", "loops" or None, not {layout!r}.')
+    how = Conduct(bool(history), bool(trace), memory, devices, layout)
+    rest = max_evals, stop, feasibility_tol, x0, minima, covariance, capacity, autodiff
+    named = algorithm if isinstance(algorithm, Mapping) else {None: algorithm}
+    if not named:
+        raise ValueError("The dict of algorithms is empty. Give at least one.")
+    sweeps = {name: planned(problems, Options(each, *rest), how) for name, each in named.items()}
+    with progress_bar(progress, "Problems", sum(map(len, sweeps.values()))) as advance:
+        results = Results({name: each.run(advance) for name, each in sweeps.items()})
+    return results if named is algorithm else results[None]
 
 
-def planned(
-    problems: ProblemSet,
-    options: Options,
-    history: bool = False,
-    memory: int | None = None,
-    devices: Sequence[Any] | None = None,
-) -> Stages:
-    """A sweep whose arguments are checked, so that it can be compiled ahead of its run."""
+class Conduct(NamedTuple):
+    """The arguments of `sweep` on which no trial depends."""
+
+    history: bool = False
+    trace: bool = False
+    memory: int | None = None
+    devices: Sequence[Any] | None = None
+    layout: str | None = None
+
+
+def planned(problems: ProblemSet, options: Options, how: Conduct | None = None) -> Sweep:
     if not isinstance(problems, ProblemSet):
         raise TypeError(
             f"sweep takes a ProblemSet, not {problems!r}. For one function, call solve."
         )
     if options.max_evals is None and options.stop:
         options = options._replace(max_evals=10**6)
-    domain, devices = problems._domain, worker_devices(devices)
-    memory = default_memory(devices) if memory is None else whole_number("memory", memory)
+    how = how or Conduct()
+    domain, devices = problems._domain, worker_devices(how.devices)
+    memory = default_memory(devices) if how.memory is None else whole_number("memory", how.memory)
+    how = how._replace(devices=devices, memory=memory)
     with as_on_worker(devices[0]):
         point = jax.ShapeDtypeStruct(domain.lower.shape[-1:], np.float64)
         fun, own_args = problems._with_shared_args()
         first = jax.tree.map(lambda a: a[0], own_args)
-        objective = Objective.of(fun, Traceable.of(first), point, options.autodiff)
+        objective = Objective.of(off_devices(fun), Traceable.of(first), point, options.autodiff)
     guesses = None if options.x0 is None else guesses_by_problem(options.x0, problems)
     job = options.job(domain, objective.form, problems)
-    job = job._replace(guesses=guesses, traced=True, sweeps=True)
-    plan = plan_for(options.algorithm, job)
-    setup = setup_for(plan, job, np.float64)
-    if plan.survey and (problems.bounds == problems.bounds[0]).all():
-        box = replace(as_domain(problems.bounds[0]), kinds=domain.kinds)
+    job, warned = job._replace(guesses=guesses, traced=True, sweeps=True), set[str]()
+    given: Any = options.algorithm
+    if not (members := list(given) if (is_list := isinstance(given, list | tuple)) else [given]):
+        raise ValueError("The list of algorithms is empty. Give at least one.")
+    plans = [plan_for(each, job, warned) for each in members]
+    if len(shapes := set(map(shape_of_settings, plans))) > 1:
+        raise ValueError(
+            f"The algorithms of a list need settings of one shape, and these have {sorted(shapes)}. "
+            "Give sweep a dict of names to algorithms instead."
+        )
+    setups, alike = [setup_for(plan, job, np.float64) for plan in plans], dict[Any, list[int]]()
+    for number, setup in enumerate(setups):
+        kind = Traceable.of(setup.plan).skeleton, shapes_in_a_run(setup.plan)
+        alike.setdefault(kind, []).append(number)
+    groups = [
+        (numbers, _stages(problems, objective, [setups[n] for n in numbers], options.capacity, how))
+        for numbers in alike.values()
+    ]
+    asked = [plan if each is None else each for each, plan in zip(members, plans, strict=True)]
+    return Sweep(problems, job, asked, plans, is_list, groups)
+
+
+def _stages(
+    problems: ProblemSet,
+    objective: Objective,
+    setups: list[Setup],
+    capacity: Capacity | None,
+    how: Any,
+) -> Stages:
+    setup, devices = setups[0], how.devices
+    if setup.plan.survey and (problems.bounds == problems.bounds[0]).all():
+        box = replace(as_domain(problems.bounds[0]), kinds=problems._domain.kinds)
         objective = replace(objective, domain=box)
-    cases = Cases(problems.shape, own_args, setup)
-    differ = isinstance(problems.fun, Switch)
+    cases = Cases(problems.shape, problems._own, setups)
+    differ = getattr(problems.fun, "has_many_formulas", False)
     with as_on_worker(devices[0]):
-        layout = first_layout(setup, job.form, options.capacity, compiles_slowly=differ)
-        layout = without_idle_parts(setup, layout)
-        if suits_one_kernel(devices, setup, layout):
-            args = cases.stacked(np.int64(0)).traceable_args
+        layout = first_layout(setup, objective.form, capacity, compiles_slowly=differ)
+        layout = without_idle_parts(setup, layout._replace(traces=how.trace))
+        if how.layout == "lanes" or (how.layout is None and devices[0].platform != "cpu"):
+            layout = straight(layout, capacity)
+        elif suits_one_kernel(devices, setup, layout):
+            args, variables = cases.stacked(np.int64(0)).traceable_args, problems.bounds.shape[1]
             # Lanes gain nothing where each may have a formula of its own.
-            if differ or remembered(_is_cheap, objective, args, variables=point.size):
+            if differ or remembered(_is_cheap, objective, args, variables=variables):
                 layout = serial(setup, layout)
-    return Stages(objective, plan, setup, cases, layout, history, devices, memory)
+    return Stages(objective, setup, cases, layout, how.history, devices, how.memory)
 
 
 def _is_cheap(objective: Objective, args: Args, variables: int) -> bool:

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain, takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,16 +17,18 @@ from jaxtyping import Int
 from libre_jax._drivers.hardware import as_on_worker
 from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.sweeps.cases import Cases
+from libre_jax._drivers.sweeps.collector import Finished
 from libre_jax._drivers.sweeps.lanes import (
     IDLE,
+    OFFERED_PER_LANE,
     Lanes,
     PendingCases,
     advance_for,
+    moved_at_once,
     new_lanes,
     resume,
-    search_in,
+    searches_in,
 )
-from libre_jax._engine.result import Result
 from libre_jax._engine.state import Layout, Search
 from libre_jax._host.programs import Compiled
 from libre_jax._host.threads import submitted
@@ -34,8 +36,14 @@ from libre_jax._host.threads import submitted
 _GROWTH = 4
 _SECONDS_PER_CALL = 0.2
 """Compiled code returns this often, for the progress bar and for Ctrl-C."""
-_OFFERED_PER_LANE, _OFFERED_TO_A_KERNEL = 8, 64
-"""The cases offered in a call. Each needs room for a result, which is large with a history."""
+_OFFERED_TO_A_KERNEL = 64
+
+
+class Paused(NamedTuple):
+    """A paused run is one of some searches that left their lanes together, and stay on the device."""
+
+    searches: Search
+    place: int
 
 
 @dataclass
@@ -60,15 +68,16 @@ class Workers:
     cases: Cases
     history: bool
     layout: Layout
-    width: int
-    """The lanes of each worker."""
+    widths: dict[Any, int]
+    """The lanes of each worker, by its device."""
     waiting: deque[int]
-    paused: dict[int, Search]
-    """The searches of paused runs, by case number, in the host's memory."""
+    paused: dict[int, Paused]
+    """By case number."""
     room_to_pause: int
     """How many more paused runs the memory holds. Any other full run must start again."""
-    deliver: Callable[[Int[np.ndarray, " k"], Result], bool]
+    deliver: Callable[[Finished], bool]
     """Takes finished cases, one call at a time, and says whether to start more."""
+    turns: int = 0
     _lock: threading.Lock = field(default_factory=threading.Lock)
     _compiled: dict[Any, tuple[Compiled, Compiled]] = field(default_factory=dict)
     _starting: bool = True
@@ -78,20 +87,22 @@ class Workers:
         """Trace the programs for each device. They compile side by side in the background."""
         for device in dict.fromkeys(devices):
             with as_on_worker(device):
-                self._compiled[device] = self._programs()
+                self._compiled[device] = self._programs(self.widths[device])
         return list(chain.from_iterable(self._compiled.values()))
 
-    def _programs(self) -> tuple[Compiled, Compiled]:
-        cases = self.cases.stacked(np.zeros(self.width, int))
-        allocate = new_lanes.compiled(cases, layout=self.layout)
-        pending = self._pending([], self._offered, last=False, turns=0)
-        arguments = self.objective, allocate.shapes, pending
+    def _programs(self, width: int) -> tuple[Compiled, Compiled]:
+        allocate = new_lanes.compiled(self.cases.stacked(np.zeros(width, int)), layout=self.layout)
+        arguments = self.arguments(allocate.shapes)
         return allocate, advance_for(self.layout).compiled(*arguments, history=self.history)
 
-    @property
-    def _offered(self) -> int:
-        is_quick = self.layout.serial and not self.history
-        return _OFFERED_TO_A_KERNEL if is_quick else _OFFERED_PER_LANE * self.width
+    def arguments(self, lanes: Lanes) -> tuple[Any, ...]:
+        """Those of the program that advances these lanes."""
+        return self.objective, lanes, self._pending([], self._offered(len(lanes.number)), False, 0)
+
+    def _offered(self, width: int) -> int:
+        """A card is sent all that is offered in each call, and has lanes enough without more."""
+        per_lane = 2 if self.layout.is_straight else OFFERED_PER_LANE
+        return _OFFERED_TO_A_KERNEL if self.layout.serial else per_lane * width
 
     def run(self, devices: Sequence[Any]) -> None:
         """Work on the waiting cases, after `prepare`. Those never started stay there."""
@@ -110,7 +121,7 @@ class Workers:
     def _guarded(self, shares: list[deque[int]], device: Any, own: deque[int]) -> None:
         try:
             with as_on_worker(device):
-                self._work(shares, own, *self._compiled[device])
+                self._work(shares, own, device)
         except BaseException:
             self._cancelled = True
             raise
@@ -122,11 +133,10 @@ class Workers:
             own.extend([largest.pop() for _ in range((len(largest) + 1) // 2)])
         return [own.popleft() for _ in range(min(len(own), most))]
 
-    def _work(
-        self, shares: list[deque[int]], own: deque[int], allocate: Compiled, advance: Compiled
-    ) -> None:
-        objective, offered = jax.device_put(self.objective), self._offered
-        lanes = allocate(self.cases.stacked(np.zeros(self.width, int)))
+    def _work(self, shares: list[deque[int]], own: deque[int], device: Any) -> None:
+        (allocate, advance), width = self._compiled[device], self.widths[device]
+        objective, offered = jax.device_put(self.objective), self._offered(width)
+        lanes = allocate(self.cases.stacked(np.zeros(width, int)))
         # Only a serial layout is known to have a cheap objective.
         busy, pace, wanted = 0, _Pace(2000 if self.layout.serial else 2), offered
         while not self._cancelled:
@@ -134,24 +144,26 @@ class Workers:
                 mine = self._claim(shares, own, wanted) if self._starting else []
             if not mine and not busy:
                 return
-            while mine and mine[0] in self.paused and busy < self.width:
-                lanes, busy = self._resumed(lanes, mine.pop(0)), busy + 1
+            while mine and mine[0] in self.paused and busy < width:
+                together = self._together(mine[: width - busy])
+                lanes, busy = self._resumed(lanes, together, device), busy + len(together)
+                del mine[: len(together)]
             new = list(takewhile(lambda number: number not in self.paused, mine))
             last = new == mine and not (self._starting and own)
             pending, start = self._pending(new, offered, last, pace.turns), time.perf_counter()
             lanes, report = advance(objective, lanes, pending)
-            report = jax.tree.map(np.asarray, report)
-            pace.note(max(int(report.turns), 1), time.perf_counter() - start)
-            started, finished = int(report.started), int(report.finished)
+            started, finished, turns = map(int, (report.started, report.finished, report.turns))
+            pace.note(max(turns, 1), time.perf_counter() - start)
             busy += started - finished
             # Claim only about as many cases as will start, since idle workers can't take them over.
-            wanted = min(2 * int(started * pace.turns / max(report.turns, 1)) + self.width, offered)
-            self._keep_paused(lanes, report.paused)
+            wanted = min(2 * int(started * pace.turns / max(turns, 1)) + width, offered)
+            self._keep_paused(lanes, np.asarray(report.paused))
+            runs = finished and Finished.of(report, self.layout.room, self.layout.is_straight)
             with self._lock:
                 own.extendleft(reversed(mine[started:]))
-                if finished:
-                    results = jax.tree.map(lambda a, count=finished: a[:count], report.results)
-                    self._starting &= self.deliver(report.numbers[:finished], results)
+                self.turns += turns
+                if runs:
+                    self._starting &= self.deliver(runs)
 
     def _pending(self, new: list[int], offered: int, last: bool, turns: int) -> PendingCases:
         numbers = np.array(new + [0] * (offered - len(new)), np.int32)
@@ -163,14 +175,29 @@ class Workers:
             np.int32(turns),
         )
 
-    def _resumed(self, lanes: Lanes, number: int) -> Lanes:
-        lane, case = np.int32(np.argmax(np.array(lanes.number) == IDLE)), np.int32(number)
-        return resume(lanes, lane, case, self.cases.stacked(case), self.paused.pop(number))
+    def _together(self, numbers: list[int]) -> list[int]:
+        """The first of these cases, and those after it that paused along with it."""
+        first = self.paused[numbers[0]].searches
+        return list(
+            takewhile(lambda n: n in self.paused and self.paused[n].searches is first, numbers)
+        )
+
+    def _resumed(self, lanes: Lanes, together: list[int], device: Any) -> Lanes:
+        paused = [self.paused.pop(number) for number in together]
+        searches, own = paused[0].searches, [each.place for each in paused]
+        numbers, places = np.full((2, len(searches.starved)), IDLE, np.int32)
+        numbers[own] = together
+        places[own] = np.flatnonzero(np.array(lanes.number) == IDLE)[: len(own)]
+        cases = self.cases.stacked(np.maximum(numbers, 0))
+        return resume(lanes, places, numbers, cases, jax.device_put(searches, device))
 
     def _keep_paused(self, lanes: Lanes, numbers: Int[np.ndarray, " lanes"]) -> None:
-        for lane in np.flatnonzero(numbers != IDLE):
+        places, size = np.flatnonzero(numbers != IDLE).astype(np.int32), moved_at_once(len(numbers))
+        for some in (places[start : start + size] for start in range(0, len(places), size)):
             with self._lock:
-                self.room_to_pause -= 1
+                self.room_to_pause -= size
                 if self.room_to_pause < 0:
                     return
-            self.paused[int(numbers[lane])] = jax.device_get(search_in(lanes, np.int32(lane)))
+            searches = searches_in(lanes, np.resize(some, size))
+            for place, lane in enumerate(some):
+                self.paused[int(numbers[lane])] = Paused(searches, place)

@@ -1,5 +1,6 @@
 """What a user must know before trusting a result, beyond its status. `xp` is NumPy, or JAX's."""
 
+from collections.abc import Sequence
 from enum import IntFlag
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from libre_jax._core.covariance import doubts
+from libre_jax._engine.merits.nans import Counts, Method
+from libre_jax._engine.plan import Plan
 from libre_jax._engine.searches.verdicts import Verdicts
 from libre_jax._host.warn import warn
 from libre_jax._inputs.domain import Domain
@@ -50,16 +53,40 @@ def caveats_of(
     return sum(xp.int32(bit.value) * flag for bit, flag in zip(Caveat, flags, strict=True))
 
 
-def in_words(bits: int) -> str:
+def nan_caveats(nans: Counts, xp: Any) -> Int[Any, ""]:
+    """After the bits of the `Caveat`s comes one for each method of a plug-in that returned NaN."""
+    if nans is None:
+        return xp.int32(0)
+    return xp.where(nans > 0, 1 << len(Caveat) + np.arange(len(nans)), 0).sum().astype(np.int32)
+
+
+def _texts(plans: Sequence[Plan]) -> dict[int, str]:
+    texts = {caveat.value: text for caveat, text in _TEXTS.items()}
+    for number, method in enumerate(Method, len(Caveat)):
+        field, name = method.value
+        classes = dict.fromkeys(filter(None, map(method.plug_in, plans))) or [field]
+        texts[1 << number] = (
+            f"{' or '.join(f'{each}.{name}' for each in classes)} returned NaN for real cells, so "
+            "the trials are not those of the rule that was meant. nnan says how often. Mind equal "
+            "values, a constant of 0 and failed trials."
+        )
+    return texts
+
+
+def in_words(bits: int, plans: Sequence[Plan] = ()) -> str:
     """The sentences to put after a status's advice."""
-    return "".join(f" {_TEXTS[caveat]}" for caveat in Caveat(bits))
+    return "".join(f" {text}" for bit, text in _texts(plans).items() if bits & bit) if bits else ""
 
 
-def warn_of(bits: Int[Any, " *runs"], covariance: Float[Any, "*runs n n"] | None = None) -> None:
+def warn_of(
+    bits: Int[Any, " *runs"],
+    covariance: Float[Any, "*runs n n"] | None = None,
+    plans: Sequence[Plan] = (),
+) -> None:
     """One warning for each caveat or doubt, with the number of runs if there are several."""
     bits = np.asarray(bits)
-    for caveat, text in _TEXTS.items():
-        if count := np.count_nonzero(bits & caveat.value):
+    for bit, text in _texts(plans).items() if bits.any() else ():
+        if count := np.count_nonzero(bits & bit):
             warn(f"In {count} of {bits.size} runs: {text}" if bits.ndim else text)
     for message in () if covariance is None else doubts(covariance):
         warn(message)

@@ -21,10 +21,10 @@ from libre_jax._core.arrays import (
     indices,
     lowest_of,
     materialized,
-    repeat,
 )
 from libre_jax._core.front import Front, listed
 from libre_jax._core.indexing import put, take
+from libre_jax._core.loops import repeat
 from libre_jax._core.queue import Queue
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import as_key, is_usable
@@ -50,6 +50,8 @@ class FrontDistances(eqx.Module):
     bounds: tuple[Float[Array, " rows"], ...]
     spacing: Float[Array, " rows"]
     dominated: Bool[Array, " rows"]
+    nans: Int[Array, ""] | None = None
+    """While the distances by a plug-in are refreshed, how many were NaN."""
 
     @classmethod
     def empty(cls, trials: int, rows: int, objectives: int, dtype: DTypeLike) -> Self:
@@ -175,6 +177,7 @@ class FrontDistances(eqx.Module):
             self,
             spacing=put(self.spacing, rows, spacing, valid),
             dominated=put(self.dominated, rows, dominated, valid),
+            nans=None if self.nans is None else self.nans + count_true(valid & jnp.isnan(keys)),
         )
         return distances, queue.rekey(rows, as_key(keys), valid)
 

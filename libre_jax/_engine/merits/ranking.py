@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import indices, median, repeat
+from libre_jax._core.arrays import indices, median
 from libre_jax._core.indexing import put, take
+from libre_jax._core.loops import repeat
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable, succeeded, violation_code

@@ -10,27 +10,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import repeat
 from libre_jax._core.cell import Cell
 from libre_jax._core.indexing import take
+from libre_jax._core.loops import repeat
 from libre_jax._core.queue import Queue
 from libre_jax._core.values import as_key, is_usable
 from libre_jax._engine.merits.context import contexts, shared_constants
 from libre_jax._engine.merits.front_distances import FrontDistances
-from libre_jax._engine.state import Layout, Ratings, Search, Setup
+from libre_jax._engine.merits.nans import Counts, Method
+from libre_jax._engine.state import Layout, Search, Setup
 from libre_jax.strategies import Context
-from libre_jax.strategies._tightness import CellTightness, FrontTightness
+from libre_jax.strategies._tightness import FrontTightness
 
-_Carry = tuple[Int[Array, ""], Queue, FrontDistances | None]
+_Carry = tuple[Int[Array, ""], Queue, FrontDistances | None, Counts]
 
 
 def rate(setup: Setup, search: Search, due: Bool[Array, ""]) -> Search:
+    """Straight-line code makes one pass, and `ratings.count` says how far that has got."""
     plan, ratings, made = setup.plan, search.ratings, search.queue.count
     if ratings is None:
         return search
     width, before = _cells_per_pass(search.layout, plan.bound.linear), ratings.largest
     if before is not None:
-        search = replace(search, ratings=(ratings := _with_largest(setup, search, due, width)))
+        search = _with_largest(setup, search, due, width)
+        ratings = search.ratings or ratings
     context = contexts(setup, search)
     basis = (
         shared_constants(plan.lipschitz, context) if plan.lipschitz.uniform else context.steepest
@@ -41,60 +44,76 @@ def rate(setup: Setup, search: Search, due: Bool[Array, ""]) -> Search:
     first = jnp.where(due, jnp.where(outdated, 0, ratings.count), made)
 
     def rate_some(carry: _Carry) -> _Carry:
-        start, queue, distances = carry
+        start, queue, distances, nans = carry
         rows, valid, start = queue.queued_from(start, width)
         cells, constants, bounds = _bounds(setup, search, context, rows, valid)
         valid &= is_usable(cells.lowest[0])
+        nans = Method.ESTIMATE.counted(nans, plan, constants, valid)
+        nans = Method.BOUND.counted(nans, plan, bounds, valid & ~jnp.isnan(constants))
         bounds, constants = bounds / unit[:, None], constants / unit[:, None]
         if distances is not None:
-            return start, queue, distances.with_bounds(rows, bounds, valid)
-        keys = (
-            bounds[0]
-            if len(unit) == 1
-            else -_cell_tightness(setup, search, rows, unit, (bounds, constants))
-        )
-        return start, queue.rekey(rows, as_key(keys), valid), None
+            return start, queue, distances.with_bounds(rows, bounds, valid), nans
+        keys = bounds[0]
+        if len(unit) > 1:
+            keys = -_cell_tightness(setup, search, rows, unit, (bounds, constants))
+            nans = Method.TIGHTNESS.counted(nans, plan, keys, valid & ~jnp.isnan(bounds).any(0))
+        return start, queue.rekey(rows, as_key(keys), valid), None, nans
 
-    _, queue, distances = repeat(
-        lambda carry: carry[0] < made, rate_some, (first, search.queue, ratings.distances)
-    )
+    start = first, search.queue, ratings.distances, search.progress.nans
+    passes = int(may_lag(setup, search))
+    reached, queue, distances, nans = repeat(lambda c: c[0] < made, rate_some, start, passes)
     if distances is not None:
         assert isinstance(plan.tightness, FrontTightness)
+        distances = replace(distances, nans=Method.SPACING.none_yet(plan))
         distances, queue = distances.refreshed(plan.tightness, queue, search.trials, unit, first)
+        nans, distances = Method.SPACING.added(nans, distances.nans), replace(distances, nans=None)
     ratings = replace(
         ratings,
-        count=jnp.where(due, made, ratings.count),
+        count=jnp.where(due, jnp.minimum(reached, made), ratings.count),
         basis=jnp.where(due, basis, ratings.basis),
         unit=jnp.where(due, unit, ratings.unit),
         distances=distances,
     )
-    return replace(search, queue=queue, ratings=ratings)
+    return replace(search.with_nans(nans), queue=queue, ratings=ratings)
 
 
-def _with_largest(setup: Setup, search: Search, due: Bool[Array, ""], width: int) -> Ratings:
+def may_lag(setup: Setup, search: Search) -> bool:
+    """Whether rating may take several turns. Searches and a front need all keys at once."""
+    ratings = search.ratings
+    is_alone = ratings is not None and ratings.distances is None and not setup.plan.proposes_rounds
+    return search.layout.is_straight and is_alone
+
+
+def _with_largest(setup: Setup, search: Search, due: Bool[Array, ""], width: int) -> Search:
     """Measure the new cells, or all cells if the one with the largest measure has been divided."""
     ratings, queue = search.ratings, search.queue
     assert ratings is not None
     is_void = due & ((ratings.count == 0) | (take(queue.group, ratings.holder) < 0).any())
 
     def measure_some(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        start, largest, holder = carry
+        start, largest, holder, nans = carry
         rows, valid, start = queue.queued_from(start, width)
         stored = jax.tree.map(lambda a: take(a, rows), search.cells)
         cells = setup.plan.partition.describe(stored, search.trials)
         measures = jax.vmap(jax.vmap(setup.plan.lipschitz.measure))(cells)  # type: ignore[attr-defined]
         measures = measures.astype(largest.dtype)
-        measures = jnp.where(valid & is_usable(measures) & is_usable(cells.lowest), measures, 0)
+        valid &= is_usable(cells.lowest)
+        nans = Method.MEASURE.counted(nans, setup.plan, measures, valid)
+        measures = jnp.where(valid & is_usable(measures), measures, 0)
         holder = jnp.where(measures.max(axis=1) > largest, rows[measures.argmax(axis=1)], holder)
-        return start, jnp.maximum(largest, measures.max(axis=1)), holder
+        return start, jnp.maximum(largest, measures.max(axis=1)), holder, nans
 
     first = jnp.where(due, jnp.where(is_void, 0, ratings.count), queue.count)
     start = first, jnp.where(is_void, 0, ratings.largest), ratings.holder  # type: ignore[arg-type]
-    _, largest, holder = repeat(lambda carry: carry[0] < queue.count, measure_some, start)
-    return replace(ratings, largest=largest, holder=holder)
+    _, largest, holder, nans = repeat(
+        lambda carry: carry[0] < queue.count, measure_some, (*start, search.progress.nans)
+    )
+    return replace(search.with_nans(nans), ratings=replace(ratings, largest=largest, holder=holder))
 
 
 def _cells_per_pass(layout: Layout, is_cheap: bool) -> int:
+    if layout.is_straight:
+        return layout.rated
     if layout.serial:
         return 4 if is_cheap else 1
     # A costly bound rarely ties, so its iterations are small, and a spare row is dear.
@@ -124,7 +143,7 @@ def _bounds(
 
     def constant_and_bound(cell: Cell, context: Context) -> tuple[Array, Array]:
         constant = jnp.asarray(plan.lipschitz(cell, context), cell.lowest.dtype)
-        return constant, plan.bound(cell, constant).astype(constant.dtype)
+        return constant, jnp.asarray(plan.bound(cell, constant), constant.dtype)
 
     return cells, *jax.vmap(jax.vmap(constant_and_bound))(cells, context)
 
@@ -137,7 +156,6 @@ def _cell_tightness(
     per_objective: tuple[Array, Array],
 ) -> Float[Array, " k"]:
     tightness, trials = setup.plan.tightness, search.trials
-    assert isinstance(tightness, CellTightness)
     samples = setup.plan.partition.shapes(
         jax.tree.map(lambda a: take(a, rows), search.cells), trials
     ).samples

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from libre_jax._core.arrays import repeat
 from libre_jax._core.indexing import take
+from libre_jax._core.loops import repeat
 from libre_jax._core.queue import Queue
+from libre_jax._core.values import as_key
 from libre_jax._engine.merits.ranking import ConstrainedRanking
 from libre_jax._engine.state import Search, Setup
 from libre_jax._engine.turn.absorb import first_keys
@@ -33,7 +34,7 @@ def rerank(setup: Setup, search: Search, between: Bool[Array, ""]) -> Search:
         keys = first_keys(
             setup, search, views, rows, take(search.groups.size, take(queue.group, rows))
         )
-        return start, queue.rekey(rows, keys, valid & due)
+        return start, queue.rekey(rows, as_key(keys), valid & due)
 
     _, queue = repeat(lambda carry: carry[0] < made, rekey, (jnp.int32(0), search.queue))
     slopes = _STEEPEST * ranking.slopes[: trials.objectives]

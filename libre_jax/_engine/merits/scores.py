@@ -6,14 +6,14 @@ ranking reads, such as the best point.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import indices, materialized, ordered_bits
+from libre_jax._core.arrays import choose, indices, materialized, ordered_bits
 from libre_jax._core.cell import Cell
 from libre_jax._core.leaders import Keys, Leaders
 from libre_jax._core.queue import Queue
@@ -36,7 +36,7 @@ class Scores(eqx.Module):
         cls, selection: RankedSelection, cell: Cell, basis: Entry, rows: int, groups: int
     ) -> Self:
         entry = Entry(cell.lowest, jnp.int32(0), basis.best_point, basis.memory)
-        shapes = jax.eval_shape(lambda: _keys(selection, cell, entry))
+        shapes = jax.eval_shape(lambda: jax.tree.map(ordered_bits, _scores(selection, cell, entry)))
         kinds = [[key.dtype for key in keys] for keys in shapes]
         newest = selection.prefers_newest
         return cls(tuple(Leaders.empty(rows, groups, each, newest) for each in kinds), basis)
@@ -51,35 +51,40 @@ class Scores(eqx.Module):
         describe: Describe,
         basis: Entry,
         when: tuple[Bool[Array, ""], bool, bool],
-    ) -> "Scores":
-        """`when` says whether it is due, whether cells keep their values, and if loops are free."""
+        nans: Int[Array, ""] | None,
+    ) -> tuple["Scores", Int[Array, ""] | None]:
+        """`when` says whether it is due, whether cells keep their values, and if loops are free.
+
+        Scores that are NaN are added to `nans`, unless that is None.
+        """
         due, is_stable, serial = when
 
-        def keys_in(ranking: int, cell: Cell, entry: Entry) -> Keys:
-            return _keys(selection, cell, entry)[ranking]
+        def score_in(ranking: int, cell: Cell, entry: Entry) -> list[Array]:
+            return _scores(selection, cell, entry)[ranking]
 
-        def scored(ranking: int, rows: Int[Array, " k"]) -> Keys:
-            def one(cell: Cell, bound: Array, row: Array) -> Keys:
-                return keys_in(ranking, cell, Entry(bound, row, basis.best_point, basis.memory))
+        def scored(ranking: int, rows: Int[Array, " k"]) -> tuple[Keys, Bool[Array, " k"]]:
+            def one(cell: Cell, bound: Array, row: Array) -> list[Array]:
+                return score_in(ranking, cell, Entry(bound, row, basis.best_point, basis.memory))
 
-            return list(map(materialized, jax.vmap(one)(*describe(rows), rows)))
+            numbers = jax.vmap(one)(*describe(rows), rows)
+            keys = [materialized(ordered_bits(as_key(each))) for each in numbers]
+            return keys, jnp.isnan(jnp.stack(numbers)).any(axis=0)
 
         cell, bound = jax.tree.map(lambda a: a[0], describe(indices(1)))
         entry = Entry(bound, jnp.int32(0), basis.best_point, basis.memory)
         changes = jax.tree.leaves(jax.tree.map(lambda a, b: (a != b).any(), basis, self.basis))
         leaders = []
         for i, each in enumerate(self.leaders):
-            reads = inputs_read(partial(keys_in, i, cell), entry)
+            reads = inputs_read(partial(score_in, i, cell), entry)
             changed = [not is_stable, *(c for c, read in zip(changes, reads, strict=True) if read)]
             each = each.cleared(due & jnp.array(changed).any())
-            leaders.append(each.updated(queue, partial(scored, i), due, serial))
-        return Scores(
-            tuple(leaders), jax.tree.map(lambda *a: jnp.where(due, *a), basis, self.basis)
-        )
+            each, nans = each.updated(queue, partial(scored, i), due, serial, nans)
+            leaders.append(each)
+        return Scores(tuple(leaders), choose(due, basis, self.basis)), nans
 
 
-def _keys(selection: RankedSelection, cell: Cell, entry: Entry) -> list[Keys]:
-    def key(number: Any) -> Array:
-        return ordered_bits(as_key(jnp.asarray(number, cell.lowest.dtype)))
-
-    return [list(map(key, jax.tree.leaves(score))) for score in selection.rankings(cell, entry)]
+def _scores(selection: RankedSelection, cell: Cell, entry: Entry) -> list[list[Array]]:
+    return [
+        [jnp.asarray(number, cell.lowest.dtype) for number in jax.tree.leaves(score)]
+        for score in selection.rankings(cell, entry)
+    ]

@@ -8,15 +8,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import (
-    count_true,
-    from_ordered_bits,
-    indices,
-    ordered_bits,
-    reduced,
-    repeat,
-)
+from libre_jax._core.arrays import count_true, from_ordered_bits, indices, ordered_bits, reduced
 from libre_jax._core.indexing import take
+from libre_jax._core.loops import repeat
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable
 from libre_jax.strategies import Selection

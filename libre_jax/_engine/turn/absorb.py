@@ -11,6 +11,7 @@ from libre_jax._core.cell import Cell
 from libre_jax._core.indexing import put, take
 from libre_jax._core.trials import Request
 from libre_jax._core.values import as_key, failure_key, is_usable
+from libre_jax._engine.merits.nans import Method
 from libre_jax._engine.state import Batch, Search, Setup
 from libre_jax.partitions._base import Offspring
 from libre_jax.strategies._starts.sites import Sites
@@ -52,13 +53,13 @@ def record_trials(
 def first_keys(
     setup: Setup, search: Search, views: Cell, rows: Int[Array, " k"], size: Float[Array, " k"]
 ) -> Float[Array, " k"]:
-    """The keys of new cells. A key that depends on more than its cell is rated again later."""
+    """New cells' keys, before `as_key`. One that depends on more than its cell is rated later."""
     first = replace(jax.tree.map(lambda a: a[0], views), diameter=size)
     keys = jnp.where(first.lowest < jnp.inf, first.lowest, failure_key(rows, size.dtype))
     if search.ratings is None:
         bounds = jax.vmap(lambda cell: setup.plan.bound(cell, jnp.zeros((), size.dtype)))(first)
         keys = jnp.where(is_usable(keys), bounds.astype(keys.dtype), keys)
-    return as_key(keys)
+    return keys
 
 
 def file_cells(
@@ -84,6 +85,8 @@ def file_cells(
     )
     views = plan.partition.describe(cells, search.trials)
     keys = first_keys(setup, search, views, rows, size)
+    nans = Method.BOUND.counted(search.progress.nans, plan, keys, divisible)
+    nans = Method.SIZE.counted(nans, plan, size, valid)
     if (neighbours := search.neighbours) is not None:
         inherited = jnp.full_like(cells, -1)
         if parents is not None:
@@ -91,17 +94,19 @@ def file_cells(
                 cells.shape
             )
         measures = jax.vmap(jax.vmap(plan.lipschitz.measure))(views)  # type: ignore[attr-defined]
+        nans = Method.MEASURE.counted(nans, plan, measures, valid & is_usable(views.lowest))
         add = neighbours.add_one_by_one if search.layout.serial else neighbours.add
         neighbours = add(rows, cells, inherited, measures.T, valid)
     steepest = jnp.max(jnp.where(real, offspring.steepest, 0), axis=1)
     return replace(
         search,
         cells=jax.tree.map(lambda old, new: put(old, rows, new, valid), search.cells, cells),
-        queue=queue.push(rows, keys, slots, valid, ends[-1]),
+        queue=queue.push(rows, as_key(keys), slots, valid, ends[-1]),
         groups=groups,
         neighbours=neighbours,
         progress=replace(
             search.progress,
+            nans=nans,
             steepest=jnp.maximum(search.progress.steepest, steepest),
             statistics=search.progress.statistics.with_cells(slots, valid.astype(jnp.int32)),
         ),

@@ -14,6 +14,7 @@ from libre_jax._core.arrays import (
     indices,
     materialized,
     running_total,
+    staged,
 )
 from libre_jax._core.cell import Cell
 from libre_jax._core.indexing import take
@@ -21,8 +22,10 @@ from libre_jax._core.picks import Picks
 from libre_jax._core.queue import Agenda
 from libre_jax._core.values import FAILED, as_key, ceiling, is_usable
 from libre_jax._engine.merits.context import contexts, shared_constants
+from libre_jax._engine.merits.nans import Method
 from libre_jax._engine.merits.scores import Scores
 from libre_jax._engine.state import Search, Setup
+from libre_jax._engine.turn.tracing import at_selection
 from libre_jax.partitions._base import Record
 from libre_jax.strategies import Candidates, Entry
 
@@ -53,17 +56,21 @@ def choose_cells(
     )
     candidates = replace(candidates, memory=plan.selection.remember(candidates))
 
+    search = at_selection(setup, search, candidates, constant, between)
     rankings = [candidates]
     if search.scores is not None:
         search, rankings = _ranked(setup, search, candidates, constant, between)
     everything = (progress.divided == 0) & plan.selection.divides_ties
-    choices = [materialized(valid & (plan.selection(each) | everything)) for each in rankings]
+    choices = [staged(valid & (plan.selection(each) | everything)) for each in rankings]
     if setup.features.batch:
         # Wide rounds have room for the best cells of more sizes, the largest first.
         larger = count_true(valid) - running_total(valid.astype(jnp.int32))
         choices[0] |= valid & (larger < setup.features.batch // 2)
         postponed = jnp.array(False)
     divisible, chosen = jnp.stack(choices).any(), jnp.stack(choices) & ~postponed
+    # Where keys are rated, the estimate's NaNs are counted there.
+    is_unrated = between & (search.ratings is None)
+    nans = Method.ESTIMATE.counted(search.progress.nans, plan, constant, is_unrated)
     agenda: Agenda | Picks
     if search.scores is not None:
         rows = [take(each.rows, search.groups.order) for each in search.scores.leaders]
@@ -72,6 +79,7 @@ def choose_cells(
     else:
         threshold, bar = plan.selection.threshold(candidates), key
         if threshold is not bound:
+            nans = Method.THRESHOLD.counted(nans, plan, threshold, chosen[0])
             bar = jnp.maximum(key, jnp.where(threshold > bound, threshold + drop, key))
         blind = (trials.lowest[0] == jnp.inf) & (level == FAILED)
         bar = jnp.where(chosen[0], jnp.where(everything | blind, largest, bar), -jnp.inf)
@@ -86,6 +94,7 @@ def choose_cells(
         agenda=choose(between, agenda, progress.agenda),
         memory=choose(between, candidates.memory, progress.memory),
         statistics=statistics,
+        nans=nans,
     )
     if progress.record is not None:
         record = Record(best_point, trials.lowest[0])
@@ -117,7 +126,9 @@ def _ranked(
 
     basis = _basis(search, constant, candidates.best_point, candidates.memory)
     when = due, layout.objectives == 1 and not search.trials.revalued, layout.serial
-    scores = search.scores.updated(setup.plan.selection, queue, describe, basis, when)  # type: ignore[arg-type]
+    selection, nans = setup.plan.selection, Method.RANKINGS.none_yet(setup.plan)
+    scores, nans = search.scores.updated(selection, queue, describe, basis, when, nans)  # type: ignore[arg-type]
+    search = search.with_nans(Method.RANKINGS.added(search.progress.nans, nans))
     rankings = []
     for number, leaders in enumerate(scores.leaders):
         numbers = (from_ordered_bits(take(a, search.groups.order)) for a in leaders.first[:-1])

@@ -33,11 +33,11 @@ def essentials(paused: Search) -> Search:
 
 def resumed(paused: Search, unused: Search) -> Search:
     """A paused run, in the larger arrays of one that has not begun."""
-    agenda, statistics = inside(
-        *((each.progress.agenda, each.progress.statistics) for each in (unused, paused))
-    )
-    ranking, cells, groups, ratings = inside(
-        *((each.ranking, each.cells, each.groups, each.ratings) for each in (unused, paused))
+    progress, ranking, cells, groups, ratings, tracing = inside(
+        *(
+            (each.progress, each.ranking, each.cells, each.groups, each.ratings, each.tracing)
+            for each in (unused, paused)
+        )
     )
     return replace(
         unused,
@@ -48,9 +48,8 @@ def resumed(paused: Search, unused: Search) -> Search:
         groups=groups,
         neighbours=unused.neighbours and unused.neighbours.with_lists_of(paused.neighbours),
         ratings=ratings,
-        progress=replace(
-            paused.progress, agenda=agenda, statistics=statistics, status=jnp.int32(Status.RUNNING)
-        ),
+        tracing=tracing,
+        progress=replace(progress, status=jnp.int32(Status.RUNNING)),
     )
 
 
@@ -78,13 +77,16 @@ def _crowded(setup: Setup, search: Search) -> Bool[Array, " 4"]:
     children = layout.cells_per_turn * max(demand.children, demand.points_per_cell + 1)
     return jnp.stack(
         [
-            trials > layout.trials,
+            (trials > layout.trials)
+            | (layout.traces and search.progress.iterations > layout.trials),
             layout.divides and search.queue.count + children > layout.cells,
-            _groups_in_use(search) > layout.groups * 15 // 16,
+            _groups_in_use(search) > layout.groups * 15 // 16 - layout.is_straight,
             neighbours is not None and neighbours.longest > layout.neighbours * 7 // 8,
         ]
     )
 
 
 def _groups_in_use(search: Search) -> Int[Array, ""]:
-    return count_true(search.queue.least < jnp.inf)
+    # Straight-line turns never use a slot again.
+    used = search.groups.size if search.layout.is_straight else search.queue.least
+    return count_true(used < jnp.inf)

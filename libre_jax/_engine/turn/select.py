@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from libre_jax._engine.merits.rate import rate
+from libre_jax._engine.merits.rate import may_lag, rate
 from libre_jax._engine.merits.rerank import rerank
 from libre_jax._engine.state import Search, Setup
 from libre_jax._engine.status import Status
@@ -39,6 +39,8 @@ def select(setup: Setup, search: Search) -> Search:
     gap, has_work = jnp.array(jnp.inf), local.waiting
     if search.layout.divides:
         search = rate(setup, rerank(setup, search, between), between)
+        if search.ratings is not None and may_lag(setup, search):
+            between &= search.ratings.count == search.queue.count
         search, gap, divisible = choose_cells(setup, search, between, alone)
         uncovered = is_uncovered(setup, search)
         covering = search.progress.covering | (

@@ -34,6 +34,7 @@ from libre_jax._engine.turn.filling import fillers
 from libre_jax._engine.turn.growth import paused_if_crowded
 from libre_jax._engine.turn.opening import opening_of
 from libre_jax._engine.turn.select import round_is_due, select
+from libre_jax._engine.turn.tracing import at_division, empty_tracing
 from libre_jax.partitions._base import Outlook
 from libre_jax.strategies._tightness import FrontTightness
 
@@ -79,7 +80,7 @@ def select_and_propose(setup: Setup, search: Search) -> Search:
 
 
 def _divide(setup: Setup, search: Search) -> Search:
-    batch = search.batch
+    search, batch = at_division(setup, search), search.batch
     offspring = setup.plan.partition.divide(batch.cells, batch.division, batch.ids, search.trials)
     real = batch.taken
     if setup.covers_late:
@@ -113,6 +114,7 @@ def allocate(setup: Setup, layout: Layout) -> Search:
         opening=len(first.points),
         revalued=layout.form.ranks_constraints,
         fills_rounds=setup.features.batch > 0,
+        probes=layout.probes,
     )
     cover = jax.eval_shape(lambda: partition.cover(first.cover, trials).rows)
     cells = jax.tree.map(lambda a: jnp.zeros((layout.cells, *a.shape[2:]), a.dtype), cover)
@@ -156,7 +158,8 @@ def allocate(setup: Setup, layout: Layout) -> Search:
         return (following := _propose(setup, search)).request, following.batch
 
     request, batch = zeros_like_result(proposed)
-    return replace(search, request=request, batch=batch)
+    search = replace(search, request=request, batch=batch)
+    return replace(search, tracing=empty_tracing(setup, search)) if layout.traces else search
 
 
 def opening(setup: Setup, search: Search) -> Request:
@@ -244,11 +247,13 @@ def _requested(
     if setup.lattice is not None:
         points = setup.lattice.snapped(points)
     limits = per_cell, search.layout.points_per_turn, budget
-    request, ids, served = search.trials.request(points, wanted, limits)
+    cursor = search.request and search.request.cursor
+    request, ids, served = search.trials.request(points, wanted, limits, cursor)
+    starved = (served < len(points)) & (request.count == budget)
     search = replace(
         search,
         request=request,
-        starved=(served < len(points)) & (request.count == budget),
+        starved=starved if request.cursor is None else starved & ~request.cursor.stalled,
         progress=replace(search.progress, local=local.served(ids[:ahead], served, search.running)),
     )
     return search, ids[ahead:][: needed.size].reshape(needed.shape), (served - ahead) // per_cell

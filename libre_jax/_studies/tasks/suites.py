@@ -15,6 +15,7 @@ SELECTING = "names", "instances", "properties"
 """In a table of the library, a list under these keys makes one set, which compiles once."""
 OPTIONS = {
     "gkls": ("class", "numbers", "kind", "dimension", "distance", "radius", "minima", "delta"),
+    "gkls_pairs": ("class", "numbers", "kind"),
     "classic": ("name", "dimension", "numbers"),
     "bbob": ("function", "dimension", "numbers"),
     LIBRARY: ("dimension", "study", *SELECTING),
@@ -29,7 +30,7 @@ OPTIONS = {
     "pe2": (),
     "pymoo": ("name", "dimension", "objectives"),
 }
-_WITH_FRONTS = "zdt", "dtlz", "pe1", "pe2", "pymoo"
+_WITH_FRONTS = "gkls_pairs", "zdt", "dtlz", "pe1", "pe2", "pymoo"
 _UNTRACED: dict[str, Callable[..., Any]] = {
     "bbob": bbob.bbob,
     "mixint": bbob.mixint,
@@ -75,7 +76,8 @@ def has_front(suite: Mapping[str, Any]) -> bool:
 
 def numbers_in(suite: Mapping[str, Any], count: int = 1) -> list[int]:
     """`count` is how many problems there are, where only building them tells."""
-    return suite.get("numbers") or list(range(1, 1 + (100 if suite["family"] == "gkls" else count)))
+    count = 100 if suite["family"].startswith("gkls") else count
+    return suite.get("numbers") or list(range(1, 1 + count))
 
 
 def label_of(suite: Mapping[str, Any]) -> str:

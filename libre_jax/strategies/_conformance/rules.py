@@ -14,7 +14,9 @@ from libre_jax._core.arrays import choose
 from libre_jax._core.cell import Cell
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._host.warn import warn
+from libre_jax._inputs.fields import are_whole, plug_in_of
 from libre_jax.partitions import Partition
+from libre_jax.partitions._base import Tiling
 from libre_jax.strategies._base import (
     Bound,
     Candidates,
@@ -25,8 +27,12 @@ from libre_jax.strategies._base import (
     RankedSelection,
     Selection,
 )
+from libre_jax.strategies._bounds import AllVertices
 from libre_jax.strategies._conformance.partitions import partition_faults
+from libre_jax.strategies._inner import Bisections, Grid
 from libre_jax.strategies._memory import first_memory, made_up
+from libre_jax.strategies._schedule.descents import Descents
+from libre_jax.strategies._schedule.explorer import Explorer
 from libre_jax.strategies._searches.base import (
     LocalSearch,
     Sample,
@@ -34,6 +40,8 @@ from libre_jax.strategies._searches.base import (
     uniform_iterate,
     uniform_round,
 )
+from libre_jax.strategies._starts.spread import StartRule
+from libre_jax.strategies._tightness import FrontTightness, Tightness
 
 Cells = Callable[..., Cell]
 
@@ -52,12 +60,19 @@ def check(strategy: Any, partition: Partition | None = None) -> list[str]:
     It tests what the engine relies on, not whether the rule is a good one.
 
     Args:
-        strategy: A bound, an estimate, a selection, a local search or a partition.
+        strategy: A bound, an estimate, a selection, a tightness, a local search, a start rule or
+            a partition; or a built-in part, which is checked for the rules that it holds.
         partition: For a rule that reads `cell.notes`, the partition that writes them. Without it,
             the tests on cells are left out, with a warning.
     """
     if isinstance(strategy, type):
         return [f"{strategy.__name__} is a class. Pass an instance, as in {strategy.__name__}()."]
+    if isinstance(strategy, Explorer):
+        return check(strategy.search)
+    if isinstance(strategy, Grid | Bisections):
+        return check(AllVertices(strategy))
+    if isinstance(strategy, Tiling | Descents) and not plug_in_of(strategy):
+        return []
     cells = partial(_cells, partition)
     checks = {
         Bound: partial(_bound_faults, cells),
@@ -65,13 +80,17 @@ def check(strategy: Any, partition: Partition | None = None) -> list[str]:
         Selection: partial(_selection_faults, cells),
         LocalSearch: _local_faults,
         Partition: partition_faults,
+        Tightness: partial(_tightness_faults, cells),
+        StartRule: _start_faults,
     }
     faults_of: Any = next((f for kind, f in checks.items() if isinstance(strategy, kind)), None)
     if faults_of is None:
-        kinds = "Bound, Estimate, Selection, LocalSearch or Partition"
+        kinds = "Bound, Estimate, Selection, Tightness, LocalSearch, StartRule or Partition"
         return [f"{type(strategy).__name__} must be a subclass of {kinds}."]
     faults: list[str] = []
     with jax.enable_x64(True):
+        # In a run a field's arrays are JAX's, which a traced number can index.
+        strategy = jax.tree.map(lambda a: jnp.asarray(a) if np.ndim(a) else a, strategy)
         try:
             for fault in faults_of(strategy):
                 faults.append(fault)
@@ -101,7 +120,9 @@ def _run(
             "Use jax.numpy, and jnp.where in place of `if` and of indexing by a mask."
         ) from error
     if result.shape[1:] != shape or result.dtype.kind != kind:
-        wanted = "one float" if kind == "f" else "a boolean for each group"
+        wanted = (
+            ("one point" if shape else "one float") if kind == "f" else "a boolean for each group"
+        )
         raise _UnusableError(
             f"It must return {wanted}, not {result.dtype} of shape {result.shape[1:]}."
         )
@@ -167,8 +188,23 @@ def _finite_faults(
         yield "It isn't finite where a trial failed. Read cell.values, not cell.raw_values."
 
 
+def _dimensions(cells_in: Cells, rule: Any, *rest: Any) -> tuple[int, ...]:
+    """A field that is `whole`, such as a weight for each vertex, may suit one dimension alone."""
+
+    def suits(dimension: int) -> bool:
+        with suppress(TypeError, ValueError):
+            return (
+                jax.eval_shape(jax.vmap(lambda *a: rule(*a)), cells_in(dimension), *rest).ndim == 1
+            )
+        return False
+
+    if not any(are_whole(rule)) or (suits(1) and suits(3)):
+        return 1, 3
+    return (next(filter(suits, range(1, 9)), 1),)
+
+
 def _bound_faults(cells_in: Cells, bound: Bound) -> Iterator[str]:
-    for dimension in (1, 3):
+    for dimension in _dimensions(cells_in, bound, np.ones(_CASES)):
         cells, one = cells_in(dimension), np.ones(_CASES)
         yield from _finite_faults(cells_in, bound, dimension, one * (np.arange(_CASES) % 2))
         flat, steep = _run(bound, cells, 0 * one), _run(bound, cells, one)
@@ -188,7 +224,7 @@ def _estimate_faults(cells_in: Cells, estimate: Estimate) -> Iterator[str]:
     context = Context(
         *(jnp.full(_CASES, field) for field in (0.4, 2.0, 2.0, 1.0, 0, 1.0, 1.0, 1.0))
     )
-    for dimension in (1, 3):
+    for dimension in _dimensions(cells_in, estimate, context):
         yield from _finite_faults(cells_in, estimate, dimension, context)
         cells = cells_in(dimension)
         constants = _run(estimate, cells, context)
@@ -264,9 +300,35 @@ def _ranking_faults(cells_in: Cells, selection: RankedSelection) -> Iterator[str
         yield "A score in its rankings is NaN."
 
 
+def _tightness_faults(cells_in: Cells, tightness: Tightness) -> Iterator[str]:
+    def of_a_cell(cell: Cell, slope: Any) -> Any:
+        values = jnp.column_stack([cell.values, cell.values[::-1]])
+        bounds = jnp.full(2, cell.lowest - slope * cell.diameter)
+        return tightness(cell.points, values, bounds, jnp.full(2, slope))
+
+    def of_a_lead(cell: Cell, slope: Any) -> Any:
+        lead = slope * jnp.stack([cell.diameter, cell.lowest])
+        return tightness.distance(tightness.spacing(lead))  # type: ignore[attr-defined]
+
+    rule = of_a_lead if isinstance(tightness, FrontTightness) else of_a_cell
+    flat, steep = (_run(rule, cells_in(3), np.full(_CASES, slope)) for slope in (0.0, 1.0))
+    if not np.isfinite([flat, steep]).all():
+        yield "It isn't finite on some cells. Mind constant values, and a constant of 0."
+    elif rule is of_a_lead and (flat.any() or (steep < 0).any()):
+        yield "Its distance must be 0 between equal points, and never negative."
+
+
+def _start_faults(rule: StartRule) -> Iterator[str]:
+    minima = jnp.full((4, 3), jnp.nan).at[0].set(0.2)
+    starts = _run(lambda n: rule(n, jnp.full(3, 0.6), minima), np.arange(_CASES), shape=(3,))
+    if np.isnan(starts).any(axis=1).all():
+        yield "It offers no start. Mind the rows of NaN among the minima."
+
+
 def _local_faults(local: LocalSearch) -> Iterator[str]:
     """The faults seen in descents on bowls, half of which lie beside a region where trials fail."""
     random, form = np.random.default_rng(0), OutcomeShape(residuals=2)
+    local = local._suited_to(form, 2)
     centres, starts = random.uniform(0.3, 0.7, (_CASES, 2)), random.random((_CASES, 2))
     starts[::4] = starts[::4].round()
     walls = np.where(np.arange(_CASES) % 2, np.maximum(starts, centres)[:, 0] + 0.01, np.inf)

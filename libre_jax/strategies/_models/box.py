@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from libre_jax._core.arrays import choose, indices, repeat, total
+from libre_jax._core.arrays import choose, indices, total
+from libre_jax._core.loops import repeat
 
 _SMALL = 12
 """Up to this size, a library call for each matrix would cost far more than the elimination."""

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, indices, median, product, repeat
+from libre_jax._core.arrays import choose, indices, median, product
+from libre_jax._core.loops import repeat
 from libre_jax._inputs.tunable import Number
 from libre_jax.strategies._models.box import until_a_face
 

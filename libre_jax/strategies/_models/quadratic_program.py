@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import choose, repeat
+from libre_jax._core.arrays import choose
+from libre_jax._core.loops import repeat
 from libre_jax.strategies._models.linearization import gram, times
 
 _MOST_ITERATIONS = 50

@@ -5,8 +5,9 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from libre_jax._core.arrays import count_true, indices, repeat, running_total
+from libre_jax._core.arrays import count_true, indices, running_total
 from libre_jax._core.indexing import put, take
+from libre_jax._core.loops import repeat
 from libre_jax._core.sequences import normal_numbers, uniform_numbers
 from libre_jax._core.trials import Trials
 from libre_jax._core.values import is_usable
