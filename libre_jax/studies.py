@@ -1,22 +1,24 @@
-"""Experiment files from Python: what `libre-jax run` and `libre-jax report` do."""
+"""Studies from Python: what `libre-jax run` and `libre-jax report` do, also for sweeps."""
 
-import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from libre_jax._host.progress import progress_bar
+from libre_jax._host.warn import warn
 from libre_jax._inputs.checks import whole_number
-from libre_jax._inputs.extras import needed
 from libre_jax._studies import DEFAULT_PATH, runner
 from libre_jax._studies.reading import experiment
 from libre_jax._studies.reading.text import ExperimentError
-from libre_jax._studies.reporting.analysis import Analysis
+from libre_jax._studies.reporting import paper
+from libre_jax._studies.reporting import report as documents
+from libre_jax._studies.reporting.analysis import TABLES, Analysis
+from libre_jax._studies.reporting.sources import analysed
 from libre_jax._studies.store import Store
 
-__all__ = ["ExperimentError", "frame", "run"]
+__all__ = ["ExperimentError", "frame", "report", "run"]
 
-_TABLES = "runs", "summary", "paired", "curves", "published"
+_FOR_PICTURES = "properties", "stopped", "floor", "course", "curve", "targets"
 
 
 def run(
@@ -60,17 +62,70 @@ def run(
     return errors
 
 
-def frame(file: str | Path, db: str | Path = DEFAULT_PATH, *, table: str = "runs") -> Any:
-    """A pandas data frame of an experiment's "runs", "summary", "paired", "curves" or "published".
+def frame(
+    file: Any,
+    db: str | Path = DEFAULT_PATH,
+    *,
+    table: str = "runs",
+    measure: str | None = None,
+    baseline: str | None = None,
+    tolerance: float | None = None,
+    max_evals: int | None = None,
+    published: str | Path | None = None,
+) -> Any:
+    """One table of a study, as a pandas data frame.
 
     Args:
-        file: The experiment, a TOML file.
-        db: The SQLite file of results.
-        table: Which of those tables.
+        file: An experiment's TOML file, a CSV file of published runs, the result of `sweep`, a dict
+            of names to such results, or a frame of runs.
+        db: An experiment's SQLite file of results.
+        table: "runs", which `plot` can draw, "summary", "ranks", "paired", "breakdown", "curves",
+            "published" or "times".
+        measure: As in an experiment's table `report`, whose keys these four replace.
+        baseline: The label to compare with.
+        tolerance: How near the known minimum a run must come to count as solved.
+        max_evals: A smaller budget.
+        published: A CSV file of published runs, to stand beside these.
     """
-    if table not in _TABLES:
-        raise ValueError(f"There is no table {table!r}. The tables are {', '.join(_TABLES)}.")
-    analysis = Analysis(experiment.read(file), Store(db, create=False))
-    if analysis.left_out:
-        warnings.warn(analysis.left_out, stacklevel=2)
-    return needed("pandas", "studies").DataFrame(getattr(analysis, table)())
+    import pandas as pd
+
+    if table not in TABLES:
+        raise ValueError(f"There is no table {table!r}. The tables are {', '.join(TABLES)}.")
+    analysis = _analysis(file, db, (measure, baseline, tolerance, max_evals), published)
+    found = pd.DataFrame(getattr(analysis, table)())
+    if table != "runs" or not len(found):
+        return found
+    return found.assign(**{name: analysis.frame[name] for name in _FOR_PICTURES})
+
+
+def report(
+    file: Any,
+    db: str | Path = DEFAULT_PATH,
+    *,
+    format: str = "markdown",
+    figures: str | Path | None = None,
+    measure: str | None = None,
+    baseline: str | None = None,
+    tolerance: float | None = None,
+    max_evals: int | None = None,
+    published: str | Path | None = None,
+) -> str:
+    """All tables of a study as a text, whose `format` is "markdown", "latex" or "html".
+
+    For LaTeX, the folder `figures` gets each figure as a PDF, the references, and a document that
+    compiles. The other arguments are those of `frame`.
+    """
+    if format not in ("markdown", "latex", "html") or (figures and format != "latex"):
+        raise ValueError('format must be "markdown", "latex" or "html", and "latex" for figures.')
+    analysis = _analysis(file, db, (measure, baseline, tolerance, max_evals), published)
+    if format == "latex":
+        return paper.latex(analysis, None if figures is None else Path(figures))
+    return getattr(documents, format)(analysis)
+
+
+def _analysis(file: Any, db: str | Path, changes: tuple[Any, ...], published: Any) -> Analysis:
+    keys = "measure", "baseline", "tolerance", "max_evals"
+    analysis = analysed(file, db, dict(zip(keys, changes, strict=True)), published)
+    for message in analysis.warnings:
+        warn(message, UserWarning)
+    return analysis

@@ -1,8 +1,8 @@
-"""A rule of eight numbers, which `experiments/learned/train.py` has learned on GKLS functions.
+"""A rule of nine numbers, which `experiments/learned/train.py` has learned on GKLS functions.
 
-It is LIBRE with three changes. A cell's level mixes in how much its values differ. The Lipschitz
-estimate changes as the largest cell shrinks. And while the record stalls, cells that are far
-smaller than the largest must wait. The numbers of `LIBRE` below switch all three off.
+It is LIBRE with four changes. A cell's level mixes in how much its values differ. The Lipschitz
+estimate changes as the largest cell shrinks. While the record stalls, cells that are far smaller
+than the largest must wait. And cells that nearly tie are divided together.
 """
 
 from dataclasses import replace
@@ -24,8 +24,7 @@ from libre_jax.strategies import (
     whole,
 )
 
-LIBRE = 0, 0, 0, 0, 0, 0, 40, 0
-LEARNED = 0, 0, 0, 0, 0, 0, 0, 0
+LEARNED = 0, 0, 0, 0, 0, 0, 0, 0, 0
 
 
 class MixedLevel(Bound):
@@ -65,7 +64,7 @@ class ShrinkingSlope(Estimate):
 class ShallowHull(Selection):
     """The hull over a power of the diameter, down to a depth that falls while the record stalls."""
 
-    weights: Float[Array, " 3"] = whole()
+    weights: Float[Array, " 4"] = whole()
 
     def init(self) -> tuple[float, int]:
         return jnp.inf, 0
@@ -80,14 +79,20 @@ class ShallowHull(Selection):
         bound, size = jnp.where(seen, candidates.bound, jnp.inf), size ** jnp.exp(self.weights[0])
         return Supported()(replace(candidates, diameter=size, bound=bound, valid=seen))
 
+    def threshold(self, candidates: Candidates) -> Float[Array, " groups"]:
+        """The margin grows with a cell's size, by the slope at which the largest cell may gain."""
+        largest = jnp.argmax(jnp.where(candidates.valid, candidates.diameter, 0))
+        slope = abs(candidates.best - candidates.bound[largest]) / candidates.diameter[largest]
+        return candidates.bound + 0.1 * jnp.exp(self.weights[3]) * slope * candidates.diameter
+
     def traced(self, candidates: Candidates) -> dict[str, Any]:
         return {"depth": self._depth(candidates)}
 
     def _depth(self, candidates: Candidates) -> Float[Array, ""]:
         """How many halvings below the largest cell it looks."""
-        _, in_a_stall, log_patience = self.weights
+        _, in_a_stall, log_patience, _ = self.weights
         fading = 1 + candidates.memory[1] / jnp.exp(log_patience)
-        return jnp.maximum(4 + in_a_stall, 0) + 40 / fading**2
+        return jnp.maximum(4 + in_a_stall, 0) + 16 / fading**2
 
 
 def algorithm(weights: ArrayLike | tuple[float, ...] = LEARNED) -> lj.Algorithm:

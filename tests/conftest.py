@@ -79,3 +79,10 @@ def command():
         return done.stdout if code in (0, 1) else done.stderr
 
     return run
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    return tmp_path

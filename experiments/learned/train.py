@@ -16,37 +16,40 @@ import numpy as np
 import libre_jax as lj
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--generations", type=int, default=40)
-parser.add_argument("--members", type=int, default=16)
+parser.add_argument("--generations", type=int, default=30)
+parser.add_argument("--members", type=int, default=12)
 options = parser.parse_args()
 algorithm = runpy.run_path(str(Path(__file__).parents[2] / "strategies/learned.py"))["algorithm"]
 
 # For each dimension: the distances and radii of its classes, a generation's sample, and the budget.
 CLASSES = {
-    2: ([(0.85, 0.22), (0.8, 0.15), (0.95, 0.11)], 120, 2_000),
-    3: ([(0.6, 0.18), (0.75, 0.25), (0.85, 0.21)], 48, 8_000),
-    4: ([(0.6, 0.28), (0.75, 0.25), (0.85, 0.3)], 12, 16_000),
+    2: ([(0.85, 0.22), (0.8, 0.15), (0.95, 0.12)], 90, 1_000),
+    3: ([(0.6, 0.2), (0.75, 0.25), (0.85, 0.22)], 30, 4_000),
+    4: ([(0.6, 0.28), (0.7, 0.3), (0.8, 0.33)], 8, 6_000),
 }
 pools = {
     d: reduce(add, (lj.problems.gkls(dimension=d, distance=a, radius=r, minima=11) for a, r in own))
     for d, (own, _, _) in CLASSES.items()
 }
-random = np.random.default_rng(0)
+random, stop = np.random.default_rng(0), lj.NearMinimizer()
 
 
 def losses(members: list[np.ndarray]) -> np.ndarray:
-    """For each member, the mean over the dimensions of the logarithm of its mean first hit."""
+    """For each member, the mean over the dimensions of the logarithm of its mean cost."""
     population, means = list(map(algorithm, members)), []
     for d, (_, count, budget) in CLASSES.items():
         problems = pools[d][random.choice(len(pools[d]), count, replace=False)]
-        result = lj.sweep(problems, population, stop=lj.NearMinimizer(), max_evals=budget)
-        means.append(np.where(result.success, result.first_hit, 2 * budget).mean(axis=1))
+        room = lj.Capacity(groups=32 * d)  # So that no run grows, which would compile again.
+        result = lj.sweep(problems, population, stop=stop, max_evals=budget, capacity=room)
+        hits = np.where(result.success, result.first_hit, 1.5 * budget)
+        # A small price on iterations keeps the rule quick to run.
+        means.append(hits.mean(axis=1) * result.nit.mean(axis=1) ** 0.1)
     return np.log(means).mean(axis=0)
 
 
 settings = {"popsize": options.members, "seed": 1, "verbose": -9}
 strategy = cma.CMAEvolutionStrategy(
-    np.zeros(8), 0.5, settings | {"CMA_stds": [1, 1, 0.6, 1, 1, 0.6, 2, 2]}
+    np.zeros(9), 0.5, settings | {"CMA_stds": [0.8, 0.6, 0.4, 1, 0.8, 0.5, 2, 2, 1.5]}
 )
 means = []
 for generation in range(options.generations):

@@ -5,17 +5,42 @@ from typing import Annotated, Any
 
 from typer import Exit, Option
 
-from libre_jax._studies.reporting import tables
+from libre_jax._cli.forecast import show_forecasts
+from libre_jax._cli.sweep import Format, options_of, print_rows
 
 _TOLERANCE = 0.002
 """The published means are met this closely: a few ties are broken by the last bit."""
 
 
 def device(
-    classes: Annotated[str, Option(help="GKLS classes, as in 1-4,7.")] = "1-4",
+    classes: Annotated[str | None, Option(help="GKLS classes: 1-4, or 4 with --for.")] = None,
     copies: Annotated[int, Option(min=1, help="Of each function, to fill a large device.")] = 10,
+    card: Annotated[
+        str | None, Option("--for", help="h100: show what sweeps compile to there, with no card.")
+    ] = None,
+    algorithm: Annotated[str | None, Option(help="With --for: as in sweep.")] = None,
+    bound: Annotated[str | None, Option(help="With --for: as in sweep.")] = None,
+    lipschitz: Annotated[str | None, Option(help="With --for: as in sweep.")] = None,
+    selection: Annotated[str | None, Option(help="With --for: as in sweep.")] = None,
+    partition: Annotated[str | None, Option(help="With --for: as in sweep.")] = None,
+    option: Annotated[list[str] | None, Option(help="With --for: as in sweep.")] = None,
+    output: Annotated[Format, Option("--format", case_sensitive=False)] = Format.TABLE,
 ) -> None:
-    """Check LIBRE's trial counts on JAX's default devices, and time them beside the CPU."""
+    """Check and time LIBRE on JAX's default devices, or show what a GPU would run."""
+    given = {"bound": bound, "lipschitz": lipschitz, "selection": selection, "partition": partition}
+    options = options_of(given, option)
+    if card is not None:
+        usual = [("libre", {}), ("libre", {"bound": "all_verts"})]
+        studies = [(algorithm or "libre", options)] if algorithm or options else usual
+        show_forecasts(card, classes or "4", studies, output)
+    elif algorithm or options:
+        raise ValueError("An algorithm needs --for h100. Without it, LIBRE is checked.")
+    else:
+        _check(classes or "1-4", copies, output)
+
+
+def _check(classes: str, copies: int, output: Format) -> None:
+    """The devices run straight-line turns, even if they are CPUs, and the CPU beside them loops."""
     import jax
     import numpy as np
 
@@ -32,10 +57,12 @@ def device(
     rows: list[dict[str, Any]] = []
     for number in named.whole_numbers(classes):
         problems, counts, seconds = gkls(number), [], []
-        for devices in (own, cpu):
+        for devices, layout in ((own, "lanes"), (cpu, "loops")):
             for _ in ("compiling", "timing"):
                 start, algorithm = time.perf_counter(), libre(np.full(copies, 0.4))
-                found = sweep(problems, algorithm, stop=NearMinimizer(), devices=devices)
+                found = sweep(
+                    problems, algorithm, stop=NearMinimizer(), devices=devices, layout=layout
+                )
             counts.append(found.nfev)
             seconds.append(time.perf_counter() - start)
         figures = published("libre", {}, "near", number)
@@ -52,8 +79,9 @@ def device(
             }
         )
     is_right = all(abs(row["mean"] / row["published"] - 1) <= _TOLERANCE for row in rows)
-    tables.print_table(
+    print_rows(
         rows,
+        output,
         f"LIBRE on {len(set(own))} x {own[0].device_kind}, and on {len(cpu)} CPU cores",
         "The trial counts are right." if is_right else "The trial counts are wrong on this device.",
     )

@@ -28,6 +28,9 @@ class Table(StrEnum):
     CURVES = "curves"
     PUBLISHED = "published"
     RUNS = "runs"
+    RANKS = "ranks"
+    BREAKDOWN = "breakdown"
+    TIMES = "times"
 
 
 def run(
@@ -51,7 +54,7 @@ def run(
 
 
 def report(
-    file: File,
+    file: Annotated[Path, Argument(help="The experiment, or a CSV file of published runs.")],
     db: Database = DEFAULT_PATH,
     style: Annotated[Format, Option("--format", case_sensitive=False)] = Format.TERMINAL,
     table: Annotated[
@@ -60,31 +63,42 @@ def report(
     output: Annotated[
         Path | None, Option(help="A file to write, in place of standard output.")
     ] = None,
+    figures: Annotated[
+        Path | None, Option(help="For LaTeX: a folder for the figures and the references.")
+    ] = None,
+    measure: Annotated[str | None, Option(help="In place of the experiment's.")] = None,
+    baseline: Annotated[str | None, Option(help="The label to compare with.")] = None,
+    tolerance: Annotated[
+        float | None, Option(help="How near the minimum a run must come to be solved.")
+    ] = None,
+    max_evals: Annotated[int | None, Option(help="A smaller budget.")] = None,
 ) -> None:
     """Aggregate an experiment's results."""
-    from libre_jax._studies.reading import experiment
+    from libre_jax._studies.reporting import paper, tables
     from libre_jax._studies.reporting import report as documents
-    from libre_jax._studies.reporting import tables
-    from libre_jax._studies.reporting.analysis import Analysis
-    from libre_jax._studies.store import Store
+    from libre_jax._studies.reporting.sources import analysed
 
-    plan, store = experiment.read(file), Store(db, create=False)
-    analysis = Analysis(plan, store)
+    if figures and style != Format.LATEX:
+        raise ValueError("--figures needs --format latex.")
+    changes = {"measure": measure, "baseline": baseline, "tolerance": tolerance}
+    analysis = analysed(file, db, changes | {"max_evals": max_evals})
     if not analysis.groups:
-        raise ValueError(f"{db} has no results for {file}. Get them with libre-jax run.")
-    if analysis.left_out:
-        print(analysis.left_out, file=sys.stderr)
+        problem = f"{db} has no results for {file}. Get them with libre-jax run."
+        raise ValueError(" ".join([problem, *analysis.notes]))
+    for message in analysis.warnings:
+        print(message, file=sys.stderr)
     if style == Format.TERMINAL:
         if output:
             raise ValueError("--output needs a --format: markdown, latex, csv or html.")
-        for caption, rows in documents.sections(analysis):
-            tables.print_table(rows, f"{plan.title}. {caption}")
+        for caption, rows, _ in documents.sections(analysis):
+            tables.print_table(rows, f"{analysis.title}. {caption}")
         return
-    text = (
-        tables.as_csv(getattr(analysis, table)())
-        if style == Format.CSV
-        else getattr(documents, style)(analysis)
-    )
+    if style == Format.CSV:
+        text = tables.as_csv(getattr(analysis, table)())
+    elif style == Format.LATEX:
+        text = paper.latex(analysis, figures)
+    else:
+        text = getattr(documents, style)(analysis)
     if output:
         output.write_text(text, encoding="utf-8")
     else:
@@ -94,6 +108,7 @@ def report(
 def serve(
     db: Database = DEFAULT_PATH,
     port: Annotated[int, Option(min=0, max=65535, help="0 takes a free one.")] = 8642,
+    scheduler: Annotated[str | None, Option(help="A Dask scheduler to run the tasks.")] = None,
 ) -> None:
     """Create, run and read experiments in a browser, on this machine only."""
     for module in ("flask", "waitress", "tomli_w", "distributed", "matplotlib"):
@@ -101,4 +116,4 @@ def serve(
     from libre_jax._studies.store import Store
     from libre_jax._web.server import serve_forever
 
-    serve_forever(Store(db), port)
+    serve_forever(Store(db), port, scheduler)

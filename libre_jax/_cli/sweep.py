@@ -45,12 +45,7 @@ def sweep(
     from libre_jax.problems import gkls
 
     given = {"bound": bound, "lipschitz": lipschitz, "selection": selection, "partition": partition}
-    for pair in option or []:
-        key, equals, value = pair.partition("=")
-        if not equals:
-            raise ValueError(f"--option takes KEY=VALUE, not {pair!r}.")
-        given[key.strip()] = value
-    options = {key: _typed(value) for key, value in given.items() if value is not None}
+    options = options_of(given, option)
     grid = (
         [options]
         if alpha is None
@@ -107,16 +102,33 @@ def sweep(
                 "published_for": figures and (algorithm if own else "libre, alpha=0.4"),
             }
         )
-    if output == Format.JSON:
-        print(json.dumps(rows, indent=2))
-    elif output == Format.CSV:
-        print(tables.as_csv(rows), end="")
+    if output != Format.TABLE:
+        print_rows(rows, output)
     else:
         _print_table(
             rows,
             ", ".join([algorithm, *(f"{key}={value}" for key, value in options.items())]),
             stop,
         )
+
+
+def options_of(given: dict[str, Any], pairs: list[str] | None) -> dict[str, Any]:
+    """A preset's options, from the flags that were given and from those of --option."""
+    for pair in pairs or []:
+        key, equals, value = pair.partition("=")
+        if not equals:
+            raise ValueError(f"--option takes KEY=VALUE, not {pair!r}.")
+        given = given | {key.strip(): value}
+    return {key: _typed(value) for key, value in given.items() if value is not None}
+
+
+def print_rows(rows: list[dict[str, Any]], output: Format, title: str = "", note: str = "") -> None:
+    if output == Format.JSON:
+        print(json.dumps(rows, indent=2))
+    elif output == Format.CSV:
+        print(tables.as_csv(rows), end="")
+    else:
+        tables.print_table(rows, title, note)
 
 
 def _typed(text: str) -> Any:

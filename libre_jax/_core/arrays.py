@@ -193,10 +193,11 @@ def first_matches(
     counts = _count_bits(words)
     ends = running_total(counts)
     position = indices(width) + skip
-    line = jnp.minimum(count_true(ends <= position[:, None], axis=1), len(words) - 1)
+    passed = count_true(ends <= position[:, None], axis=1)
+    line = jnp.minimum(passed, len(words) - 1)
     word = take(words, line)
     before = position - take(ends, line) + _count_bits(word)
-    return Matches(line, _nth_bit(word, before), position < ends[-1], ends)
+    return Matches(line, _nth_bit(word, before), passed < len(words), ends)
 
 
 def _count_bits(words: Array) -> Int[Array, "..."]:

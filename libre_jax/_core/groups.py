@@ -91,7 +91,8 @@ class Groups(eqx.Module):
         found = jnp.where(new > -jnp.inf, count_true(self.size < jnp.inf) + larger, found)
         opened = jnp.where(found == slots[:, None], new, -jnp.inf).max(axis=1)
         size = jnp.where(opened > -jnp.inf, opened, self.size)
-        rank = jnp.where(size < jnp.inf, count_true(size < size[:, None], axis=1), slots)
+        is_earlier = (size == size[:, None]) & (slots < slots[:, None])
+        rank = count_true((size < size[:, None]) | is_earlier, axis=1)
         order = jnp.where(rank == slots[:, None], slots, 0).max(axis=1)
         # The last slot is kept free, so that its use can stand for an overflow.
         groups = Groups(size, order, rank, size[-1] < jnp.inf)

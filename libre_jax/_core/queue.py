@@ -167,9 +167,17 @@ class Queue(eqx.Module):
         path = self.path_to(rows, valid)
         return replace(self, key=put(self.key, rows, ordered_bits(keys), valid))._repaired(path)
 
-    def path_to(self, rows: Int[Array, " n"], valid: Bool[Array, " n"]) -> tuple[Nodes, ...]:
+    def path_to(
+        self,
+        rows: Int[Array, " n"],
+        valid: Bool[Array, " n"],
+        groups: Int[Array, " n"] | None = None,
+    ) -> tuple[Nodes, ...]:
         """The nodes above some queued rows, from the lowest level up."""
-        groups, depths = take(self.group, rows), range(len(self.levels))
+        groups, depths = (
+            take(self.group, rows) if groups is None else groups,
+            range(len(self.levels)),
+        )
         return tuple(Nodes(groups, rows // self._span(depth), valid) for depth in depths)
 
     def queued_from(self, start: Int[Array, ""], width: int) -> tuple[Array, Array, Int[Array, ""]]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,14 +22,6 @@ FEW_POINTS = 64
 """For at most this many points, comparing all pairs compiles faster than a sort."""
 
 
-class Cursor(NamedTuple):
-    """Where straight-line code has got to in probing for the points that were proposed."""
-
-    probed: Int[Array, " n"]
-    stalled: Bool[Array, ""]
-    """Some point needs more probes. Nothing is asked for, so the next turn proposes the same points."""
-
-
 class Request(eqx.Module):
     """New points that wait for their values. The first `count` are real; the rest are padding."""
 
@@ -38,7 +30,11 @@ class Request(eqx.Module):
     count: Int[Array, ""]
     source: Int[Array, " width"]
     """Each point's place among those that were proposed."""
-    cursor: Cursor | None = None
+    probed: Int[Array, " n"] | None = None
+    """In straight-line code: 0, unless some proposed point needs more probes.
+
+    Then nothing is asked for, so the next turn proposes the same points, and goes on from here.
+    """
 
     @property
     def valid(self) -> Bool[Array, " width"]:
@@ -134,7 +130,7 @@ class Trials(eqx.Module):
         points: Float[Array, "n d"],
         needed: Bool[Array, " n"],
         limits: tuple[int, int, Array],
-        cursor: Cursor | None = None,
+        probed: Int[Array, " n"] | None = None,
     ) -> tuple[Request, Int[Array, " n"], Int[Array, ""]]:
         """Number the needed points, and ask for the new ones, in order.
 
@@ -142,14 +138,14 @@ class Trials(eqx.Module):
         request, each point's trial id, and how many leading points have one.
         """
         per_cell, width, budget = limits
-        position = indices(len(points))
+        position, stalled = indices(len(points)), None
         if self.table is None:
             slots, known, twin = position, jnp.full_like(position, _VACANT), position
             missing, clash = needed, jnp.zeros_like(needed)
         else:
             home = _hash(points, len(self.table))
             if self.probes:
-                slots, cursor = self._probe_some(points, needed, home, cursor)
+                slots, probed, stalled = self._probe_some(points, needed, home, probed)
             else:
                 slots = self._probe(points, needed, home)
             known = self._content(slots)
@@ -163,12 +159,15 @@ class Trials(eqx.Module):
         cell_start = position - position % per_cell if self.table is None else position
         served = jnp.where(new & (rank > budget), position, len(points))
         served = jnp.min(jnp.where(clash | (new & (rank > width)), cell_start, served))
-        served = served if cursor is None else jnp.where(cursor.stalled, 0, served)
+        served = served if stalled is None else jnp.where(stalled, 0, served)
         new &= position < served
-        source = put(jnp.zeros(width, jnp.int32), rank - 1, position, new)
+        if self.probes:
+            source = jnp.where(new & (rank - 1 == indices(width)[:, None]), position, 0).max(axis=1)
+        else:
+            source = put(jnp.zeros(width, jnp.int32), rank - 1, position, new)
         ids = jnp.where(missing, self.count + take(rank, twin) - 1, known)
         request = Request(
-            take(points, source), take(slots, source), count_true(new), source, cursor
+            take(points, source), take(slots, source), count_true(new), source, probed
         )
         return request, ids, served
 
@@ -256,15 +255,15 @@ class Trials(eqx.Module):
         points: Float[Array, "n d"],
         needed: Bool[Array, " n"],
         home: Int[Array, " n"],
-        cursor: Cursor | None,
-    ) -> tuple[Int[Array, " n"], Cursor]:
-        """As `_probe`, with a fixed number of slots at once."""
-        done = 0 * home if cursor is None else jnp.where(cursor.stalled, cursor.probed, 0)
+        done: Int[Array, " n"] | None,
+    ) -> tuple[Int[Array, " n"], Int[Array, " n"], Bool[Array, ""]]:
+        """As `_probe`, on a fixed number of slots. Also `Request.probed`, and whether it stalls."""
+        done = jnp.zeros_like(home) if done is None else done
         steps = done + indices(self.probes)[:, None]
         goes_on = needed & self._holds_another(self._wrapped(home + steps), points)
         probed = jnp.where(goes_on, done + self.probes, steps).min(axis=0)
         stalled = (probed == done + self.probes).any()
-        return self._wrapped(home + probed), Cursor(jnp.where(needed, probed, 0), stalled)
+        return self._wrapped(home + probed), jnp.where(stalled, probed, 0), stalled
 
 
 def _put_first(array: Array, ids: Int[Array, " k"], rows: Array, valid: Bool[Array, " k"]) -> Array:

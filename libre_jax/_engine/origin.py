@@ -32,7 +32,9 @@ class Origin:
     settings: tuple[int, ...]
     """The shape of each member's settings."""
     names: list[str] | None
+    properties: list[str] | None
     minima: Float[np.ndarray, " problems"] | None
+    reference: Float[np.ndarray, " m"] | None
     dimension: int
     budget: int
     has_stop: bool
@@ -50,7 +52,11 @@ class Origin:
         return runs // (len(self.nfev) // len(self.plans))
 
     def problem_of(self, runs: Any) -> Int[np.ndarray, "..."]:
-        return runs % (len(self.nfev) // len(self.plans) // int(np.prod(self.settings)))
+        return runs % self.problem_count
+
+    @property
+    def problem_count(self) -> int:
+        return len(self.nfev) // len(self.plans) // int(np.prod(self.settings))
 
     def setting_of(self, name: str, runs: Any) -> np.ndarray:
         """NaN for the members that have no such setting."""

@@ -137,6 +137,7 @@ class Batch(eqx.Module):
     groups: Int[Array, " k"]
     taken: Bool[Array, " k"]
     path: tuple[Nodes, ...]
+    """Empty in straight-line code, where finding it again costs less than carrying it."""
     cells: Rows
     division: Any
     ids: Int[Array, "k points"]

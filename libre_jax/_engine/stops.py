@@ -1,6 +1,7 @@
 """Reasons to end a run before its budget. All are checked when an iteration ends."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -95,7 +96,10 @@ class NearMinimizer(Stop):
         assert self.minimizer is not None
         assert self.delta is not None
         reach = self.delta ** (1 / domain.dimension) * (domain.upper - domain.lower)
-        return jnp.all(jnp.abs(x - self.minimizer) <= reach, axis=1)
+        return reduce(
+            jnp.logical_and,
+            (jnp.abs(x[:, i] - self.minimizer[i]) <= reach[i] for i in range(x.shape[1])),
+        )
 
 
 class Target(Stop):

@@ -49,7 +49,8 @@ class Compiled:
 class Program:
     """A function that the host calls. Its keyword arguments are static.
 
-    The `options` are for a CPU's compiler. With `as_kernel`, a CPU runs it as one piece of machine code if it can.
+    The `options` are for a CPU's compiler. With `as_kernel`, a CPU runs it as one piece of machine
+    code if it can.
     """
 
     def __init__(

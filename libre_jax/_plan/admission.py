@@ -115,7 +115,7 @@ def _judged(plan: Plan, found: _Findings, objectives: int) -> Iterator[str]:
 def _inside(rule: Any, method: str) -> Iterator[None]:
     try:
         yield
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         error.add_note(f"{RAISED_IN} {plug_in_of(rule)}.{method}, which is tried before any trial.")
         raise
 

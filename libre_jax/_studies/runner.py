@@ -1,9 +1,11 @@
 """Running what is missing of an experiment, here or on Dask."""
 
 import json
+import math
 import pickle
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,6 +17,7 @@ import numpy as np
 from libre_jax._core.outcome import OutcomeShape
 from libre_jax._inputs.checks import whole_number
 from libre_jax._inputs.extras import needed
+from libre_jax._plan.admission import RAISED_IN
 from libre_jax._plan.job import MOST_IN_A_BATCH, Job
 from libre_jax._plan.setup import plan_for, setup_for
 from libre_jax._studies.reading.experiment import Experiment
@@ -40,7 +43,7 @@ def validate(experiment: Experiment) -> None:
             suite := json.dumps([task.suite, task.runs_on_host and task.suite["family"] == "bbob"])
         ) not in samples:
             with at(where):
-                samples[suite] = _sample_of(task, experiment.measure)
+                samples[suite] = _sample_of(task, experiment.reporting.measure)
         problems = samples[suite]
         counter = Counter(problem := problems[0], 1)
         with at("stop"):
@@ -70,7 +73,16 @@ def validate(experiment: Experiment) -> None:
                 # rest.
                 job = job._replace(knows_form=counter.objectives > 1)
                 with warnings.catch_warnings(action="ignore"):
-                    setup_for(plan_for(tried[kind], job), job, float)
+                    _try_plan(tried[kind], job)
+
+
+def _try_plan(algorithm: Any, job: Job) -> None:
+    try:
+        setup_for(plan_for(algorithm, job), job, float)
+    except (Exception, SystemExit) as error:
+        # A plug-in that crashes fails its own tasks, which keep the traceback.
+        if not any(note.startswith(RAISED_IN) for note in getattr(error, "__notes__", ())):
+            raise
 
 
 def _sample_of(task: Task, measure: str) -> Any:
@@ -80,7 +92,7 @@ def _sample_of(task: Task, measure: str) -> Any:
         problems = task.problems(**ends)
     except (ValueError, TypeError, ImportError):
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ValueError(f"building it raised {type(error).__name__}: {error}") from error
     if task.suite["family"] == suites.LIBRARY and task.suite.keys().isdisjoint(
         {"instances", "study"}
@@ -127,7 +139,7 @@ def _built(task: Task, objectives: int) -> Any:
             with at(option):
                 raise error from None
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ValueError(f"building it raised {type(error).__name__}: {error}") from error
 
 
@@ -139,7 +151,7 @@ def _check_peer(task: Task, objectives: int) -> None:
 
 def missing(experiment: Experiment, store: Store, again: bool = False) -> list[Task]:
     """Failed tasks are always tried again."""
-    states = {} if again else store.states()
+    states = {} if again else store.states(entry.task for entry in experiment.entries)
     return list(
         {
             e.task.key: e.task for e in experiment.entries if states.get(e.task.key) != "done"
@@ -171,20 +183,23 @@ def run_on(
     client: Any,
     tasks: Iterable[Task],
     memory: int | None,
-    wanted: Callable[[], bool] = lambda: True,
+    room: Callable[[], float] = lambda: math.inf,
 ) -> TaskResults:
-    """Dask runs a task again if its worker dies. One that kills several counts as failed."""
+    """Dask runs a task again if its worker dies. One that kills several counts as failed.
+
+    `room` says how many tasks may be under way, and 0 ends the run.
+    """
 
     # The scheduler unpickles what it is sent. Bytes and a local function need no libre-jax there.
     def unpacked(work: bytes) -> TaskResult:
         return pickle.loads(work)()
 
     unpacked.__annotations__ = {}
-    futures = {
-        client.submit(unpacked, pickle.dumps(partial(_on_worker, task, memory)), pure=False): task
-        for task in tasks
-    }
-    while futures and wanted():
+    waiting, futures = deque(tasks), dict[Any, Task]()
+    while (waiting or futures) and (most := room()):
+        while waiting and len(futures) < most:
+            work = pickle.dumps(partial(_on_worker, task := waiting.popleft(), memory))
+            futures[client.submit(unpacked, work, pure=False)] = task
         for future in [future for future in futures if future.done()]:
             try:
                 outcome = future.result(timeout=30)

@@ -4,16 +4,16 @@ import json
 import os
 import sqlite3
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from libre_jax._studies.tasks.task import Row, Task, TaskResult
+from libre_jax._studies.tasks.task import VALUES, Row, Task, TaskResult, key_of
 
-VERSION, _APPLICATION = 2, 0x4C4A4158
+VERSION, _APPLICATION = 3, 0x4C4A4158
 _MILLISECONDS_PER_TRY, _SILENT_TRIES = 500, 6
 _SCHEMA = f"""
 CREATE TABLE experiments (
@@ -34,6 +34,14 @@ PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = 1
 """
 """The schema of format 1. A new database starts from it, and is upgraded like an old one."""
+_SINCE_3 = {
+    "course": "BLOB",
+    "minimum": "REAL",
+    "targets": "BLOB",
+    "properties": "TEXT",
+    "nans": "INTEGER",
+}
+_TRACED = False, True, VALUES
 
 
 class Store:
@@ -78,6 +86,8 @@ class Store:
                 ).fetchall():
                     query = "UPDATE OR IGNORE experiments SET base = ? WHERE id = ?"
                     connection.execute(query, (self._relative(self._folder(base)), number))
+            for column, kind in _SINCE_3.items() if version < 3 else ():
+                connection.execute(f"ALTER TABLE results ADD COLUMN {column} {kind}")
             connection.execute(f"PRAGMA user_version = {VERSION}")
         self._version = VERSION
 
@@ -136,6 +146,11 @@ class Store:
         rows = self._records("SELECT * FROM experiments ORDER BY id DESC")
         return {row["id"]: row | {"base": self._folder(row["base"])} for row in rows}
 
+    def remove_experiment(self, number: int) -> None:
+        """Its results stay, since other experiments may share them."""
+        with self._writing() as connection:
+            connection.execute("DELETE FROM experiments WHERE id = ?", (number,))
+
     def save(self, task: Task, outcome: TaskResult) -> None:
         """A failure never replaces results."""
         now = datetime.now(UTC).isoformat(timespec="seconds")
@@ -156,21 +171,66 @@ class Store:
             query = f"INSERT INTO results VALUES (?{', ?' * len(Row._fields)})"
             connection.executemany(query, ((task.key, *row) for row in outcome.rows))
 
-    def states(self) -> dict[str, str]:
-        """Each stored task's state: "done" or "failed"."""
+    def states(self, tasks: Iterable[Task] = ()) -> dict[str, str]:
+        """By key, "done" or "failed": of each stored task, and of those given that one serves."""
         rows = self._records("SELECT key, error IS NULL AS done FROM tasks")
-        return {row["key"]: "done" if row["done"] else "failed" for row in rows}
+        states = {row["key"]: "done" if row["done"] else "failed" for row in rows}
+        return states | dict.fromkeys(self.keys_for(tasks), "done")
 
-    def environments(self) -> dict[str, dict[str, Any]]:
-        rows = self._records("SELECT key, environment FROM tasks")
-        return {row["key"]: json.loads(row["environment"]) for row in rows}
+    def keys_for(self, tasks: Iterable[Task]) -> dict[str, str]:
+        """By each task's key, that of the stored task whose results serve it, if there is one.
+
+        Keys tell for which measure a task ran. Runs with their courses serve every measure.
+        """
+        done = {row["key"] for row in self._records("SELECT key FROM tasks WHERE error IS NULL")}
+        found = {}
+        for task in tasks:
+            others = (key_of(task.description | {"traced": each}) for each in _TRACED)
+            serving = (k for k in others if k in done and (not task.traced or self._has_courses(k)))
+            if key := task.key if task.key in done else next(serving, None):
+                found[task.key] = key
+        return found
+
+    def _has_courses(self, key: str) -> bool:
+        query = "SELECT 1 FROM results WHERE task = ? AND course IS NOT NULL LIMIT 1"
+        return self._version > 2 and bool(self._records(query, key))
+
+    def outdated_keys_for(self, tasks: Iterable[Task]) -> dict[str, str]:
+        """As `keys_for`, with the latest results that other contents of the same files gave."""
+
+        def kind(description: dict[str, Any]) -> str:
+            paths = {
+                name: sorted(description.get(name, ())) for name in ("sources", "problem_sources")
+            }
+            return key_of(description | paths | {"traced": None})
+
+        if not (tasks := [task for task in tasks if task.all_sources]):
+            return {}
+        latest: dict[Any, str] = {}
+        for key, stored in self.tasks().items():
+            own = stored["description"]
+            if own["sources"] or "problem_sources" in own:
+                served = _TRACED if self._has_courses(key) else (False, own["traced"])
+                latest |= {(kind(own), each): key for each in served}
+        keys = {task.key: latest.get((kind(task.description), task.traced)) for task in tasks}
+        return {key: stored for key, stored in keys.items() if stored}
+
+    def tasks(self) -> dict[str, dict[str, Any]]:
+        """Those that are done, in the order in which they ended."""
+        rows = self._records("SELECT * FROM tasks WHERE error IS NULL ORDER BY rowid")
+        return {
+            row["key"]: row
+            | {name: json.loads(row[name]) for name in ("description", "environment")}
+            for row in rows
+        }
 
     def task(self, key: str) -> dict[str, Any] | None:
         return next(iter(self._records("SELECT * FROM tasks WHERE key = ?", key)), None)
 
     def results(self, keys: list[str]) -> dict[str, list[Row]]:
         # Reading leaves an old database as it is.
-        columns = [name for name in Row._fields if name != "violation" or self._version > 1]
+        lacking = [*["violation"] * (self._version < 2), *[*_SINCE_3] * (self._version < 3)]
+        columns = [name for name in Row._fields if name not in lacking]
         query = f"SELECT {', '.join(columns)} FROM results WHERE task = ? ORDER BY rowid"
         with self._connection() as connection:
             return {key: [Row(*row) for row in connection.execute(query, (key,))] for key in keys}

@@ -3,6 +3,7 @@
 import json
 import threading
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,19 @@ from werkzeug.exceptions import HTTPException
 from libre_jax._studies import runner
 from libre_jax._studies.reading.experiment import Experiment, parse
 from libre_jax._studies.reporting import report, tables
-from libre_jax._studies.reporting.analysis import Analysis, run_record
+from libre_jax._studies.reporting.figures import figures, note_on
+from libre_jax._studies.reporting.sources import of_experiment
 from libre_jax._studies.store import Store
 from libre_jax._web import form
 from libre_jax._web.guard import guard
 from libre_jax._web.jobs import MOST_WORKERS, RunningStudy
 
+_OF_THE_TASK = "problems", "algorithm", "seed", "version", "commit", "budget", "nans"
+
 
 class Pages:
-    def __init__(self, store: Store) -> None:
-        self.store, self.jobs = store, dict[int, RunningStudy]()
+    def __init__(self, store: Store, scheduler: str | None = None) -> None:
+        self.store, self.scheduler, self.jobs = store, scheduler, dict[int, RunningStudy]()
         self._starting, self._drawing = threading.Lock(), threading.Lock()
 
     def index(self) -> str:
@@ -31,38 +35,47 @@ class Pages:
         )
 
     def new(self) -> Any:
-        error = None
+        errors, text = {}, request.form.get("text", "")
+        if copied := request.args.get("copy", type=int):
+            text = text or (self.store.experiments().get(copied) or abort(404))["text"]
         if request.method == "POST":
             try:
-                runner.validate(plan := parse(form.as_text(request.form), Path.cwd(), fetch=True))
+                # A copy's paths are relative to the folder of its original.
+                original = (
+                    self.store.experiments().get(copied or 0) if "text" in request.form else None
+                )
+                base = original["base"] if original else Path.cwd()
+                runner.validate(plan := parse(form.as_text(request.form), base, fetch=True))
                 return _back_to(self.store.add_experiment(plan.title, plan.text, plan.base))
-            except (ValueError, ImportError) as mistake:
-                error = str(mistake)
+            except (ValueError, ImportError, OSError) as mistake:
+                errors = form.beside_fields(request.form, mistake)
         fields = request.form if "classes" in request.form else form.DEFAULTS
         page = render_template(
             "new.html",
-            error=error,
+            errors=errors,
             fields=fields,
-            text=request.form.get("text", ""),
+            text=text,
             algorithms=form.ALGORITHMS,
         )
-        return page, 400 if error else 200
+        return page, 400 if errors else 200
 
     def experiment(self, number: int) -> str:
-        analysis = Analysis(plan := self._plan(number), self.store)
-        groups = enumerate(report.figure_groups(analysis))
+        # First, so that a run that ends meanwhile makes the page load again.
+        progress = self._progress(number, plan := self._plan(number))
+        analysis = of_experiment(plan, self.store)
         return render_template(
             "experiment.html",
             number=number,
             experiment=plan,
             sections=report.sections(analysis),
             figures=[
-                (group, url_for("figure", number=number, index=index)) for index, group in groups
+                (each.caption, url_for("figure", number=number, index=index))
+                for index, each in enumerate(figures(analysis))
             ],
-            note=report.figure_note(analysis),
-            states=self.store.states(),
-            progress=self._progress(number, plan),
-            most_workers=MOST_WORKERS,
+            note=note_on(analysis),
+            analysis=analysis,
+            progress=progress,
+            most_workers=None if self.scheduler else MOST_WORKERS,
         )
 
     def progress(self, number: int) -> dict[str, Any]:
@@ -80,15 +93,21 @@ class Pages:
                 job.workers = workers
             elif action == "start":
                 runner.validate(plan := self._plan(number, fetch=True))
-                self.jobs[number] = RunningStudy(plan, self.store, workers)
+                self.jobs[number] = RunningStudy(plan, self.store, workers, self.scheduler)
         return _back_to(number)
 
+    def delete(self, number: int) -> Any:
+        with self._starting:
+            if job := self.jobs.pop(number, None):
+                job.stop()
+            self.store.remove_experiment(number)
+        return redirect(url_for("index"), 303)
+
     def figure(self, number: int, index: int) -> Response:
-        analysis = Analysis(self._plan(number), self.store)
-        if index >= len(groups := report.figure_groups(analysis)):
+        if index >= len(every := figures(of_experiment(self._plan(number), self.store))):
             abort(404)
         with self._drawing:
-            svg = report.figure(analysis, groups[index])
+            svg = every[index].saved("svg")
         return Response(
             svg,
             mimetype="image/svg+xml",
@@ -96,13 +115,15 @@ class Pages:
         )
 
     def download(self, number: int) -> Response:
-        text = tables.as_csv(Analysis(self._plan(number), self.store).runs())
+        text = tables.as_csv(of_experiment(self._plan(number), self.store).runs())
         return Response(text, mimetype="text/csv", headers={"Content-Disposition": "attachment"})
 
     def task(self, number: int, key: str) -> str:
         plan = self._plan(number)
         entry = next((entry for entry in plan.entries if entry.task.key == key), None) or abort(404)
-        stored, rows = self.store.task(key), list(map(run_record, self.store.results([key])[key]))
+        analysis = of_experiment(replace(plan, entries=[entry], publications=[]), self.store)
+        stored = self.store.task(analysis.tasks[0]["key"] if analysis.tasks else key)
+        rows = [{k: v for k, v in row.items() if k not in _OF_THE_TASK} for row in analysis.runs()]
         filled = {name for row in rows for name, value in row.items() if value is not None}
         rows = [{name: value for name, value in row.items() if name in filled} for row in rows]
         budget = "max_evals_per_variable" if entry.task.per_variable else "max_evals"
@@ -130,13 +151,18 @@ class Pages:
         return parse(stored["text"], stored["base"], stored["title"], fetch)
 
     def _progress(self, number: int, plan: Experiment) -> dict[str, Any]:
-        states, job = self.store.states(), self.jobs.get(number)
-        counts = Counter(states.get(entry.task.key) for entry in plan.entries)
+        # A run that has ended has saved all its tasks, so that is asked first.
+        is_running = bool((job := self.jobs.get(number)) and job.running)
+        stored = self.store.states(entry.task for entry in plan.entries)
+        counts = Counter(
+            states := [stored.get(entry.task.key, "waiting") for entry in plan.entries]
+        )
         return {
+            "states": states,
             "total": len(plan.entries),
             "done": counts["done"],
             "failed": counts["failed"],
-            "running": bool(job and job.running),
+            "running": is_running,
             "workers": job.workers if job else 1,
             "live_workers": job.live_workers if job else 0,
             "error": job and job.error,
@@ -168,6 +194,7 @@ def create_app(pages: Pages, token: str) -> Flask:
         (one, pages.experiment, ["GET"]),
         (f"{one}/progress", pages.progress, ["GET"]),
         (f"{one}/control", pages.control, ["POST"]),
+        (f"{one}/delete", pages.delete, ["POST"]),
         (f"{one}/figures/<int:index>.svg", pages.figure, ["GET"]),
         (f"{one}/runs.csv", pages.download, ["GET"]),
         (f"{one}/tasks/<key>", pages.task, ["GET"]),

@@ -73,6 +73,28 @@ def as_text(form: MultiDict[str, str]) -> str:
     return tomli_w.dumps(experiment)
 
 
+def beside_fields(form: MultiDict[str, str], mistake: Exception) -> dict[str, str]:
+    """The message under the name of its field, without the keys of a file that was never seen."""
+    if "text" in form:
+        return {"text": str(mistake)}
+    message = mistake.strerror or "" if isinstance(mistake, OSError) else str(mistake)
+    found = re.match(r"([\w.\[\]]+): (.*)", message, re.DOTALL)
+    path, words = found.groups() if found else ("", message)
+    key, place = path.rpartition(".")[2], re.match(r"algorithms\[(\d+)\]", path)
+    is_plugin = place and int(place[1]) > len(form.getlist("algorithms"))
+    if path.startswith("problems"):
+        field = "numbers" if "numbers" in key + words else "classes"
+    elif key in ("alpha", "git", "revision", "stop", "max_evals", "measure", "title"):
+        field = key
+    else:
+        field = "plugin" if is_plugin or (not path and form.get("plugin")) else "algorithms"
+    if path == "algorithms":
+        words = "Tick at least one algorithm, or name a plug-in."
+    return {
+        field: words[:1].upper() + words[1:] if re.match(r"(it|write|give)\b", words) else words
+    }
+
+
 def _number(word: str) -> int | float | str:
     try:
         return int(word) if word.isdecimal() else float(word)

@@ -10,8 +10,8 @@ from libre_jax._studies.store import Store
 from libre_jax._web.app import Pages, create_app
 
 
-def serve_forever(store: Store, port: int) -> None:
-    token, pages = secrets.token_urlsafe(24), Pages(store)
+def serve_forever(store: Store, port: int, scheduler: str | None) -> None:
+    token, pages = secrets.token_urlsafe(24), Pages(store, scheduler)
     try:
         server = create_server(create_app(pages, token), host="127.0.0.1", port=port, threads=8)
     except OSError as error:

@@ -113,11 +113,10 @@ class Simplices(Tiling):
         lower, not_higher = (fold(jnp.add, flags.astype(jnp.int32)) for flags in before)
         old = division.replaced
         new = staged(jnp.where(old < lower, lower - 1, jnp.minimum(old, not_higher)))
-        vertex, parents = indices(count)[:, None, None], staged(rows.T)
-        below, above = (staged(jnp.roll(parents, step, 0))[:, None] for step in (1, -1))
-        children = jnp.where((old <= vertex) & (vertex < new), above, parents[:, None])
-        children = jnp.where((new < vertex) & (vertex <= old), below, children)
-        children = staged(jnp.where(vertex == new, ids[:, 0], children)).T
+        vertex, old, new = indices(count), old.T[..., None], new.T[..., None]
+        source = vertex + ((old <= vertex) & (vertex < new)) - ((new < vertex) & (vertex <= old))
+        kept = take(rows.reshape(-1), source + count * indices(len(rows))[:, None, None])
+        children = staged(jnp.where(vertex == new, ids[..., None], kept))
         steepest = staged(
             fold(jnp.maximum, slope(values, middle, jnp.sqrt(division.reach)).swapaxes(0, 1))
         )

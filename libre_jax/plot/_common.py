@@ -1,7 +1,7 @@
 """What the pictures share: axes, colours, legends, and reading results."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import cycle, islice
 from typing import Any
 
 import jax
@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from libre_jax._inputs.extras import needed
+from libre_jax._runs.swept import algorithm_labels
 
 INK, FAINT, MARKED = "#1f2933", "#9aa5b1", "#d9480f"
+_DASHES, _MARKERS, _INSIDE = ("-", "--", ":", "-."), "os^vDP<>X*", 6
 
 
 def library(module: str) -> Any:
@@ -25,12 +27,19 @@ def axes(ax: Any, **options: Any) -> Any:
     return ax
 
 
-def styles(ax: Any) -> Iterator[dict[str, str]]:
-    """Colours and dashes for new lines, following those already used on these axes."""
-    every = (
-        {"color": f"C{color}", "linestyle": dashes} for dashes in ("-", "--") for color in range(10)
-    )
-    return islice(cycle(every), len(_series(ax)), None)
+def styles(ax: Any, count: int = 1) -> Iterator[dict[str, Any]]:
+    """For `count` new lines, after those on these axes. They differ in grey too.
+
+    Dashes tell four lines apart. More get markers, each line's at other places.
+    """
+    before = len(_series(ax))
+    for number in itertools.count(before):
+        style = {"color": f"C{number % 10}", "linestyle": _DASHES[(number + number // 20) % 4]}
+        if before + count > len(_DASHES):
+            style |= {"marker": _MARKERS[number % 10], "markersize": 4.5, "linewidth": 1.1}
+            style |= {"markevery": (0.02 + 0.618 * number % 1 * 0.2, 0.2), "markeredgewidth": 0.8}
+            style |= {"markerfacecolor": "white"} if number // 10 % 2 else {}
+        yield style
 
 
 def _series(ax: Any) -> list[tuple[Any, Any]]:
@@ -52,7 +61,17 @@ def legend(ax: Any, artists: list[Any], names: Iterable[Any]) -> None:
     _series(ax).extend(zip(artists, names, strict=True))
     if named := {artist: name for artist, name in _series(ax) if name is not None}:
         # The names are set afterwards, or a leading underscore would hide one.
-        box = ax.legend(list(named), ["name"] * len(named), fontsize="small")
+        beside = {
+            "loc": "upper left",
+            "bbox_to_anchor": (1.01, 1),
+            "frameon": False,
+            "borderaxespad": 0,
+        }
+        beside |= {"ncols": -(-len(named) // 22), "labelspacing": 0.35}
+        place = beside if len(named) > _INSIDE else {}
+        box = ax.legend(
+            list(named), ["name"] * len(named), fontsize="small", handlelength=3, **place
+        )
         for text, name in zip(box.get_texts(), named.values(), strict=True):
             text.set(text=str(name), parse_math=False)
 
@@ -65,6 +84,30 @@ def by_name(results: Any) -> Mapping[Any, Any]:
     if named and not results:
         raise ValueError("There is nothing to draw. Give at least one result.")
     return results if named else {None: results}
+
+
+def by_setting(results: Any) -> Mapping[Any, Any]:
+    """As `by_name`, with a sweep of several settings or members split into one result for each."""
+    split = {}
+    for name, result in by_name(results).items():
+        is_swept = getattr(getattr(result, "_plan", None), "origin", None) is not None
+        labels = algorithm_labels(result, name) if is_swept else None
+        if labels is None or len(distinct := dict.fromkeys(labels.flat)) < 2:
+            split[name] = result
+        else:
+            split |= {label: result[labels == label] for label in distinct}
+    return split
+
+
+def log_axis(ax: Any, words: str) -> None:
+    ax.set(xscale="log", xlabel=words)
+    ticker, (low, high) = library("ticker"), ax.get_xlim()
+    # Three labels take about 1.8 inches.
+    has_room = np.log10(high / low) < max(ax.bbox.width / ax.figure.dpi / 1.8, 1.5)
+    steps = np.arange(1, 10) if high < 3 * low else (1, 2, 5) if has_room else (1,)
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=steps))
+    ax.xaxis.set_major_formatter("{x:,.10g}")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def history_of(result: Any) -> tuple[Float[np.ndarray, "... n"], Float[np.ndarray, "..."]]:
@@ -101,7 +144,7 @@ def one_history(result: Any) -> tuple[Float[np.ndarray, "k n"], Float[np.ndarray
     if np.size(result.nfev) != 1:
         raise ValueError(
             f"This picture shows one run, and the result has {np.size(result.nfev)}. Take run i "
-            "with jax.tree.map(lambda a: a[i], result)."
+            "with result[i]."
         )
     first = (0,) * np.ndim(result.nfev)
     return x[first], values[first]

@@ -4,129 +4,199 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from libre_jax._engine.status import MET, SPENT
-from libre_jax._inputs.checks import real
+from libre_jax._inputs.checks import real, suggestion
+from libre_jax._runs import profiles
+from libre_jax._runs.frame import Runs, is_frame
+from libre_jax._runs.steps import Steps
+from libre_jax._runs.swept import as_frame
 from libre_jax.plot._common import (
     axes,
     by_name,
+    by_setting,
     feasible_in,
     history_of,
     legend,
-    library,
+    log_axis,
     open_frame,
     styles,
 )
 
+_EVERY_TRIAL, _MOST_BANDS, _BARS = 2000, 3, 4
+_TRACED = {
+    "nfev": "Trials",
+    "fun": "Best value",
+    "steepest": "Steepest slope",
+    "constant": "Lipschitz constant",
+    "divided": "Cells divided",
+    "smallest": "Smallest diameter divided",
+    "largest": "Largest diameter divided",
+    "mean_size": "Mean diameter divided",
+    "memory": "Memory",
+}
+
 
 def convergence(results: Any, minimum: Any = None, ax: Any = None) -> Any:
-    """The best value against the trials, for a result with its history or a dict of names to such.
+    """The best value against the trials. Several runs give their median and their quartiles.
 
     With the known `minimum`, or one for each problem, the distance to it is drawn on a log scale,
-    down to the values' precision. A result of many runs gives their median and their band.
-    Infeasible trials don't count as best.
+    down to the values' precision. Infeasible trials don't count as best.
 
     Args:
-        results: One result, or a dict of names to results.
+        results: A result of `sweep`, or another with its history; a dict of names to such; or a
+            frame from `studies.frame`, which knows its minima.
         minimum: The least value, if it is known.
         ax: The matplotlib axes to draw on. By default a new figure.
     """
-    records = {}
-    for name, result in by_name(results).items():
-        x, values = history_of(result)
-        if values.ndim == x.ndim:
-            raise ValueError(
-                "convergence is for one objective. For several, draw "
-                "measures.hypervolume_history with plot.curves."
-            )
-        counted = np.isfinite(values) & feasible_in(result)
-        best = np.fmin.accumulate(np.where(counted, values, np.nan), axis=-1)
+    if is_frame(results):
+        at, errors, words = profiles.errors(Runs(as_frame(results)))
+        return _drawn(axes(ax), {name: (at, a) for name, a in errors.items()}, words, "log", True)
+    found = {}
+    for name, result in by_setting(results).items():
+        most, runs = int(np.max(result.nfev)), np.arange(np.size(result.nfev))
+        at = np.arange(1, most + 1) if most <= _EVERY_TRIAL else profiles.log_spaced(most, 500)
+        best = Steps.of(_courses_of(result)).at(runs, at, np.nan)
         if minimum is not None:
-            least = np.asarray(real("minimum", minimum))[..., None]
-            best = np.maximum(best - least, np.finfo(best.dtype).eps * np.abs(least))
+            least = np.reshape(_for_each_run(real("minimum", minimum), result), (-1, 1))
+            best = np.maximum(best - least, np.finfo(_precision_of(result)).eps * np.abs(least))
             best = np.maximum(best, np.min(best, where=best > 0, initial=np.inf))
-        records[name] = best.reshape(-1, best.shape[-1])
-    ax, lines = axes(ax), []
-    for best, style in zip(records.values(), styles(ax), strict=False):
-        trials = np.arange(1, best.shape[1] + 1)
-        lines += _median_and_band(ax, trials, best, style, steps=True)
-    if minimum is None:
-        ax.set(ylabel="Best value")
-    else:
-        ax.set(ylabel="Best value less the minimum", yscale="log")
-    return _against_trials(ax, lines, records)
-
-
-def operating_characteristics(results: Any, ax: Any = None) -> Any:
-    """The share of problems solved against the trials.
-
-    Give a result of `sweep`, or a dict of names to such results or to arrays with each run's
-    trials, such as `first_hit`. In an array, 0 or inf marks an unsolved run.
-
-    Args:
-        results: One result, or a dict of names to results.
-        ax: The matplotlib axes to draw on. By default a new figure.
-    """
-    trials = {
-        name: np.sort(np.ravel(_trials_to_solve(each))) for name, each in by_name(results).items()
-    }
-    ax, lines = axes(ax), []
-    finite = [n for counts in trials.values() for n in counts if n < np.inf] or [1]
-    for counts, style in zip(trials.values(), styles(ax), strict=False):
-        x = np.r_[min(finite), counts[counts < np.inf], max(finite)]
-        share = np.minimum(np.arange(len(x)), len(x) - 2) / len(counts)
-        lines += ax.step(x, 100 * share, where="post", **style)
-    ax.set(ylabel="Solved (%)", ylim=(-2, 102))
-    return _against_trials(ax, lines, trials)
+        found[name] = at, np.where(np.isnan(best), np.inf, best)
+    words = "Best value" if minimum is None else "Best value less the minimum"
+    return _drawn(axes(ax), found, words, None if minimum is None else "log", True)
 
 
 def curves(trials: Any, runs: Any, ax: Any = None) -> Any:
     """Any measure at some numbers of trials: an array, or a dict of names to arrays.
 
-    An array with a row for each of several runs gives their median and their band.
+    An array with a row for each of several runs gives their median and their quartiles.
 
     Args:
         trials: The numbers of trials.
         runs: The measure at each of those numbers.
         ax: The matplotlib axes to draw on. By default a new figure.
     """
-    named, ax, lines = by_name(runs), axes(ax), []
-    for values, style in zip(named.values(), styles(ax), strict=False):
-        lines += _median_and_band(ax, trials, np.atleast_2d(values), style)
-    return _against_trials(ax, lines, named)
+    named = {
+        name: np.ma.masked_invalid(np.atleast_2d(a).astype(float))
+        for name, a in by_name(runs).items()
+    }
+    return _drawn(axes(ax), {name: (trials, a.filled(np.nan)) for name, a in named.items()})
 
 
-def _trials_to_solve(result: Any) -> np.ndarray:
-    if hasattr(result, "nfev"):
-        status = getattr(result, "status", -1)
-        if np.any(np.asarray(result.success) & np.isin(status, SPENT) & ~np.isin(status, MET)):
-            raise ValueError("Without a stop, no run counts as solved. Give the runs a stop.")
-        return np.where(result.success, np.asarray(result.nfev), np.inf)
-    trials = np.asarray(result, float)
-    return np.where(trials > 0, trials, np.inf)
+def trace(results: Any, column: Any = "steepest", ax: Any = None) -> Any:
+    """A column of a sweep's trace against the iterations, for one run or as quartiles over many.
 
+    Quartiles are over the runs that go on, for as long as a tenth of them do.
 
-def _median_and_band(
-    ax: Any, trials: Any, runs: np.ndarray, style: dict[str, str], steps: bool = False
-) -> list[Any]:
-    # A run has no value before its first finite one.
-    runs = np.ma.masked_invalid(np.asarray(runs, float))
-    if len(runs) > 1:
-        band = {"color": style["color"], "alpha": 0.2, "linewidth": 0}
-        low, high = runs.min(axis=0), runs.max(axis=0)
-        ax.fill_between(trials, low, high, step="post" if steps else None, **band)
-    drawn = "steps-post" if steps else "default"
-    return ax.plot(trials, np.ma.median(runs, axis=0).filled(np.nan), drawstyle=drawn, **style)
-
-
-def _against_trials(ax: Any, lines: list[Any], names: Mapping[Any, Any]) -> Any:
-    ax.set(xscale="log", xlabel="Trials")
-    ticker, (low, high) = library("ticker"), ax.get_xlim()
-    # Three labels take about 1.8 inches.
-    has_room = np.log10(high / low) < max(ax.bbox.width / ax.figure.dpi / 1.8, 1.5)
-    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if has_room else (1,)))
-    ax.xaxis.set_major_formatter("{x:,.0f}")
-    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
-    open_frame(ax)
-    legend(ax, lines, names)
+    Args:
+        results: A result of `sweep` with `trace=True`, or a dict of names to such.
+        column: The name of a field of the trace or of a plug-in's own number; or a function of the
+            trace, such as `lambda trace: trace.memory[1]`.
+        ax: The matplotlib axes to draw on. By default a new figure.
+    """
+    found = {}
+    for name, result in by_setting(results).items():
+        if getattr(result, "trace", None) is None:
+            raise ValueError(
+                "This picture needs a result with its trace. Pass trace=True to sweep."
+            )
+        numbers, length = _column_of(result.trace, column), np.max(result.nit)
+        if np.shape(numbers) != (*np.shape(result.nit), length) or numbers is None:
+            raise ValueError(
+                f"{column!r} is not one number for each iteration. Pick one with a function, as in "
+                "lambda trace: trace.memory[0] or trace.fun[..., 0]."
+            )
+        goes_on = np.arange(length) < np.reshape(result.nit, (-1, 1))
+        shown = goes_on.mean(axis=0) >= 0.1
+        rows = np.where(goes_on, np.reshape(numbers, goes_on.shape), np.nan)
+        found[name] = np.flatnonzero(shown) + 1, rows[:, shown]
+    words = _TRACED.get(column, column) if isinstance(column, str) else ""
+    is_size = column in ("smallest", "largest", "mean_size")
+    ax = _drawn(axes(ax), found, words, "log" if is_size else None)
+    ax.set_xlabel("Iteration")
     return ax
+
+
+def _column_of(trace: Any, column: Any) -> Any:
+    if callable(column):
+        return column(trace)
+    if column not in (names := [*_TRACED, *trace.own]):
+        raise ValueError(f"The trace has no {column!r}. {suggestion(str(column), names)}")
+    numbers = trace.own[column] if column in trace.own else getattr(trace, column)
+    return numbers if hasattr(numbers, "shape") else None
+
+
+def _courses_of(result: Any) -> list[np.ndarray]:
+    if (course := getattr(result, "course", None)) is not None:
+        count = np.size(result.nfev)
+        pairs = np.stack([course.trial, course.fun], axis=-1).reshape(count, -1, 2)
+        return [each[each[:, 0] > 0] for each in pairs]
+    if (
+        getattr(result, "nfront", None) is not None
+        or (found := history_of(result))[1].ndim == found[0].ndim
+    ):
+        raise ValueError(
+            "convergence is for one objective. For several, draw measures.hypervolume_history "
+            "with plot.curves."
+        )
+    values = np.where(np.isfinite(found[1]) & feasible_in(result), found[1], np.nan)
+    best = np.fmin.accumulate(values.reshape(-1, values.shape[-1]), axis=-1)
+    return [np.column_stack([np.arange(1, len(each) + 1), each]) for each in best]
+
+
+def _precision_of(result: Any) -> np.dtype:
+    return np.result_type(np.asarray(result.fun).dtype, np.float32)
+
+
+def _for_each_run(minima: Any, result: Any) -> np.ndarray:
+    origin = getattr(getattr(result, "_plan", None), "origin", None)
+    if origin is None or not np.ndim(minima) or np.size(minima) != origin.problem_count:
+        return np.broadcast_to(minima, np.shape(result.nfev))
+    return np.ravel(minima)[origin.problem_of(result._origin_and_runs()[1])]
+
+
+def _drawn(
+    ax: Any,
+    found: Mapping[Any, tuple[Any, Float[np.ndarray, "runs k"]]],
+    words: str | None = None,
+    scale: str | None = None,
+    steps: bool = False,
+) -> Any:
+    """A few curves get bands. More would hide each other, so each gets a few bars instead."""
+    lines = []
+    for number, ((at, runs), style) in enumerate(
+        zip(found.values(), styles(ax, len(found)), strict=False)
+    ):
+        at, (low, middle, high) = np.asarray(at), _quartiles(runs)
+        lines += ax.plot(
+            at, middle, drawstyle="steps-post" if steps else "default", zorder=3, **style
+        )
+        if len(runs) > 1 and len(found) <= _MOST_BANDS:
+            band = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
+            ax.fill_between(at, low, high, step="post" if steps else None, **band)
+        elif len(runs) > 1 and len(at):
+            shares = (np.arange(_BARS) + (number + 0.5) / len(found)) / _BARS
+            bars = np.searchsorted(at, max(at[0], 1) * (at[-1] / max(at[0], 1)) ** shares).clip(
+                0, len(at) - 1
+            )
+            ax.vlines(
+                at[bars], low[bars], high[bars], color=style["color"], linewidth=0.7, alpha=0.6
+            )
+    ax.set(**{key: each for key, each in (("yscale", scale),) if each})
+    if words:
+        ax.set_ylabel(words, parse_math=False)
+    log_axis(ax, "Trials")
+    open_frame(ax)
+    legend(ax, lines, found)
+    return ax
+
+
+def _quartiles(runs: Float[np.ndarray, "runs k"]) -> Float[np.ndarray, "3 k"]:
+    """NaN marks a run that doesn't count there, and inf one that has no value yet."""
+    ordered, counts = np.sort(runs, axis=0), (~np.isnan(runs)).sum(axis=0)
+    places = np.c_[[0.25, 0.5, 0.75]] * np.maximum(counts - 1, 0)
+    below, above = (
+        np.take_along_axis(ordered, f(places).astype(int), 0) for f in (np.floor, np.ceil)
+    )
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isfinite(above), below + (places % 1) * (above - below), np.nan)

@@ -1,5 +1,7 @@
 """A run between its iterations: the cells, and how they compete."""
 
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,22 +60,21 @@ def hull(state: State, ax: Any = None) -> Any:
     return ax
 
 
-def animation(state: State, iterations: int = 50, ax: Any = None) -> Any:
+def animation(state: State | Iterable[State], iterations: int = 50, ax: Any = None) -> Any:
     """The partition from this state on, a frame an iteration, over what `ax` already shows.
 
     Returns matplotlib's `FuncAnimation`: call its `save("run.gif")`, or its `to_jshtml()`.
 
     Args:
-        state: A `State` from `init` or `step`.
+        state: A `State` from `init` or `step`, or the states of a sweep's `replay`.
         iterations: The most iterations to show.
         ax: The matplotlib axes to draw on. By default a new figure.
     """
-    frames = [_Frame.of(state)]
+    is_many = isinstance(state, Iterable) and not hasattr(state, "nfev")
+    states = iter(state) if is_many else _from(state)  # type: ignore[arg-type]
+    frames = [_Frame.of(next(states))]
     box, free = _box_of(frames[0].cells)
-    for _ in range(whole_number("iterations", iterations, 0)):
-        if state.done:
-            break
-        frames.append(_Frame.of(state := step(state)))
+    frames += map(_Frame.of, islice(states, whole_number("iterations", iterations, 0)))
     ax, drawn = axes(ax), list[Any]()
     frame_box(ax, box, free)
 
@@ -85,6 +86,12 @@ def animation(state: State, iterations: int = 50, ax: Any = None) -> Any:
         ax.set_title(title, loc="left", fontsize="medium")
 
     return library("animation").FuncAnimation(ax.figure, show, frames, interval=250)
+
+
+def _from(state: State) -> Iterator[State]:
+    yield state
+    while not state.done:
+        yield (state := step(state))
 
 
 class _Frame(NamedTuple):

@@ -185,6 +185,20 @@ _FORMULAS: dict[str, Callable[[Point, Instance], Value]] = {
 }
 
 
+_GROUPS = {
+    5: "separable",
+    9: "moderately conditioned",
+    14: "ill-conditioned",
+    19: "multimodal with structure",
+    24: "multimodal with weak structure",
+}
+"""BBOB's own five, by their last functions."""
+
+
+def group_of(function: int) -> str:
+    return next(words for last, words in _GROUPS.items() if function <= last)
+
+
 def _value(name: str, x: Point, *data: Any) -> Value:
     return _FORMULAS[name](x, one := Instance(*data)) + one.minimum
 
@@ -217,4 +231,5 @@ def bbob(
         minimizers=data.minimizer,
         minima=data.minimum,
         names=[names[each] for each in which],
+        properties=[group_of(each + 1) for each in which],
     )

@@ -68,6 +68,7 @@ class ProblemSet:
         minima: Known least values, one for each problem. Only reports read them.
         reference: With several objectives, the reference point for hypervolumes.
         names: A text for each problem, kept as `names`.
+        properties: For each problem some words, such as "multimodal", by which reports break down.
     """
 
     def __init__(
@@ -83,6 +84,7 @@ class ProblemSet:
         minima: ArrayLike | None = None,
         reference: Sequence[float] | None = None,
         names: Sequence[str] | None = None,
+        properties: Sequence[Sequence[str]] | None = None,
     ) -> None:
         (domain, self._space), args = as_space(bounds, integrality, batched=True), as_args(args)
         is_plain = not domain.kinds and self._space.structure is None
@@ -104,8 +106,16 @@ class ProblemSet:
             self.minima = np.broadcast_to(np.ravel(real("minima", minima)), count)
         self.reference = None if reference is None else real("reference", reference)
         self.names = None if names is None else list(map(str, names))
-        if self.names is not None and len(self.names) != count:
-            raise ValueError(f"There are {len(self.names)} names for {count} problems.")
+        self.properties = (
+            None
+            if properties is None
+            else [
+                (each,) if isinstance(each, str) else tuple(map(str, each)) for each in properties
+            ]
+        )
+        for word, texts in (("names", self.names), ("properties", self.properties)):
+            if texts is not None and len(texts) != count:
+                raise ValueError(f"There are {len(texts)} {word} for {count} problems.")
         if self.minimizers is not None and self.minimizers.shape != self.bounds.shape[:2]:
             raise ValueError(
                 f"minimizers has shape {self.minimizers.shape}. It needs a row for each problem "
@@ -126,7 +136,8 @@ class ProblemSet:
         if isinstance(places, int):
             return Problem(self.fun, bounds, args, minimizer, delta, minimum, self.reference)
         known = {"minimizers": minimizer, "minima": minimum, "reference": self.reference}
-        known["names"] = self.names and [self.names[place] for place in places]
+        for word, texts in (("names", self.names), ("properties", self.properties)):
+            known[word] = texts and [texts[place] for place in places]
         axes = tuple(None if each is None else 0 for each in self.in_axes)
         return ProblemSet(self.fun, bounds, args, in_axes=axes, delta=delta, **known)
 
@@ -164,7 +175,10 @@ class ProblemSet:
             delta=deltas if deltas is None or np.ptp(deltas) else deltas[0],
             minima=of_both("minima"),
             reference=np.max(references, axis=0) if len(references) == 2 else None,
-            names=of_both("names"),
+            names=self.names and others.names and self.names + others.names,
+            properties=self.properties
+            and others.properties
+            and self.properties + others.properties,
         )
 
     def _places(self, index: Any) -> Any:

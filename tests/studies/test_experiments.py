@@ -19,18 +19,20 @@ from scipy import stats
 
 import libre_jax as lj
 from libre_jax import studies
+from libre_jax._runs.statistics import differences
 from libre_jax._studies import runner
 from libre_jax._studies.reading import experiment
 from libre_jax._studies.reading.git import Checkout
-from libre_jax._studies.reporting import report, tables
-from libre_jax._studies.reporting.analysis import Analysis
-from libre_jax._studies.reporting.comparison import differences
+from libre_jax._studies.reporting import paper, report, tables
+from libre_jax._studies.reporting.sources import of_experiment
 from libre_jax._studies.store import Store
 from libre_jax._studies.tasks.counter import Counter
 from libre_jax._studies.tasks.families.bbob import bbob
 from libre_jax._studies.tasks.families.nist import nist
 from libre_jax._studies.tasks.families.plain import Plain
 from libre_jax._studies.tasks.peers import PEERS, run_peer
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*from an earlier release")
 
 STUDY = """title = "Étude"
 [[problems]]
@@ -42,13 +44,6 @@ alpha = [0.2, 0.4]
 """
 PLUGIN = "import libre_jax as lj\ndef mine():\n    return lj.libre({})\n"
 HOSTILE = "=1+1 <b>&\\'\";--$x_{|"
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    return tmp_path
 
 
 def written(text, encoding="utf-8"):
@@ -115,8 +110,8 @@ def test_a_failure_keeps_earlier_results_and_a_report_says_what_it_lacks(folder,
     studies.run(file := written(STUDY.replace("0.4", "0.4, 1")))
     with pytest.warns(UserWarning, match="Left out: 1 tasks"):
         assert means(file) == [136.18, 151.92]
-    analysis = Analysis(experiment.read(file), Store("libre-jax.sqlite"))
-    assert all("Left out" in make(analysis) for make in (report.markdown, report.latex))
+    analysis = of_experiment(experiment.read(file), Store("libre-jax.sqlite"))
+    assert all("Left out" in make(analysis) for make in (report.markdown, paper.latex))
 
 
 @pytest.mark.slow
@@ -227,7 +222,7 @@ def test_names_stay_text_in_every_format(folder, command):
     assert r"\$x\_\{" in reports["latex"]
     assert r"\<b\>\&" in reports["markdown"]
     assert "<b>" not in reports["html"]
-    assert reports["html"].count('src="') == reports["html"].count('src="data:') == 1
+    assert reports["html"].count('src="') == reports["html"].count('src="data:') == 5
     assert HOSTILE in reports["terminal"]
     assert all("151.92" in text for text in reports.values())
 
@@ -358,6 +353,27 @@ def test_database_format_2_opens_whole(folder):
     np.testing.assert_allclose(
         columns, [[0, 0, 0.3657, 0], [94183, 6489.7, np.inf, 0.018832]], rtol=1e-3
     )
+
+
+def test_database_format_3_opens_whole(folder):
+    shutil.copy(ROOT / "tests/data/results_3.sqlite", "libre-jax.sqlite")
+    file = ROOT / "tests/data/experiment_1_constrained.toml"
+    assert not studies.run(file)
+    runs = studies.frame(file)
+    assert runs.solved.tolist() == [len(course) > 0 for course in runs.course]
+    ends = [course[-1, 1] if len(course) else np.inf for course in runs.course]
+    assert (runs.value.tolist(), len(ends)) == (ends, 4)
+
+
+def test_an_old_database_says_what_it_lacks(folder):
+    shutil.copy(ROOT / "tests/data/results_1.sqlite", "libre-jax.sqlite")
+    file = ROOT / "tests/data/experiment_1.toml"
+    with pytest.warns(UserWarning, match="earlier release.*lack the measure targets or profile"):
+        assert len(studies.frame(file, table="ranks")) == 2
+    with pytest.warns(UserWarning, match="2 tasks .* lack the measure targets. Run"):
+        studies.frame(file, measure="targets")
+    with pytest.raises(ValueError, match="needs each run's course"):
+        studies.frame(file, tolerance=0.1)
 
 
 def test_reading_leaves_an_old_database_as_it_is(folder):
@@ -496,11 +512,11 @@ def test_data_profiles_and_violations_by_hand(folder):
     np.testing.assert_equal(summary["mean"].to_numpy(), [1, 1.5, np.nan])
     assert (summary.infeasible.tolist(), summary.worst_violation[2]) == ([0, 0, 1], 0.5)
     # The gap is from 9 to 1, and 1.5 closes nine tenths of it. A simplex gradient is 3 trials.
-    analysis = Analysis(experiment.read(file), Store("libre-jax.sqlite"))
+    analysis = of_experiment(experiment.read(file), Store("libre-jax.sqlite"))
     assert np.hstack(list(analysis.profile(0.1).values())).tolist() == [4 / 3, 3, np.inf]
     assert np.hstack(list(analysis.profile(1e-3).values())).tolist() == [4 / 3, np.inf, np.inf]
     page = report.html(analysis)
-    assert page.count("<img") == 4
+    assert page.count('alt="Data profiles') == 4
     assert "only the first" not in page
     Path("own.py").write_text(OWN + "\n")
     assert len(studies.run(file)) == 3

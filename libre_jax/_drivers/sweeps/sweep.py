@@ -23,7 +23,7 @@ from libre_jax._engine.labelled import Results
 from libre_jax._engine.state import Setup
 from libre_jax._host.programs import remembered
 from libre_jax._host.progress import progress_bar
-from libre_jax._host.settings import off_devices
+from libre_jax._host.settings import engine_settings, off_devices
 from libre_jax._inputs.checks import whole_number
 from libre_jax._inputs.domain import as_domain
 from libre_jax._inputs.fields import shape_of_settings, shapes_in_a_run
@@ -116,10 +116,7 @@ def planned(problems: ProblemSet, options: Options, how: Conduct | None = None) 
     memory = default_memory(devices) if how.memory is None else whole_number("memory", how.memory)
     how = how._replace(devices=devices, memory=memory)
     with as_on_worker(devices[0]):
-        point = jax.ShapeDtypeStruct(domain.lower.shape[-1:], np.float64)
-        fun, own_args = problems._with_shared_args()
-        first = jax.tree.map(lambda a: a[0], own_args)
-        objective = Objective.of(off_devices(fun), Traceable.of(first), point, options.autodiff)
+        objective = objective_of(problems, options.autodiff)
     guesses = None if options.x0 is None else guesses_by_problem(options.x0, problems)
     job = options.job(domain, objective.form, problems)
     job, warned = job._replace(guesses=guesses, traced=True, sweeps=True), set[str]()
@@ -129,8 +126,8 @@ def planned(problems: ProblemSet, options: Options, how: Conduct | None = None) 
     plans = [plan_for(each, job, warned) for each in members]
     if len(shapes := set(map(shape_of_settings, plans))) > 1:
         raise ValueError(
-            f"The algorithms of a list need settings of one shape, and these have {sorted(shapes)}. "
-            "Give sweep a dict of names to algorithms instead."
+            f"The algorithms of a list need settings of one shape, and these have "
+            f"{sorted(shapes)}. Give sweep a dict of names to algorithms instead."
         )
     setups, alike = [setup_for(plan, job, np.float64) for plan in plans], dict[Any, list[int]]()
     for number, setup in enumerate(setups):
@@ -142,6 +139,14 @@ def planned(problems: ProblemSet, options: Options, how: Conduct | None = None) 
     ]
     asked = [plan if each is None else each for each, plan in zip(members, plans, strict=True)]
     return Sweep(problems, job, asked, plans, is_list, groups)
+
+
+@engine_settings(x64=True)
+def objective_of(problems: ProblemSet, autodiff: bool) -> Objective:
+    point = jax.ShapeDtypeStruct(problems.bounds.shape[1:2], np.float64)
+    fun, own_args = problems._with_shared_args()
+    first = jax.tree.map(lambda a: a[0], own_args)
+    return Objective.of(off_devices(fun), Traceable.of(first), point, autodiff)
 
 
 def _stages(

@@ -40,7 +40,7 @@ _OFFERED_TO_A_KERNEL = 64
 
 
 class Paused(NamedTuple):
-    """A paused run is one of some searches that left their lanes together, and stay on the device."""
+    """A run among some that left their lanes together. They stay on the device."""
 
     searches: Search
     place: int

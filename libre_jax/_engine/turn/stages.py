@@ -93,7 +93,8 @@ def _divide(setup: Setup, search: Search) -> Search:
             batch.groups, -batch.taken.astype(jnp.int32)
         ),
     )
-    queue = search.queue.remove(batch.rows, batch.taken, batch.path)
+    path = batch.path or search.queue.path_to(batch.rows, batch.taken, batch.groups)
+    queue = search.queue.remove(batch.rows, batch.taken, path)
     return replace(search, queue=queue, progress=progress)
 
 
@@ -214,8 +215,9 @@ def _propose(setup: Setup, search: Search) -> Search:
     search, ids, served = _requested(setup, search, points, needed)
     covers = search.progress.covering & search.running & (served >= width)
     taken = found.valid & (indices(width) < served)
+    path = () if layout.is_straight else found.path
     batch = Batch(
-        found.rows, found.groups, taken, found.path, cells, proposal.division, ids, needed, covers
+        found.rows, found.groups, taken, path, cells, proposal.division, ids, needed, covers
     )
     latest = jax.tree.map(lambda each: take(each, count_true(taken) - 1), proposal.memories)
     progress = replace(
@@ -247,13 +249,13 @@ def _requested(
     if setup.lattice is not None:
         points = setup.lattice.snapped(points)
     limits = per_cell, search.layout.points_per_turn, budget
-    cursor = search.request and search.request.cursor
-    request, ids, served = search.trials.request(points, wanted, limits, cursor)
+    probed = search.request and search.request.probed
+    request, ids, served = search.trials.request(points, wanted, limits, probed)
     starved = (served < len(points)) & (request.count == budget)
     search = replace(
         search,
         request=request,
-        starved=starved if request.cursor is None else starved & ~request.cursor.stalled,
+        starved=starved if request.probed is None else starved & ~request.probed.any(),
         progress=replace(search.progress, local=local.served(ids[:ahead], served, search.running)),
     )
     return search, ids[ahead:][: needed.size].reshape(needed.shape), (served - ahead) // per_cell

@@ -156,7 +156,7 @@ def settings_of(axes: dict[str, list[Any]], base: Path, fetch: bool) -> Iterator
             where = text_at(point, "git"), text_at(point, "revision", "HEAD")
             with at("git"):
                 checkout = checkouts[where] = checkouts.get(where) or Checkout(*where, base, fetch)
-        sources = sources_of({role: name, **options}, base, checkout)
+        sources = sources_of({role: name, **options}, base, checkout, fetch)
         shown = {
             key: value
             for key, value in (options | {"revision": point.get("revision")}).items()
@@ -202,14 +202,21 @@ def told_apart(settings: list[Setting], problems: set[str]) -> Iterator[Setting]
             yield setting._replace(label=f"{setting.label} {_BUDGETS[per_variable]}={trials}")
 
 
-def sources_of(table: dict[str, Any], base: Path, checkout: Checkout | None) -> dict[str, bytes]:
-    """The content of each file that a table names."""
+def sources_of(
+    table: dict[str, Any], base: Path, checkout: Checkout | None, must_exist: bool
+) -> dict[str, bytes]:
+    """The content of each file that a table names. A report can do without the files."""
     sources = {}
     for key, value in table.items():
         with at(key):
             for path in _plugin_paths(value):
                 local = base / path.replace("\\", "/")
-                sources[path] = checkout.read(path) if checkout else plugins.read(local)
+                try:
+                    sources[path] = checkout.read(path) if checkout else plugins.read(local)
+                except ValueError:
+                    if must_exist:
+                        raise
+                    sources[path] = plugins.GONE
     return sources
 
 

@@ -22,6 +22,7 @@ _PROBLEM_KEYS |= {"class", "function", "number", "dimension", "seed"}
 _PASTED = {
     "[\u201c\u201d]": " Use straight quotes.",
     "\xa0": " Replace the no-break spaces with plain ones.",
+    r'"[^"\n]*\\': " For a backslash, put the text in single quotes.",
     "```": " Remove the lines with ```.",
 }
 
@@ -30,8 +31,8 @@ class ExperimentError(ValueError):
     """A mistake in an experiment, with the key at which it stands."""
 
 
-def decoded(content: bytes) -> str:
-    if len(content) > MOST_BYTES:
+def decoded(content: bytes, most: int = MOST_BYTES) -> str:
+    if len(content) > most:
         raise ExperimentError(_TOO_LARGE)
     if (text := from_bytes(content, cp_isolation=_ENCODINGS, threshold=1).best()) is None:
         raise ExperimentError("The file isn't UTF-8. Save it as UTF-8.")
@@ -105,6 +106,13 @@ def text_at(table: dict[str, Any], key: str, default: str | None = None) -> str:
     if not isinstance(value, str):
         fault = "it is missing" if value is None else f"it must be a text in quotes, not {value!r}"
         raise ExperimentError(f"{key}: {fault}.")
+    # TOML reads the start of \beta, \frac, \nu, \rho or \tau as a control character.
+    is_formula = key != "description" and re.search(r"\$[^$]*[\t\n\r][a-z]", value)
+    if is_formula or re.search("[\b\f]", value):
+        raise ExperimentError(
+            f"{key}: in double quotes, TOML reads a backslash and the next letter as a control "
+            r"character. Put the text in single quotes, as in '$\beta$'."
+        )
     return value.strip()
 
 

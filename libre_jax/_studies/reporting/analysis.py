@@ -1,277 +1,283 @@
-"""An experiment's results, aggregated."""
+"""The tables of a study, from its frame of runs."""
 
-import math
-from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from libre_jax._studies.reading.experiment import Experiment
-from libre_jax._studies.reporting.comparison import differences
-from libre_jax._studies.reporting.library import beside_study, function_names
-from libre_jax._studies.reporting.profiles import TOLERANCES, gradients_to_solve
+from libre_jax._inputs.checks import suggestion
+from libre_jax._runs import profiles, statistics
+from libre_jax._runs.frame import COUNTS, Runs
+from libre_jax._runs.scores import VALUES, measured, to_solve
+from libre_jax._runs.statistics import Table
+from libre_jax._studies.reading.experiment import Entry, Reporting
+from libre_jax._studies.reporting.library import beside_study
 from libre_jax._studies.reporting.published import published, published_front
-from libre_jax._studies.reporting.samples import Runs, Sample
-from libre_jax._studies.store import Store
-from libre_jax._studies.tasks import suites
-from libre_jax._studies.tasks.named import as_key, needs_minimum
-from libre_jax._studies.tasks.task import Row
+from libre_jax._studies.tasks.named import as_key
+from libre_jax._studies.tasks.task import Task
 
-Table = list[dict[str, Any]]
-COUNTS = "trials", "first_hit"
-_ALL = "all problems"
-_VALUES = "value", "profile"
+TABLES = "runs", "summary", "paired", "curves", "published", "ranks", "breakdown", "times"
+ALL = "all problems"
 _SHARES = 0.25, 0.5, 0.75, 0.9, 1.0
+_RECORD = "problem", "dimension", "solved", "trials", "first_hit", "iterations", "value", "front"
+_RECORD += "hypervolume", "uniformity", "violation"  # type: ignore[assignment]
+_WHOLE = "dimension", "trials", "first_hit", "iterations", "front", "budget", "nans"
 
 
+@dataclass
 class Analysis:
-    def __init__(self, experiment: Experiment, store: Store) -> None:
-        self.experiment, self.measure, self._store = experiment, experiment.measure, store
-        self.results = store.results([entry.task.key for entry in experiment.entries])
-        by_problems: dict[str, dict[str, list[Runs]]] = defaultdict(lambda: defaultdict(list))
-        for label, algorithm, task, _ in experiment.entries:
-            if rows := self.results[task.key]:
-                by_problems[label][algorithm].append(Runs(label, task, rows))
-        members: dict[str, set[str]] = defaultdict(set)
-        for found in by_problems.values():
-            for algorithm, parts in found.items():
-                members[_pool_of(parts[0])].add(algorithm)
-                members[_ALL].add(algorithm)
-        pools = self.measure == "targets" or needs_minimum(experiment.entries[0].task.stop)
-        self.groups: dict[str, dict[str, Sample]] = {}
-        for label, found in by_problems.items():
-            for algorithm, parts in found.items():
-                # A mean over problems that only some algorithms have run would compare nothing.
-                own = (_pool_of(parts[0]), _ALL) if pools else ()
-                for group in [pool for pool in own if members[pool] == set(found)] or [label]:
-                    samples = self.groups.setdefault(group, {})
-                    samples.setdefault(algorithm, Sample()).parts.extend(parts)
-        everything = self.groups.pop(_ALL, None)
-        if everything and sum(set(group) == set(everything) for group in self.groups.values()) > 1:
-            self.groups[_ALL] = everything
+    frame: Any
+    reporting: Reporting
+    title: str
+    description: str = ""
+    text: str = ""
+    """The experiment file, if there is one."""
+    entries: Sequence[Entry] = ()
+    tasks: Mapping[int, Mapping[str, Any]] = field(default_factory=dict)
+    """What the database says of each entry's task."""
+    pools: bool = False
+    """Whether sets of problems are summed up together."""
+    left_out: str = ""
+    notes: list[str] = field(default_factory=list)
+    presets: Mapping[str, str] = field(default_factory=dict)
+    """For sweeps: by each label, the name of the algorithm that ran."""
+
+    def __post_init__(self) -> None:
+        self.every, self.measure = Runs(self.frame), self.reporting.measure
+        names, given = list(dict.fromkeys(self.every["algorithm"])), self.reporting.baseline
+        alike = [given] if given in names else [n for n in names if n.lower() == str(given).lower()]
+        if given and len(alike) != 1 and names and given not in (e.algorithm for e in self.entries):
+            raise ValueError(
+                f"The baseline {given!r} is none of the algorithms. {suggestion(given, names)}"
+            )
+        self.baseline = alike[0] if given and alike else given or next(iter(names), "")
+        if broken := dict.fromkeys(self.every["algorithm"][self.every["nans"] > 0]):
+            self.notes.append(
+                f"A plug-in of {', '.join(broken)} returned NaN for real cells, so those figures "
+                "are not of the rule that was meant. A sweep's warning names the method."
+            )
 
     @property
-    def left_out(self) -> str:
-        """A warning, if some results are missing."""
-        lacking = sum(not rows for rows in self.results.values())
-        return f"Left out: {lacking} tasks that failed or haven't run." if lacking else ""
+    def warnings(self) -> list[str]:
+        return [note for note in (self.left_out, *self.notes) if note]
 
-    def _each(self) -> list[tuple[dict[str, Any], Sample]]:
+    @cached_property
+    def groups(self) -> dict[str, Runs]:
+        """Each set of problems, or each pool of them. Pools overlap where `ALL` is one."""
+        every, members = self.every, dict[str, set[str]]()
+        sets = every.by("problems") if len(every) else {}
+        for label, runs in sets.items():
+            for pool in (runs["pool"][0] or label, ALL):
+                members.setdefault(pool, set()).update(runs["algorithm"])
+        rows: dict[str, list[np.ndarray]] = {}
+        for label, runs in sets.items():
+            # A mean over problems that only some algorithms have run would compare nothing.
+            own, names = (
+                (runs["pool"][0] or label, ALL) if self.pools else (),
+                set(runs["algorithm"]),
+            )
+            for group in [pool for pool in own if members[pool] == names] or [label]:
+                rows.setdefault(group, []).append(runs.rows)
+        groups = {name: every.where(np.concatenate(parts)) for name, parts in rows.items()}
+        if (everything := groups.pop(ALL, None)) is not None:
+            alike = sum(set(runs["algorithm"]) == members[ALL] for runs in groups.values())
+            groups |= {ALL: everything} if alike > 1 else {}
+        return groups
+
+    @cached_property
+    def _samples(self) -> list[tuple[dict[str, Any], Runs]]:
         return [
             ({"problems": group, "algorithm": algorithm}, sample)
-            for group, samples in self.groups.items()
-            for algorithm, sample in samples.items()
+            for group, runs in self.groups.items()
+            for algorithm, sample in runs.by("algorithm").items()
         ]
 
-    def measured(self, sample: Sample) -> Float[np.ndarray, " runs"]:
-        if self.measure == "targets":
-            return 100 * sample.curves([np.inf])[:, 0]
-        if self.measure in COUNTS:
-            return sample.charged(self.measure)
-        return sample.column("value" if self.measure in _VALUES else self.measure)
+    def _task_of(self, sample: Runs) -> Task | None:
+        number = sample["entry"][0] if self.entries else -1
+        return self.entries[number].task if number >= 0 else None
 
     def summary(self) -> Table:
-        table = []
-        for names, sample in self._each():
-            values, violations = self.measured(sample), sample.column("violation")
-            row = names | {"runs": len(values)}
-            if self.measure in _VALUES and (violations > 0).any():
-                values = values[violations == 0]
-            statistics: dict[str, Any] = {"mean": np.mean, "median": _lower_median, "most": np.max}
-            row |= {name: of(values) if len(values) else None for name, of in statistics.items()}
-            row["unsolved"] = int((sample.column("solved") == 0).sum())
-            constrained = not np.isnan(violations).all()
-            row["infeasible"] = int((violations > 0).sum()) if constrained else None
-            row["worst_violation"] = np.nanmax(violations) if (violations > 0).any() else None
-            if self.measure == "hypervolume":
-                row |= {"least": values.min()} | {
-                    name: sample.column(name).mean() for name in ("trials", "front", "uniformity")
-                }
-                row |= _beside_front(names["problems"], sample)
-                usual = self.groups[names["problems"]].get(self.experiment.baseline)
-                unit = np.median(self.measured(usual)) if usual else 0
-                row["over_baseline"] = np.median(values) / unit if unit else None
-            elif self.measure == "targets":
-                for budget in self.experiment.budgets:
-                    reached = 100 * sample.curves([budget], True).mean()
-                    row[f"mean_at_{budget}_d"] = reached if sample.lasts(budget) else None
-            elif self.measure in COUNTS:
-                row |= _beside_trials(sample, self.measure)
-                needed = self.trials_to_solve(sample) / sample.column("dimension")
-                for budget in self.experiment.budgets:
-                    solved = (needed <= budget).sum()
-                    row[f"solved_at_{budget}_d"] = solved if sample.lasts(budget) else None
-            given = self._given_mean(names["algorithm"], sample)
-            row["published_mean"] = row.get("published_mean") if given is None else given
-            table.append(row)
-        columns = [
-            key for key in (table[0] if table else ()) if any(row[key] is not None for row in table)
-        ]
-        return [{key: _plain(row[key]) for key in columns} for row in table]
+        table = [names | self._summed_up(names, sample) for names, sample in self._samples]
+        keys = dict.fromkeys(key for row in table for key in row)
+        columns = [key for key in keys if any(row.get(key) is not None for row in table)]
+        return [{key: _plain(row.get(key)) for key in columns} for row in table]
 
-    def _given_mean(self, algorithm: str, sample: Sample) -> float | None:
+    def _summed_up(self, names: dict[str, Any], sample: Runs) -> dict[str, Any]:
+        measure, violations, budgets = self.measure, sample["violation"], self.reporting.budgets
+        values, dimensions = measured(sample, measure), sample["dimension"]
+        row: dict[str, Any] = {"runs": len(values)}
+        if measure in VALUES:
+            values = values[~(violations > 0)]
+        for name, of in (("mean", np.mean), ("median", _lower_median), ("most", np.max)):
+            row[name] = of(values) if len(values) else None
+        row["unsolved"] = (~sample["solved"]).sum()
+        row["infeasible"] = None if np.isnan(violations).all() else (violations > 0).sum()
+        known = violations[(violations > 0) & (violations < np.inf)]
+        row["worst_violation"] = known.max() if len(known) else None
+        lasts = {each: (sample["budget"] >= each * dimensions).all() for each in budgets}
+        task = self._task_of(sample) if self.reporting.is_as_run else None
+        if measure == "hypervolume":
+            row["least"] = values.min()
+            row |= {name: sample[name].mean() for name in ("trials", "front", "uniformity")}
+            row |= _beside_front(names["problems"], task, sample)
+            group = self.groups[names["problems"]]
+            usual = group["hypervolume"][group["algorithm"] == self.baseline]
+            unit = np.median(usual) if len(usual) else 0
+            row["over_baseline"] = np.median(values) / unit if unit else None
+        elif measure == "targets":
+            for each in budgets:
+                reached = 100 * sample.progress_at(each * dimensions[:, None]).mean()
+                row[f"mean_at_{each}_d"] = reached if lasts[each] else None
+        elif measure in COUNTS:
+            row |= _beside_trials(task, sample, measure)
+            for each in budgets:
+                solved = (to_solve(sample, measure) / dimensions <= each).sum()
+                row[f"solved_at_{each}_d"] = solved if lasts[each] else None
+        given = self._given_mean(names["algorithm"], sample)
+        row["published_mean"] = row.get("published_mean") if given is None else given
+        row["solved"] = sample["solved"].sum() if measure in COUNTS else None
+        return row | {"nans": int(sample["nans"].sum()) or None}
+
+    def _given_mean(self, algorithm: str, sample: Runs) -> float | None:
         """The experiment's published mean. A pool has one if each of its sets of problems has."""
-        published, runs = self.experiment.published, len(sample.problems)
-        shares = [((as_key(algorithm), p.problems), len(p.rows) / runs) for p in sample.parts]
-        if any(key not in published for key, _ in shares):
+        if not (means := self.reporting.published):
             return None
-        return sum(published[key] * share for key, share in shares)
+        each = [means.get((as_key(algorithm), label), np.nan) for label in sample["problems"]]
+        return _plain(np.mean(each))
 
     def published(self) -> Table:
         """For the problems of a published study: each algorithm beside its published runs."""
-        return beside_study(self.experiment.entries, self.results)
+        return beside_study(self.entries, self.every) if self.reporting.tolerance is None else []
 
     def paired(self) -> Table:
         """Each algorithm beside the baseline on the same problems, with a 95% interval."""
-        table, baseline = [], self.experiment.baseline
-        sign = 1 if self.measure in ("targets", "hypervolume") else -1
-        for group, samples in self.groups.items():
-            if baseline not in samples:
-                continue
-            usual = self._by_problem(samples[baseline])
-            for algorithm, sample in samples.items():
-                if algorithm == baseline:
-                    continue
-                gaps, margin = differences(self._by_problem(sample), usual)
-                if len(gaps):
-                    mean = float(gaps.mean())
-                    table.append(
-                        {
-                            "problems": group,
-                            "algorithm": algorithm,
-                            "pairs": len(gaps),
-                            "mean_difference": mean,
-                            "interval_from": None if margin is None else mean - margin,
-                            "interval_to": None if margin is None else mean + margin,
-                            "wins": int((sign * gaps > 0).sum()),
-                            "losses": int((sign * gaps < 0).sum()),
-                        }
-                    )
-        return table
+        return [
+            {"problems": group} | row
+            for group, runs in self.groups.items()
+            for row in statistics.paired(runs, self.measure, self.baseline)
+        ]
 
-    def _by_problem(self, sample: Sample) -> dict[Any, list[float]]:
-        runs = defaultdict(list)
-        for problem, value in zip(sample.problems, self.measured(sample).tolist(), strict=True):
-            if math.isfinite(value):
-                runs[problem].append(value)
-        return runs
+    @cached_property
+    def compared(self) -> dict[str, Runs]:
+        """All runs, if some problem has been run by every algorithm; or else each group's."""
+        names, ids = self.every["algorithm"], self.every.problem_ids
+        shared = set.intersection(*(set(ids[names == name]) for name in set(names)), set(ids))
+        return {ALL: self.every} if shared else {g: r for g, r in self.groups.items() if g != ALL}
+
+    def ranks(self) -> Table:
+        return [
+            {"problems": group} | row
+            for group, runs in self.compared.items()
+            for row in statistics.ranks(runs, self.measure, self.baseline)
+        ]
+
+    def breakdown(self) -> Table:
+        return [
+            {"problems": group} | row
+            for group, runs in self.compared.items()
+            for row in statistics.breakdown(runs, self.measure)
+        ]
+
+    def times(self) -> Table:
+        """Compiling is part of a task's seconds."""
+        return [
+            {"problems": (entry := self.entries[number]).problems, "algorithm": entry.algorithm}
+            | {"seed": entry.task.options.get("seed"), "seconds": round(task["seconds"], 3)}
+            for number, task in self.tasks.items()
+        ]
 
     def curves(self) -> Table:
         """The operating characteristics, or the mean course of the measure, at a few points."""
         if self.measure == "profile":
             return self._profiles()
         table = []
-        for names, sample in self._each() if self.measure != "value" else ():
+        for names, sample in self._samples if self.measure != "value" else ():
             if self.measure in COUNTS:
-                needed = np.quantile(self.trials_to_solve(sample), _SHARES, method="inverted_cdf")
+                needed = np.quantile(to_solve(sample, self.measure), _SHARES, method="inverted_cdf")
+                pairs = zip(_SHARES, needed, strict=True)
                 figures = {
-                    f"{share:.0%}_solved": int(n) if n < np.inf else None
-                    for share, n in zip(_SHARES, needed, strict=True)
+                    f"{share:.0%}_solved": int(n) if n < np.inf else None for share, n in pairs
                 }
-            else:
-                shares, task = (0.01, 0.03, 0.1, 0.3, 1.0), sample.task
-                means = sample.curves(np.multiply(shares, task.max_evals), task.per_variable).mean(
-                    axis=0
-                )
+            elif sample.has_progress.all():
+                shares = 0.01, 0.03, 0.1, 0.3, 1.0
+                means = sample.progress_at(np.outer(sample["budget"], shares)).mean(axis=0)
                 means *= 100 if self.measure == "targets" else 1
                 figures = {
-                    f"at_{share:.0%}_of_budget": mean
-                    for share, mean in zip(shares, means.tolist(), strict=True)
+                    f"at_{s:.0%}_of_budget": m for s, m in zip(shares, means.tolist(), strict=True)
                 }
+            else:
+                continue
             table.append(names | figures)
         return table
 
-    def profile(self, tolerance: float) -> dict[str, Float[np.ndarray, " runs"]]:
-        return gradients_to_solve(self.groups.values(), tolerance)
+    def profile(self, tolerance: float) -> profiles.ByAlgorithm:
+        return profiles.gradients_to_solve(self.every, tolerance)
 
     def _profiles(self) -> Table:
-        samples = [sample for _, sample in self._each()]
-        longest = (
-            max((s.column("trials") / (s.column("dimension") + 1)).max() for s in samples)
-            if samples
-            else 0
-        )
+        if not len(self.every):
+            return []
+        longest = (self.every["trials"] / (self.every["dimension"] + 1)).max()
         steps = [n for n in np.outer(10 ** np.arange(1, 7), (1, 3)).ravel().tolist() if n < longest]
         return [
             {"tolerance": f"{tolerance:.0e}", "algorithm": algorithm}
             | {f"at_{n}_(d+1)": 100 * float(np.mean(needed <= n)) for n in steps}
             | {"at_the_end": 100 * float(np.mean(needed < np.inf))}
-            for tolerance in TOLERANCES
+            for tolerance in profiles.TOLERANCES
             for algorithm, needed in self.profile(tolerance).items()
         ]
 
-    def trials_to_solve(self, sample: Sample) -> Float[np.ndarray, " runs"]:
-        return np.where(sample.column("solved") > 0, self.measured(sample), np.inf)
-
     def runs(self) -> Table:
-        environments, entries = self._store.environments(), self.experiment.entries
-        names = {entry.task.key: function_names(entry.task) for entry in entries}
-
-        def function(key: str, row: Row) -> dict[str, Any]:
-            name = names[key][row.problem - 1] if names[key] else None
-            return {"function": name} if has_names else {}
-
-        has_names = any(names.values())
-        return [
-            {
-                "problems": entry.problems,
-                "algorithm": entry.algorithm,
-                "seed": entry.task.options.get("seed"),
-            }
-            | function(entry.task.key, row)
-            | run_record(row)
-            | {
-                "version": environments[entry.task.key].get("libre-jax"),
-                "commit": environments[entry.task.key].get("commit"),
-            }
-            for entry in self.experiment.entries
-            for row in self.results[entry.task.key]
-        ]
+        every = self.every
+        has_names = any(isinstance(each, str) for each in every["function"])
+        columns = {
+            n: _listed(every, n)
+            for n in ("problems", "algorithm", "seed", *["function"] * has_names, *_RECORD)
+        }
+        made = (
+            [self.tasks.get(n, {}).get("environment", {}) for n in every["entry"]]
+            if self.entries
+            else [{}] * len(every)
+        )
+        columns |= {
+            "version": [each.get("libre-jax") for each in made],
+            "commit": [each.get("commit") for each in made],
+        }
+        columns |= {name: _listed(every, name) for name in ("budget", "minimum", "nans")}
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def run_record(row: Row) -> dict[str, Any]:
-    return {name: value for name, value in row._asdict().items() if name != "curve"} | {
-        "solved": bool(row.solved),
-        "first_hit": row.first_hit or None,
-    }
+def _listed(runs: Runs, name: str) -> list[Any]:
+    values = [None if each != each else each for each in runs[name].tolist()]
+    is_whole = name in (*_WHOLE, "seed", "problem")
+    return [int(a) if is_whole and isinstance(a, float) and a.is_integer() else a for a in values]
 
 
-def _pool_of(runs: Runs) -> str:
-    family = runs.task.suite["family"]
-    if family in ("bbob", "mixint"):
-        printed = f", digits={digits}" if (digits := runs.task.suite.get("digits")) else ""
-        return f"{family.upper()}, dimension={runs.dimension}{printed}"
-    if family == suites.LIBRARY and "study" in runs.task.suite:
-        return runs.task.suite["study"].upper()
-    return runs.problems
-
-
-def _lower_median(values: Float[np.ndarray, " runs"]) -> float:
-    return np.quantile(values, 0.5, method="lower")
+def _lower_median(values: np.ndarray) -> float:
+    return np.sort(values)[(len(values) - 1) // 2]
 
 
 def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if value != value else value
 
 
-def _beside_trials(sample: Sample, measure: str) -> dict[str, Any]:
-    task, row = sample.task, None
-    if set(task.suite) == {"family", "class"} and len(sample.parts) == 1:
+def _beside_trials(task: Task | None, sample: Runs, measure: str) -> dict[str, Any]:
+    row = None
+    if task and set(task.suite) == {"family", "class"} and len(set(sample["entry"])) == 1:
         row = published(task.algorithm, task.options, task.stop, task.suite["class"])
     # The thesis counts to the end of the iteration that hits.
-    own = {"mean_trials": sample.charged("trials").mean() if row and measure != "trials" else None}
-    return own | {
-        f"published_{name}": getattr(row, name, None) for name in ("mean", "median", "most")
+    own = {
+        "mean_trials": measured(sample, "trials").mean() if row and measure != "trials" else None
     }
+    return own | {f"published_{n}": getattr(row, n, None) for n in ("mean", "median", "most")}
 
 
-def _beside_front(problem: str, sample: Sample) -> dict[str, Any]:
-    row = published_front(problem, sample.task.algorithm, sample.task.options)
+def _beside_front(problem: str, task: Task | None, sample: Runs) -> dict[str, Any]:
+    row = published_front(problem, task.algorithm, task.options) if task else {}
     beside = {
-        f"published_{name}": row.get(name)
-        for name in ("trials", "front", "hypervolume", "uniformity")
+        f"published_{n}": row.get(n) for n in ("trials", "front", "hypervolume", "uniformity")
     }
-    return beside | {
-        "mean_at_published_trials": sample.curves([row["trials"]]).mean() if row else None
-    }
+    at_theirs = sample.progress_at([row["trials"]]).mean() if row else None
+    return beside | {"mean_at_published_trials": at_theirs}

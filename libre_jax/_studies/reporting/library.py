@@ -7,20 +7,25 @@ DIRECTGO (MIT licence, doi:10.1145/3559755). An empty entry stands for an unsolv
 import csv
 import json
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
+from libre_jax._runs.frame import Runs
+from libre_jax._runs.scores import to_solve
 from libre_jax._studies.reading.experiment import Entry
 from libre_jax._studies.tasks import suites
-from libre_jax._studies.tasks.task import Row, Task
+from libre_jax._studies.tasks.task import Task
 from libre_jax.problems._directgolib.library import STUDIES
 
 _STOP = "percent=0.01"
 _Problem = tuple[str, str, int]
 """Its study, its function and its dimension."""
+_Run = tuple[str, float, float]
+"""Its algorithm, the trials that solved the problem, and the budget."""
 
 
 def function_names(task: Task) -> list[str]:
@@ -45,19 +50,18 @@ def published_trials() -> dict[_Problem, dict[str, float]]:
     return found
 
 
-def beside_study(entries: list[Entry], results: dict[str, list[Row]]) -> list[dict[str, Any]]:
+def beside_study(entries: Sequence[Entry], every: Runs) -> list[dict[str, Any]]:
     """A block for each set of problems that an algorithm has run, with all that have run it."""
-    runs: dict[str, dict[_Problem, tuple[Task, Row]]] = defaultdict(dict)
-    for _, label, task, _ in entries:
+    runs: dict[str, dict[_Problem, _Run]] = defaultdict(dict)
+    for number, own in every.by("entry").items() if entries and len(every) else ():
+        _, label, task, _ = entries[number]
         is_exact = "study" in task.suite and suites.DIGITS not in task.suite
-        if is_exact and task.stop == _STOP and (names := function_names(task)):
-            for row in results[task.key]:
-                problem = (
-                    STUDIES[task.suite["study"].upper()],
-                    names[row.problem - 1],
-                    row.dimension,
-                )
-                runs[label][problem] = task, row
+        if number >= 0 and is_exact and task.stop == _STOP:
+            study, counts = STUDIES[task.suite["study"].upper()], to_solve(own, "trials")
+            for name, size, *run in zip(
+                own["function"], own["dimension"], counts, own["budget"], strict=True
+            ):
+                runs[label][study, name, int(size)] = task.algorithm, *run
     scopes = sorted(dict.fromkeys(tuple(sorted(own)) for own in runs.values()), key=len)
     return [
         {"problems": _described(scope), "algorithm": label} | _compared(scope, own)
@@ -73,13 +77,10 @@ def _described(scope: tuple[_Problem, ...]) -> str:
     return f"{len(scope)} of {' and '.join(sorted(set(studies)))}, in {sizes} variables"
 
 
-def _compared(scope: tuple[_Problem, ...], own: dict[_Problem, tuple[Task, Row]]) -> dict[str, Any]:
+def _compared(scope: tuple[_Problem, ...], own: dict[_Problem, _Run]) -> dict[str, Any]:
     """An unsolved run counts as the budget, and so does a published one that took longer."""
-    tasks, rows = zip(*(own[problem] for problem in scope), strict=True)
-    sizes = np.array([row.dimension for row in rows])
-    budgets = tasks[0].max_evals * sizes ** tasks[0].per_variable
-    ours = np.array([row.trials if row.solved else np.inf for row in rows])
-    theirs = np.array([published_trials()[each].get(tasks[0].algorithm, np.nan) for each in scope])
+    names, ours, budgets = map(np.array, zip(*(own[problem] for problem in scope), strict=True))
+    theirs = np.array([published_trials()[each].get(names[0], np.nan) for each in scope])
     theirs[theirs > budgets] = np.inf
 
     def figures(trials: np.ndarray) -> tuple[int, float]:

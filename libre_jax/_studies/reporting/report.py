@@ -1,21 +1,18 @@
 """An analysis as a document."""
 
 import base64
-import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from libre_jax._inputs.extras import needed
+from libre_jax._runs.frame import COUNTS
+from libre_jax._runs.scores import RISING
+from libre_jax._runs.statistics import Table
 from libre_jax._studies.reporting import tables
-from libre_jax._studies.reporting.analysis import COUNTS, Analysis, Table
-from libre_jax._studies.reporting.profiles import TOLERANCES
+from libre_jax._studies.reporting.analysis import Analysis
 
 PAGES = Path(__file__).parent / "pages"
-MOST_LINES = 12
-_PROFILES = {f"Data profile, tolerance {tolerance:.0e}": tolerance for tolerance in TOLERANCES}
-_MEASURES = {
+MEASURES = {
     "trials": "Trials",
     "first_hit": "Trials up to the first hit",
     "value": "Best value",
@@ -23,74 +20,131 @@ _MEASURES = {
     "targets": "Percentage of the targets reached",
     "hypervolume": "Hypervolume",
 }
+_MOST_SUBSETS = 10
 
 
 class Section(NamedTuple):
     caption: str
     rows: Table
+    best: dict[str, Any]
+    """For each column that compares algorithms, `min` or `max`."""
 
 
 def sections(analysis: Analysis) -> list[Section]:
-    measure, counts = _MEASURES[analysis.measure], analysis.measure in COUNTS
-    course = f"{measure} over the trials"
-    if counts:
+    measure, baseline = analysis.measure, analysis.baseline
+    better, course = max if measure in RISING else min, f"{MEASURES[measure]} over the trials"
+    if measure in COUNTS:
         course = "Operating characteristics: trials that solve a share of the runs"
-    elif analysis.measure == "profile":
+    elif measure == "profile":
         course = "Data profiles: the percentage of runs solved within each number of trials"
+    summary, curves, breakdown = analysis.summary(), analysis.curves(), analysis.breakdown()
+    best = dict.fromkeys(("mean", "median", "most", "least"), better) | {"unsolved": min}
+    best |= {
+        key: max for row in summary[:1] for key in row if key.startswith(("solved", "mean_at"))
+    }
+    best.pop("mean_at_published_trials", None)
     found = [
-        Section("Beside the published runs, at this budget", analysis.published()),
-        Section(measure, analysis.summary()),
         Section(
-            f"Difference from {analysis.experiment.baseline}, with its 95% interval",
-            analysis.paired(),
+            "Beside the published runs, at this budget",
+            analysis.published(),
+            {"solved": max, "median": min},
         ),
-        Section(course, analysis.curves()),
+        Section(MEASURES[measure], summary, best),
+        *_ranks(analysis.ranks()),
+        Section(
+            f"Difference from {baseline}, with its 95% interval", _filled(analysis.paired()), {}
+        ),
+        *_subsets(breakdown, "mean_rank", "Mean ranks by kind of problem", min),
+        *_subsets(breakdown, "solved", "Problems solved by kind", max),
+        Section(course, curves, _marked(curves, min if measure in COUNTS else max)),
     ]
     return [section for section in found if section.rows]
 
 
+def _filled(rows: Table) -> Table:
+    """Without the columns that are empty."""
+    kept = [key for key in (rows[0] if rows else ()) if any(row[key] is not None for row in rows)]
+    return [{key: row[key] for key in kept} for row in rows]
+
+
+def _marked(rows: Table, better: Any) -> dict[str, Any]:
+    return {key: better for key in (rows[0] if rows else ()) if tables.is_numeric(rows, key)}
+
+
+def _by_group(rows: Table) -> dict[str, Table]:
+    groups: dict[str, Table] = {}
+    for row in rows:
+        groups.setdefault(row["problems"], []).append(row)
+    return groups
+
+
+def _ranks(rows: Table) -> list[Section]:
+    found = []
+    for group, own in _by_group(rows).items():
+        count, p = own[0]["ranked_problems"], own[0]["friedman_p"]
+        usual = next(row["algorithm"] for row in own if row["wins"] is None)
+        caption = f"Mean ranks on {group} ({count} that all ran"
+        caption += ")" if p is None else f"; Friedman's p = {p:.2g})"
+        caption += f", and Wilcoxon's test against {usual}, with Holm's correction"
+        shown = "algorithm", "mean_rank", "wins", "ties", "losses", "wilcoxon_p", "holm_p"
+        table = [
+            {key: row[key] for key in shown} for row in sorted(own, key=lambda r: r["mean_rank"])
+        ]
+        # On one problem a rank says no more than the summary does.
+        found += [Section(caption, table, {"mean_rank": min})] * (count > 1)
+    return found
+
+
+def _subsets(rows: Table, column: str, caption: str, better: Any) -> list[Section]:
+    """A row for each algorithm, and a column for each subset."""
+    found = []
+    for group, own in _by_group([row for row in rows if row[column] is not None]).items():
+        lines: dict[str, dict[str, Any]] = {}
+        for row in own:
+            heading = f"{row['subset']} ({row['ranked_problems']})"
+            lines.setdefault(row["algorithm"], {})[heading] = round(row[column], 2)
+        headings = list(next(iter(lines.values())))
+        sizes = [each for each in headings if each.startswith("d = ")]
+        for kind in (sizes, [each for each in headings if each not in sizes]):
+            for start in range(0, len(kind), _MOST_SUBSETS):
+                some = kind[start : start + _MOST_SUBSETS]
+                table = [
+                    {"algorithm": name} | {h: line[h] for h in some} for name, line in lines.items()
+                ]
+                found.append(Section(f"{caption}, on {group}", table, dict.fromkeys(some, better)))
+    return found
+
+
 def markdown(analysis: Analysis) -> str:
-    experiment = analysis.experiment
-    notes = experiment.description, analysis.left_out
+    notes = analysis.description, *analysis.warnings
     parts = [
-        f"# {tables.markdown_text(experiment.title)}\n",
+        f"# {tables.markdown_text(analysis.title)}\n",
         *(f"{tables.markdown_text(text)}\n" for text in notes if text),
     ]
     parts += [
         f"## {tables.markdown_text(caption)}\n\n{tables.as_markdown(rows)}"
-        for caption, rows in sections(analysis)
+        for caption, rows, _ in sections(analysis)
     ]
     return "\n".join(parts)
 
 
-def latex(analysis: Analysis) -> str:
-    title = tables.latex_text(analysis.experiment.title)
-    note = f". {analysis.left_out}" if analysis.left_out else ""
-    return "\n".join(
-        f"\\begin{{table}}\n\\centering\n"
-        f"\\caption{{{title}. {tables.latex_text(caption + note)}}}\n"
-        f"{tables.as_latex(rows)}\\end{{table}}\n"
-        for caption, rows in sections(analysis)
-    )
-
-
 def html(analysis: Analysis) -> str:
     """One page that needs no other file."""
+    from libre_jax._studies.reporting.figures import figures, note_on
+
     jinja2 = needed("jinja2", "studies")
-    figures = [
-        (group, "data:image/svg+xml;base64," + base64.b64encode(figure(analysis, group)).decode())
-        for group in figure_groups(analysis)
+    pictures = [
+        (each.caption, "data:image/svg+xml;base64," + base64.b64encode(each.saved("svg")).decode())
+        for each in figures(analysis)
     ]
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(PAGES), autoescape=True)
     pages.globals.update(page_helpers())
-    style = (PAGES / "static/style.css").read_text()
     return pages.get_template("standalone.html").render(
-        experiment=analysis.experiment,
+        analysis=analysis,
         sections=sections(analysis),
-        figures=figures,
-        style=style,
-        note=figure_note(analysis),
-        left_out=analysis.left_out,
+        figures=pictures,
+        style=(PAGES / "static/style.css").read_text(),
+        note=note_on(analysis),
     )
 
 
@@ -101,52 +155,3 @@ def page_helpers() -> dict[str, Any]:
         "heading": tables.heading,
         "is_numeric": tables.is_numeric,
     }
-
-
-def figure_groups(analysis: Analysis) -> list[str]:
-    if analysis.measure == "profile" and analysis.groups:
-        return list(_PROFILES)
-    return [] if analysis.measure == "value" else list(analysis.groups)
-
-
-def figure_note(analysis: Analysis) -> str:
-    notes = []
-    if len(set().union(*analysis.groups.values())) > MOST_LINES:
-        notes.append(f"A plot shows only the first {MOST_LINES} algorithms.")
-    if analysis.measure == "hypervolume":
-        notes.append("A line is the median of its runs and a band spans them.")
-    return " ".join(notes)
-
-
-def figure(analysis: Analysis, group: str) -> bytes:
-    """A group's curves, as SVG."""
-    from libre_jax import plot
-
-    canvas = needed("matplotlib.figure", "plot").Figure(figsize=(5.6, 4), layout="constrained")
-    ax, samples = canvas.subplots(), dict(list(analysis.groups.get(group, {}).items())[:MOST_LINES])
-    if analysis.measure == "profile":
-        needed_by = dict(list(analysis.profile(_PROFILES[group]).items())[:MOST_LINES])
-        plot.operating_characteristics(needed_by, ax=ax).set(xlabel="Trials over d + 1")
-        ax.xaxis.set_major_formatter("{x:,g}")
-    elif analysis.measure in COUNTS:
-        plot.operating_characteristics(
-            {name: analysis.trials_to_solve(s) for name, s in samples.items()}, ax=ax
-        )
-    else:
-        task, targets = next(iter(samples.values())).task, analysis.measure == "targets"
-        at = np.unique(np.geomspace(max(task.max_evals / 100, 1), task.max_evals, 150).round())
-        curves = {
-            name: s.curves(at, task.per_variable) * (100 if targets else 1)
-            for name, s in samples.items()
-        }
-        plot.curves(
-            at,
-            {name: runs.mean(axis=0) if targets else runs for name, runs in curves.items()},
-            ax=ax,
-        )
-        ax.set(
-            xlabel="Trials for each variable" if task.per_variable else "Trials",
-            ylabel=_MEASURES[analysis.measure],
-        )
-    canvas.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
-    return svg.getvalue()

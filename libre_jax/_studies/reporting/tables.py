@@ -2,7 +2,9 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 Rows = Sequence[Mapping[str, Any]]
@@ -18,7 +20,12 @@ _LATEX = {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
+    "\u2264": r"$\leq$",
+    "\u2265": r"$\geq$",
+    "\u2212": "$-$",
+    "\u221e": r"$\infty$",
 }
+_CAPITALS = "GAMMA", "DELTA", "THETA", "LAMBDA", "XI", "PI", "SIGMA", "PHI", "PSI", "OMEGA"
 
 
 def shown(value: Any) -> str:
@@ -30,7 +37,15 @@ def shown(value: Any) -> str:
 
 def cells(rows: Rows) -> list[tuple[str, ...]]:
     """The rows as texts. The numbers of a column have the same digits."""
-    return list(zip(*(_column([row[name] for row in rows]) for name in rows[0]), strict=True))
+    columns = (
+        (_chances if name.endswith("_p") else _column)([row[name] for row in rows])
+        for name in rows[0]
+    )
+    return list(zip(*columns, strict=True))
+
+
+def _chances(values: list[Any]) -> list[str]:
+    return ["" if value is None else f"{value:.2g}" for value in values]
 
 
 def _column(values: list[Any]) -> list[str]:
@@ -81,7 +96,7 @@ def markdown_text(value: Any) -> str:
 
 def as_markdown(rows: Rows) -> str:
     lines = [
-        [heading(column) for column in rows[0]],
+        [markdown_text(heading(column)) for column in rows[0]],
         ["--:" if is_numeric(rows, column) else "---" for column in rows[0]],
         *(list(map(markdown_text, row)) for row in cells(rows)),
     ]
@@ -89,28 +104,48 @@ def as_markdown(rows: Rows) -> str:
 
 
 def latex_text(value: Any) -> str:
-    return "".join(
-        _LATEX.get(letter, "\\" * (letter in "&%$#_{}") + letter) for letter in shown(value)
-    )
+    return "".join(map(_latex_letter, shown(value)))
 
 
-def as_latex(rows: Rows) -> str:
-    """It needs the package booktabs."""
+def _latex_letter(letter: str) -> str:
+    """pdflatex knows Latin letters. Greek ones, which name settings, become its symbols."""
+    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, ""))
+    name = greek and greek[2].replace("LAMDA", "LAMBDA")
+    if greek and name and (name in _CAPITALS if greek[1] == "CAPITAL" else name != "OMICRON"):
+        return f"$\\{name.capitalize() if greek[1] == 'CAPITAL' else name.lower()}$"
+    return _LATEX.get(letter, "\\" * (letter in "&%$#_{}") + letter)
+
+
+def best_cells(rows: Rows, better: Mapping[str, Any]) -> set[tuple[int, str]]:
+    """The rows and columns of the best entries among the rows on the same problems."""
+    found = set()
+    for _, own in groupby(
+        enumerate(rows), lambda pair: pair[1].get("problems", pair[1].get("tolerance"))
+    ):
+        group = list(own)
+        for column in better.keys() & rows[0].keys():
+            entries = {i: row[column] for i, row in group if row[column] is not None}
+            # Where all are equal, none stands out.
+            if len({row[column] for _, row in group}) > 1:
+                best = better[column](entries.values())
+                found |= {(i, column) for i, entry in entries.items() if entry == best}
+    return found
+
+
+def as_latex(rows: Rows, better: Mapping[str, Any]) -> str:
+    """It needs the package booktabs. `better` has `min` or `max` for the columns to mark."""
     alignment = "".join("r" if is_numeric(rows, column) else "l" for column in rows[0])
-    head, *body = (
-        " & ".join(map(latex_text, line)) + r" \\" for line in (map(heading, rows[0]), *cells(rows))
-    )
-    return "\n".join(
-        [
-            rf"\begin{{tabular}}{{{alignment}}}",
-            r"\toprule",
-            head,
-            r"\midrule",
-            *body,
-            r"\bottomrule",
-            "\\end{tabular}\n",
-        ]
-    )
+    marked, lines = best_cells(rows, better), []
+    for i, line in enumerate(cells(rows)):
+        texts = zip(rows[0], map(latex_text, line), strict=True)
+        entries = (
+            rf"\textbf{{{text}}}" if (i, column) in marked else text for column, text in texts
+        )
+        is_new = i and rows[i].get("problems") != rows[i - 1].get("problems")
+        lines.append(r"\addlinespace " * bool(is_new) + " & ".join(entries) + r" \\")
+    head = " & ".join(latex_text(heading(column)) for column in rows[0]) + r" \\"
+    parts = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", head, r"\midrule", *lines]
+    return "\n".join([*parts, r"\bottomrule", "\\end{tabular}\n"])
 
 
 def print_table(rows: Rows, title: str, note: str = "") -> None:

@@ -14,17 +14,19 @@ import numpy as np
 
 from libre_jax import measures
 from libre_jax._blackbox.minimize import minimize, minimize_pareto
-from libre_jax._drivers.sweeps.sweep import sweep
+from libre_jax._core.ragged import ragged_in
+from libre_jax._drivers.sweeps.sweep import objective_of, sweep
 from libre_jax._engine.merits.feasibility import EQ_TOLERANCE, LE_TOLERANCE
 from libre_jax._engine.status import Status
 from libre_jax._engine.stops import NearMinimizer, Target
 from libre_jax._host import limits
 from libre_jax._inputs.rows import finite_rows
+from libre_jax._runs.frame import TARGETS
 from libre_jax._studies.tasks import named, suites
 from libre_jax._studies.tasks.counter import Counter, EndedError, Hits
-from libre_jax._studies.tasks.families.plain import TARGETS, solving_value, targets_of
+from libre_jax._studies.tasks.families.plain import solving_value, targets_of
 from libre_jax._studies.tasks.peers import PEERS, bound_solver, run_peer, until_ended
-from libre_jax._studies.tasks.task import VALUES, Row, Task, TaskResult
+from libre_jax._studies.tasks.task import Row, Task, TaskResult
 from libre_jax.problems._set import ProblemSet
 
 
@@ -32,7 +34,7 @@ def execute(task: Task, memory: int | None, one_core: bool = False) -> TaskResul
     start, rows, error = time.perf_counter(), [], None
     try:
         rows = list(_rows(task, memory, jax.devices()[:1] if one_core else None))
-    except Exception:
+    except (Exception, SystemExit):
         error = traceback.format_exc()
     return TaskResult(rows, error, time.perf_counter() - start, _environment(task))
 
@@ -45,8 +47,11 @@ def _rows(task: Task, memory: int | None, devices: Any) -> Iterator[Row]:
         runs = _swept(task, problems, max_evals=budget, memory=memory, devices=devices)
     else:
         runs = (_counted(task, problem, budget) for problem in problems)
-    for number, problem, run in zip(numbers, problems, runs, strict=True):
-        yield _row(task, number, problem, run)
+    properties = getattr(problems, "properties", None) or [suites.properties_in(task.suite)] * len(
+        numbers
+    )
+    for number, problem, words, run in zip(numbers, problems, properties, runs, strict=True):
+        yield _row(task, number, problem, run)._replace(properties=", ".join(words))
 
 
 class _Run(NamedTuple):
@@ -54,8 +59,11 @@ class _Run(NamedTuple):
     counts: tuple[bool, int, int, int | None]
     """Whether it solved the problem, its trials, its first hit and its iterations."""
     values: np.ndarray
-    """The values of the trials, or only the best. They are inf where a constraint is broken."""
+    """The values of the trials. They are inf where a constraint is broken."""
     violation: float | None
+    trials: np.ndarray | None = None
+    """The numbers of those trials, if they are only the records."""
+    nans: int = 0
 
 
 def _swept(task: Task, problems: ProblemSet, **options: Any) -> Iterator[_Run]:
@@ -66,32 +74,35 @@ def _swept(task: Task, problems: ProblemSet, **options: Any) -> Iterator[_Run]:
     elif _settles(task, objectives):
         stop = Target(np.reshape([_settling_value(p) for p in problems], problems.shape))
     autodiff = bool(task.options.get("autodiff"))
-    options |= {"history": bool(task.traced), "progress": False, "autodiff": autodiff}
+    # Feasibility is judged by a study's own tolerances, as for peers, and that needs all trials.
+    form = objective_of(problems, autodiff=False).form
+    history = bool(form.objectives > 1 or form.le or form.eq)
+    options |= {"history": history, "progress": False, "autodiff": autodiff}
     found = sweep(problems, task.built(objectives), stop=stop, **options)
     # Runs that ran out of memory aren't stored, or results would depend on the machine.
     if full := int(np.sum(found.status == Status.FULL)):
         raise MemoryError(f"{full} runs outgrew the memory. Give run a larger --memory.")
     columns = found.success, found.nfev, found.first_hit, found.nit
-    if _settles(task, objectives):
-        # Only to save time did it stop, so using up the budget is no failure.
-        is_spent = found.status == Status.MAX_EVALS
-        columns = found.success | is_spent, found.nfev, 0 * found.first_hit, found.nit
-    for at in np.ndindex(problems.shape):
+    if task.stop == "budget":
+        # A stop there only saves time. What counts is a feasible value, which `_row` looks for.
+        columns = np.ones_like(found.success), found.nfev, 0 * found.first_hit, found.nit
+    tables = ragged_in(found.history if history else found.course)
+    assert tables is not None
+    places = tables.split(np.arange(tables.lengths.sum()))
+    for at, own in zip(np.ndindex(problems.shape), places, strict=True):
         counts: Any = tuple(column[at].item() for column in columns)
-        met = found.status[at] != Status.INFEASIBLE
-        violation = None if found.maxcv is None else 0.0 if met else float(found.maxcv[at])
-        values = np.where(met, found.fun[at][None], np.inf)
-        if (history := found.history) is not None:
-            values = np.array(history.fun[at][: counts[1]])
-            if history.le is not None and history.eq is not None:
-                holds = (history.le[at] <= LE_TOLERANCE).all(axis=1)
-                holds &= (np.abs(history.eq[at]) <= EQ_TOLERANCE).all(axis=1)
-                values[~holds[: counts[1]]] = np.inf
-        yield _Run(problems.bounds.shape[1], counts, values, violation)
+        values, violation = tables.rows.fun[own], None
+        if history and tables.rows.le is not None:
+            le, eq = tables.rows.le[own], np.abs(tables.rows.eq[own])
+            holds = (le <= LE_TOLERANCE).all(axis=1) & (eq <= EQ_TOLERANCE).all(axis=1)
+            values[~holds] = np.inf
+            violation = 0.0 if holds.any() else float(found.maxcv[at])
+        trials = None if history else tables.rows.trial[own]
+        yield _Run(problems.bounds.shape[1], counts, values, violation, trials, int(found.nnan[at]))
 
 
 def _counted(task: Task, problem: Any, budget: int) -> _Run:
-    counts = None
+    counts, nans = None, 0
     is_stopped = task.is_rival or named.needs_minimum(task.stop)
     counter = Counter(problem, budget, _hit_test(task.stop if is_stopped else "budget", problem))
     if _settles(task, counter.objectives):
@@ -112,11 +123,12 @@ def _counted(task: Task, problem: Any, budget: int) -> _Run:
                 batch=task.options.get("batch"),
             )
             counts = None if is_stopped else (one.success, one.nfev, one.first_hit, one.nit)
+            nans = one.get("nnan", 0)
     if not counter.values:
         raise ValueError(f"{task.algorithm} ended without calling the function.")
     solved = task.stop == "budget" or counter.first_hit > 0
     counts = counts or (solved, len(counter.values), counter.first_hit, None)
-    return _Run(len(counter.bounds), counts, counter.feasible_values, counter.violation)
+    return _Run(len(counter.bounds), counts, counter.feasible_values, counter.violation, nans=nans)
 
 
 def _settles(task: Task, objectives: int) -> bool:
@@ -146,7 +158,8 @@ def _hit_test(text: str, problem: Any) -> Hits:
 
 
 def _row(task: Task, number: int, problem: Any, run: _Run) -> Row:
-    row, values = Row(number, run.dimension, *run.counts, violation=run.violation), run.values
+    row = Row(number, run.dimension, *run.counts, violation=run.violation, nans=run.nans)
+    values = run.values
     if values.ndim == 2:
         from moocore import filter_dominated
 
@@ -160,24 +173,25 @@ def _row(task: Task, number: int, problem: Any, run: _Run) -> Row:
         volumes = measures.hypervolume_history(values, problem.reference, at)
         curve = json.dumps(list(zip(at.tolist(), volumes.tolist(), strict=True)))
         return row._replace(
+            solved=row.solved and len(front) > 0,
             front=len(front),
             hypervolume=volumes[-1],
             uniformity=measures.uniformity(front),
             curve=curve,
         )
-    records = np.minimum.accumulate(np.where(np.isfinite(values), values, np.inf))
-    row = row._replace(value=float(records[-1]))
-    if not task.traced:
-        return row
-    if task.traced == VALUES:
-        steps = np.flatnonzero(records < np.r_[np.inf, records[:-1]])
-        pairs = zip((steps + 1).tolist(), records[steps].tolist(), strict=True)
-        return row._replace(curve=json.dumps(list(pairs)))
-    hits = (records - problem.minimum)[:, None] <= targets_of(problem)
-    reached = hits.sum(axis=1) * len(TARGETS) / hits.shape[1]
-    steps = np.flatnonzero(np.diff(reached, prepend=0))
-    pairs = zip((steps + 1).tolist(), reached[steps].tolist(), strict=True)
-    return row._replace(curve=json.dumps(list(pairs)))
+    best = np.minimum.accumulate(np.r_[np.inf, np.where(np.isfinite(values), values, np.inf)])
+    steps = np.flatnonzero(best[1:] < best[:-1])
+    course = np.column_stack(
+        [steps + 1 if run.trials is None else run.trials[steps], best[steps + 1]]
+    )
+    targets = targets_of(problem)
+    return row._replace(
+        solved=row.solved and bool(len(steps)),
+        value=float(best[-1]),
+        course=course.astype("<f8").tobytes(),
+        minimum=None if problem.minimum is None else float(problem.minimum),
+        targets=None if targets is TARGETS else targets.astype("<f8").tobytes(),
+    )
 
 
 def _environment(task: Task) -> dict[str, Any]:

@@ -10,6 +10,9 @@ from typing import Any
 
 from libre_jax._inputs.checks import suggestion
 
+GONE = b"# This file is gone."
+"""Stands for a file in an experiment that is only reported."""
+_EXITS = """. It exits when it is loaded, so put its script under if __name__ == "__main__"."""
 _LOADING = threading.RLock()
 """A worker's other threads must not see a file that has only half run."""
 
@@ -26,14 +29,19 @@ def split(reference: str) -> tuple[str, str]:
 
 
 def read(path: Path) -> bytes:
-    if not path.is_file():
-        raise ValueError(f"There is no plug-in file {path}.")
-    return path.read_bytes()
+    try:
+        return path.read_bytes()
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        raise ValueError(f"There is no plug-in file {path}.") from None
+    except OSError as error:
+        raise ValueError(f"The plug-in file can't be read: {error.strerror}.") from None
 
 
 def load(reference: str, source: bytes | None = None) -> Any:
     """Run the file, or `source` in its place, and return what it calls by that name."""
     path, name = split(reference)
+    if source == GONE:
+        raise ValueError(f"There is no plug-in file {path}.")
     with _LOADING:
         module = _module(path, read(Path(path)) if source is None else source)
     if not hasattr(module, name):
@@ -54,7 +62,7 @@ def _module(path: str, source: bytes) -> types.ModuleType:
         module.__file__ = path
         try:
             exec(compile(source, path, "exec"), vars(module))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             del sys.modules[name]
             lines = [
                 frame.lineno
@@ -62,7 +70,8 @@ def _module(path: str, source: bytes) -> types.ModuleType:
                 if frame.filename == path
             ]
             where = f", line {lines[-1]}" if lines else ""
+            hint = _EXITS if isinstance(error, SystemExit) else ""
             raise ValueError(
-                f"The plug-in {path}{where} raised {type(error).__name__}: {error}"
+                f"The plug-in {path}{where} raised {type(error).__name__}: {error}{hint}"
             ) from error
     return sys.modules[name]

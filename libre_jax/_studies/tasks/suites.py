@@ -8,6 +8,7 @@ from libre_jax._studies.tasks import plugins
 from libre_jax._studies.tasks.families import applied, bbob, constrained, fronts, nist, own
 from libre_jax._studies.tasks.families.printing import printed
 from libre_jax._studies.tasks.named import Loader, call_with
+from libre_jax.problems._bbob import group_of
 from libre_jax.problems._directgolib.library import dimensions
 
 OWN, DIGITS, LIBRARY = "own", "digits", "directgolib"
@@ -78,6 +79,11 @@ def numbers_in(suite: Mapping[str, Any], count: int = 1) -> list[int]:
     """`count` is how many problems there are, where only building them tells."""
     count = 100 if suite["family"].startswith("gkls") else count
     return suite.get("numbers") or list(range(1, 1 + count))
+
+
+def properties_in(suite: Mapping[str, Any]) -> tuple[str, ...]:
+    """Those of all its problems, where these don't come as a set that knows them."""
+    return (group_of(suite["function"]),) if suite["family"] in ("bbob", "mixint") else ()
 
 
 def label_of(suite: Mapping[str, Any]) -> str:

@@ -16,11 +16,12 @@ RUN_OPTIONS = "batch", "autodiff"
 
 
 class Row(NamedTuple):
-    """One run's results.
+    """One run's results, which count feasible trials only.
 
-    `curve` is JSON: pairs of a number of trials and the hypervolume, the targets reached or the
-    best value then. All count feasible trials only. A problem's own targets are counted as if
-    there were 51, so that every curve has the same scale.
+    `curve` is JSON: pairs of a number of trials and the hypervolume then. The last five are None in
+    the rows of formats 1 and 2, whose `curve` may instead hold the best value, or the targets
+    reached on a scale of 51. `course` pairs each record's trial with its value, and `targets` are a
+    problem's own; both are little-endian float64.
     """
 
     problem: int
@@ -35,6 +36,11 @@ class Row(NamedTuple):
     uniformity: float | None = None
     curve: str | None = None
     violation: float | None = None
+    course: bytes | None = None
+    minimum: float | None = None
+    targets: bytes | None = None
+    properties: str | None = None
+    nans: int | None = None
 
 
 class TaskResult(NamedTuple):
@@ -56,7 +62,7 @@ class Task:
     per_variable: bool
     """Whether `max_evals` is for each variable."""
     traced: bool | str
-    """Whether to keep the course of each run; `VALUES` for that of its best value."""
+    """True for targets or hypervolumes, `VALUES` for profiles. It is a part of released keys."""
     sources: dict[str, bytes] = field(repr=False)
     commit: str | None
     is_solver: bool = False
@@ -80,11 +86,11 @@ class Task:
     @cached_property
     def key(self) -> str:
         """Results are stored under it, so it must stay the same in every release."""
-        text = json.dumps(self.description, sort_keys=True)
-        plain = json.loads(
-            text, parse_float=lambda word: int(x) if (x := float(word)).is_integer() else x
-        )
-        return hashlib.sha256(json.dumps(plain).encode()).hexdigest()[:20]
+        return key_of(self.description)
+
+    @property
+    def all_sources(self) -> dict[str, bytes]:
+        return self.sources | self.problem_sources
 
     @property
     def is_rival(self) -> bool:
@@ -107,6 +113,14 @@ class Task:
     def problems(self, **changes: Any) -> Any:
         load = _loader(self.problem_sources)
         return suites.build_problems(self.suite | changes, load, self.runs_on_host)
+
+
+def key_of(description: dict[str, Any]) -> str:
+    text = json.dumps(description, sort_keys=True)
+    plain = json.loads(
+        text, parse_float=lambda word: int(x) if (x := float(word)).is_integer() else x
+    )
+    return hashlib.sha256(json.dumps(plain).encode()).hexdigest()[:20]
 
 
 def _loader(sources: dict[str, bytes]) -> named.Loader:

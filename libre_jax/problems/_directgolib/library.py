@@ -71,6 +71,7 @@ def directgolib(
         minimizers=np.stack([each.minimizer for each in functions]),
         minima=np.array([each.minimum for each in functions]),
         names=[each.name for each in functions],
+        properties=[properties_of(each.name) for each in functions],
     )
 
 
@@ -105,8 +106,7 @@ def _key_of(study: str) -> str:
 
 
 def dimensions(study: str) -> list[int]:
-    own = (row for row in tables.rows("studies") if row["study"] == _key_of(study))
-    return sorted({int(row["dimension"]) for row in own})
+    return sorted({int(row["dimension"]) for row in tables.of_study(_key_of(study))})
 
 
 def _named(name: str, functions: list[Function], dimension: int) -> Function:
@@ -123,8 +123,15 @@ def _named(name: str, functions: list[Function], dimension: int) -> Function:
     raise ValueError(f"The library has no function {name!r}. {suggestion(str(name), known)}")
 
 
+def properties_of(name: str) -> tuple[str, ...]:
+    """Each property that the library knows, after "not " if the function lacks it."""
+    if (own := tables.properties().get(name)) is None:
+        return ()
+    return tuple(word if word in own else f"not {word}" for word in tables.all_properties())
+
+
 def _has(name: str, wanted: str) -> bool:
-    known = sorted(set().union(*tables.properties().values()))
+    known = tables.all_properties()
     if (word := str(wanted).lower().removeprefix("not ")) not in known:
         raise ValueError(f"There is no property {wanted!r}. {suggestion(word, known)}")
     return (word in tables.properties().get(name, ())) == (word == wanted.lower())

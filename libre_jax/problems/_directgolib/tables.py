@@ -66,6 +66,17 @@ def properties() -> dict[str, list[str]]:
 
 
 @cache
+def all_properties() -> list[str]:
+    return sorted(set().union(*properties().values()))
+
+
+@cache
+def of_study(study: str) -> list[dict[str, str]]:
+    """In the order of the study's numbers."""
+    return [row for row in rows("studies") if row["study"] == study]
+
+
+@cache
 def instances(dimension: int) -> dict[tuple[str, int], tuple[Vector, Float[np.ndarray, "d d"]]]:
     """The shift and the rotation of each function's instances, by its name and their number."""
     shifts, rotations = (

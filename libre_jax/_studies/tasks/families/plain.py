@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from libre_jax._runs.frame import TARGETS
 from libre_jax._studies.tasks.families.rounding import Printed
 
 ACCURACY = 1e-4
 """A value this near the minimum solves a problem: relatively, if the minimum is larger than 1."""
-TARGETS = np.logspace(2, -8, 51)
-"""The distances from the minimum that a run should reach, unless a problem has its own."""
 _PRINTED_TARGETS = TARGETS[:21]
 """They end at 1e-2, which is the last of six digits of a BBOB minimum near 1,000."""
 _PRINTED_SLACK = 10

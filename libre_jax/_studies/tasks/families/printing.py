@@ -60,4 +60,5 @@ def _traced(problems: ProblemSet, digits: int) -> ProblemSet:
         delta=flat.delta,
         minima=None if flat.minima is None else significant(flat.minima, digits),
         reference=flat.reference,
+        properties=flat.properties,
     )
