@@ -16,16 +16,16 @@ import numpy as np
 import libre_jax as lj
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--generations", type=int, default=30)
+parser.add_argument("--generations", type=int, default=24)
 parser.add_argument("--members", type=int, default=12)
 options = parser.parse_args()
 algorithm = runpy.run_path(str(Path(__file__).parents[2] / "strategies/learned.py"))["algorithm"]
 
 # For each dimension: the distances and radii of its classes, a generation's sample, and the budget.
 CLASSES = {
-    2: ([(0.85, 0.22), (0.8, 0.15), (0.95, 0.12)], 90, 1_000),
-    3: ([(0.6, 0.2), (0.75, 0.25), (0.85, 0.22)], 30, 4_000),
-    4: ([(0.6, 0.28), (0.7, 0.3), (0.8, 0.33)], 8, 6_000),
+    2: ([(0.85, 0.22), (0.8, 0.12), (0.95, 0.09)], 150, 2_000),
+    3: ([(0.6, 0.2), (0.75, 0.22), (0.85, 0.18)], 40, 6_000),
+    4: ([(0.6, 0.25), (0.75, 0.22), (0.85, 0.21)], 12, 14_000),
 }
 pools = {
     d: reduce(add, (lj.problems.gkls(dimension=d, distance=a, radius=r, minima=11) for a, r in own))
@@ -35,21 +35,20 @@ random, stop = np.random.default_rng(0), lj.NearMinimizer()
 
 
 def losses(members: list[np.ndarray]) -> np.ndarray:
-    """For each member, the mean over the dimensions of the logarithm of its mean cost."""
+    """For each member, the mean over the dimensions of the logarithm of its mean first hit."""
     population, means = list(map(algorithm, members)), []
     for d, (_, count, budget) in CLASSES.items():
         problems = pools[d][random.choice(len(pools[d]), count, replace=False)]
         room = lj.Capacity(groups=32 * d)  # So that no run grows, which would compile again.
         result = lj.sweep(problems, population, stop=stop, max_evals=budget, capacity=room)
         hits = np.where(result.success, result.first_hit, 1.5 * budget)
-        # A small price on iterations keeps the rule quick to run.
-        means.append(hits.mean(axis=1) * result.nit.mean(axis=1) ** 0.1)
+        means.append(hits.mean(axis=1))
     return np.log(means).mean(axis=0)
 
 
 settings = {"popsize": options.members, "seed": 1, "verbose": -9}
 strategy = cma.CMAEvolutionStrategy(
-    np.zeros(9), 0.5, settings | {"CMA_stds": [0.8, 0.6, 0.4, 1, 0.8, 0.5, 2, 2, 1.5]}
+    np.zeros(8), 0.5, settings | {"CMA_stds": [0.8, 0.8, 1, 1.5, 1.5, 0.6, 1.5, 0.8]}
 )
 means = []
 for generation in range(options.generations):

@@ -12,6 +12,7 @@ from libre_jax._core.loops import repeat
 from libre_jax._drivers.case import Case
 from libre_jax._drivers.fits import reviewed
 from libre_jax._drivers.implicit import held_fixed, with_derivatives
+from libre_jax._drivers.meshes import on_each_device
 from libre_jax._drivers.objective import Objective
 from libre_jax._drivers.state import State
 from libre_jax._engine.algorithm import Algorithm
@@ -80,8 +81,11 @@ def solve(
     )
     objective, case, layout, space, plan = _prepare(fun, bounds, args, integrality, options)
     layout = without_idle_parts(case.setup, layout)
-    fixed = held_fixed((objective, case))
-    result = reviewed(_searched(*fixed, layout, bool(history)), *fixed, bool(covariance))
+
+    def solved(fixed: tuple[Objective, Case]) -> Result:
+        return reviewed(_searched(*fixed, layout, bool(history)), *fixed, bool(covariance))
+
+    result = on_each_device(solved, held_fixed((objective, case)))
     if is_concrete(result._caveats):
         matrix = result.covariance if is_concrete(result.covariance) else None
         warn_of(result._caveats, matrix, [plan])

@@ -116,6 +116,9 @@ class Result(eqx.Module):
     _run: Int[Any, " *problems"] | None = None
     """Each run's number in its sweep. It is an array, so that it follows any indexing."""
 
+    # Equinox would flatten the result for each method that is looked up, and so pad its tables.
+    __getattribute__ = object.__getattribute__
+
     @property
     def plan(self) -> Plan | None:
         """What ran, with every setting. None if one was traced, or if a list's members ran."""
@@ -144,7 +147,7 @@ class Result(eqx.Module):
         if self.plan is None and (origin := self._plan.origin) and is_concrete(result._run):
             members = np.unique(origin.member_of(np.asarray(result._run)))
             plan = origin.plans[members[0]] if len(members) == 1 else None
-            result = replace(result, _plan=Note(plan, origin))
+            result = with_fields(result, _plan=Note(plan, origin))
         return result
 
     def replay(self, *index: Any) -> Iterator[Any]:
@@ -230,6 +233,13 @@ class Result(eqx.Module):
         return "\n".join(
             f"{name:>9}: " + text.replace("\n", "\n" + " " * 11) for name, text in lines.items()
         )
+
+
+def with_fields(result: Result, **fields: Any) -> Result:
+    """As `replace`, which would pad the result's tables."""
+    changed = object.__new__(Result)
+    vars(changed).update(vars(result) | fields)
+    return changed
 
 
 def _plain(index: Any) -> Any:

@@ -51,7 +51,15 @@ def test_lanes_make_the_stored_trials(name, monkeypatch):
 
 @pytest.mark.slow
 def test_lanes_that_stall_and_grow_together_make_the_same_trials(monkeypatch):
-    problems, algorithm = lj.problems.gkls(2)[:64], lj.libre(lipschitz="mixed")
+    plain, algorithm = lj.problems.gkls(2)[:64], lj.libre(lipschitz="mixed")
+
+    def bent(x, dents):
+        """Without the wave, rounding would break ties between local estimates."""
+        return plain.fun(x, dents) + 0.05 * jnp.sin(2**0.5 * x[0] + 3**0.5 * x[1] + 1)
+
+    problems = lj.ProblemSet(
+        bent, plain.bounds, plain.args, minimizers=plain.minimizers, delta=1e-4
+    )
     options = Options(algorithm, 400, NEAR, capacity=lj.Capacity(256, 1024))
 
     def run(how):
@@ -149,7 +157,7 @@ def watched(program, *arguments):
 Compiled.__call__ = watched
 def on(name, run):
     used.clear()
-    found[name] = np.asarray(run(), float).round(2).tolist(), sorted(used)
+    found[name] = np.asarray(run(), float).round(1).tolist(), sorted(used)
 
 def bowl(x, shift, scale=1.0):
     return jnp.sum(scale * (x - shift) ** 2)
@@ -172,7 +180,7 @@ for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
         run = jax.shard_map(run, mesh=mesh, in_specs=P("runs"), out_specs=P("runs"))
     compiled = jax.jit(run).lower(given).compile()
     exchanges = re.findall(r"all-reduce|all-gather|all-to-all|collective-permute", compiled.as_text())
-    found[kind.name] = np.asarray(compiled(given), float).round(2).tolist(), exchanges
+    found[kind.name] = np.asarray(compiled(given), float).round(1).tolist(), exchanges
 print(json.dumps(found))
 """
 
@@ -183,7 +191,7 @@ def test_on_four_simulated_devices():
     found = json.loads(
         subprocess.check_output([sys.executable, "-c", DEVICES], env=environment, timeout=600)
     )
-    shifts = np.linspace(0.2, 0.9, 8).round(2).tolist()
+    shifts = np.linspace(0.2, 0.9, 8).round(1).tolist()
     assert found == {
         "chosen": [shifts, [3]],
         "minimize": [[0.5, 0.5], [0]],

@@ -137,7 +137,7 @@ def test_members_of_other_kinds_own_numbers_and_paired_settings():
     assert result.nfev[::2].mean(axis=1).tolist() == [151.92, 136.18]
     assert np.isnan(result[0].trace.own["depth"]).all()
     run = lj.sweep(PROBLEMS, learned, stop=NEAR, trace=True)[7]
-    np.testing.assert_array_equal(result[1, 7].trace.own["lift"], run.trace.own["lift"])
+    np.testing.assert_array_equal(result[1, 7].trace.own["share"], run.trace.own["share"])
     record, stalled = run.trace.memory
     np.testing.assert_array_equal(record[1:], run.trace.fun[:-1])
     assert (np.diff(run.trace.own["depth"])[np.diff(stalled) > 0] < 0).all()

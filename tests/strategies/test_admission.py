@@ -142,6 +142,9 @@ class Weighted(Bound):
     def __call__(self, cell, lipschitz):
         return self.weights @ cell.values - lipschitz * cell.diameter
 
+    def traced(self, cell):
+        return {"size": cell.diameter}
+
 
 class Gappy(Weighted):
     """It is NaN for the cells whose lowest value is below a level."""
@@ -153,11 +156,12 @@ class Gappy(Weighted):
 
 
 def test_whole_weights_make_one_run_and_a_later_nan_is_counted_and_named():
-    problems = lj.problems.gkls(1)
-    result = lj.sweep(problems, lj.libre(bound=Gappy([1, 0, 0.0], -2.0)), stop=NEAR, max_evals=1000)
+    problems, options = lj.problems.gkls(1), {"stop": NEAR, "max_evals": 1000, "trace": True}
+    result = lj.sweep(problems, lj.libre(bound=Gappy([1, 0, 0.0], -2.0)), **options)
     assert (result.nfev.shape, result.nfev.mean(), result.nnan.sum()) == ((100,), 151.92, 0)
+    np.testing.assert_allclose(result.trace.own["size"], result.trace.mean_size)
     with pytest.warns(RuntimeWarning, match=r"of 100 runs: Gappy.__call__ returned NaN"):
-        result = lj.sweep(problems, lj.libre(bound=Gappy([1, 0, 0.0])), stop=NEAR, max_evals=1000)
+        result = lj.sweep(problems, lj.libre(bound=Gappy([1, 0, 0.0])), **options)
     np.testing.assert_array_equal(result.nnan > 0, result.fun < -0.5)
     assert "Gappy.__call__" in result.message[result.nnan.argmax()]
     assert "nnan" in repr(result)

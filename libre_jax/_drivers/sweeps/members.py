@@ -18,7 +18,7 @@ from libre_jax._drivers.sweeps.stages import Stages
 from libre_jax._engine.ending.caveats import warn_of
 from libre_jax._engine.origin import Origin, axes_of
 from libre_jax._engine.plan import Plan
-from libre_jax._engine.result import Note, Result, presented
+from libre_jax._engine.result import Note, Result, presented, with_fields
 from libre_jax._engine.tables import Trace
 from libre_jax._host.programs import Compiled
 from libre_jax._plan.job import Job
@@ -91,7 +91,7 @@ class Sweep:
         result = presented(
             replace(result, history=history and history.rows), problems._space, note, np
         )
-        return replace(
+        return with_fields(
             result,
             history=history and Ragged(result.history, history.lengths.reshape(shape)).lazy(),
             trace=trace and Ragged(trace.rows, trace.lengths.reshape(shape)).lazy(),

@@ -139,6 +139,7 @@ class Stages:
         return max(self.memory - lanes.bytes_of(list(held.values())), 0) // self.lane_bytes(layout)
 
     def lane_bytes(self, layout: Layout) -> int:
+        layout = filling(self.setup, layout, lanes=1) if layout.is_straight else layout
         with engine_settings(x64=True):
             case = self.cases.stacked(np.int64(0))
             return remembered(lanes.lane_bytes, case, layout=layout, history=self.history)
