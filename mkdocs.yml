@@ -64,6 +64,8 @@ nav:
           - notebooks/5_costly_black_box.md
           - notebooks/6_several_objectives.md
           - notebooks/7_a_new_partition.md
+          - notebooks/8_learning_a_rule.md
+          - notebooks/9_a_papers_tables.md
   - How to:
       - choosing.md
       - minimize.md
@@ -76,6 +78,7 @@ nav:
       - custom-fits.md
       - batches.md
       - plugins.md
+      - research.md
       - studies.md
       - pictures.md
       - compiling.md

@@ -211,6 +211,7 @@ def run_on(
                         "The scheduler was lost. Run again to do what is missing."
                     ) from error
                 outcome = TaskResult([], f"{type(error).__name__}: {error}", 0.0, {})
+            future.release()
             yield futures.pop(future), outcome
         time.sleep(0.05)
 

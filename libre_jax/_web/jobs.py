@@ -79,7 +79,7 @@ class RunningStudy:
         if len(cluster.worker_spec) < wanted:
             cluster.scale(wanted)
         elif surplus := len(cluster.worker_spec) - wanted:
-            busy = {worker.name for worker in workers if worker.processing}
+            busy = {worker.name for worker in workers if worker.processing or worker.has_what}
             if idle := [name for name in cluster.worker_spec if name not in busy][:surplus]:
                 cluster.sync(cluster.scale_down, idle)
         self.live_workers = len(cluster.scheduler.workers)

@@ -13,7 +13,6 @@ from processes import printed_by, seconds_to_end_after_interrupt
 import libre_jax as lj
 from libre_jax._core import arrays
 from libre_jax._core.arrays import total
-from libre_jax._drivers import hardware
 from libre_jax._drivers.sweeps import lanes
 from libre_jax._host import disk, limits, programs, sources
 from libre_jax._presets import PRESETS
@@ -237,12 +236,11 @@ def test_each_presets_sweep_lowers_for_accelerators(name, monkeypatch):
         raise LoweredError(lowered_for_accelerators(program, *arguments, **static))
 
     monkeypatch.setattr(programs.Program, "compiled", lowered)
-    monkeypatch.setattr(hardware, "LINKS_KERNELS", False)
     given = {"pijavskij_shubert": (9.0,), "nuc": (9.0, 0.1), "worst_case": (9.0,)}.get(name, ())
     problems = lj.problems.pe2() if name == "worst_case" else lj.problems.gkls(1, numbers=1)
     problems = lj.problems.classic("rastrigin", 1) if name == "pijavskij_shubert" else problems
     with pytest.raises(LoweredError, match=r"stablehlo\.while"):
-        lj.sweep(problems, PRESETS[name](*given))
+        lj.sweep(problems, PRESETS[name](*given), layout="lanes")
 
 
 @pytest.mark.slow

@@ -16,7 +16,8 @@ from paths import ROOT
 import libre_jax as lj
 from libre_jax._cli import app
 from libre_jax._drivers.state import Cells
-from libre_jax._engine.tables import History
+from libre_jax._engine.labelled import Results
+from libre_jax._engine.tables import Course, History, Trace
 from libre_jax._web.app import Pages, create_app
 from libre_jax.problems._set import Problem
 
@@ -25,13 +26,16 @@ MODULES = ["libre_jax"] + [
     for module in pkgutil.iter_modules(lj.__path__)
     if module.name[0] != "_"
 ]
-RETURNED = [Cells, History, Problem]
+RETURNED = [Cells, History, Problem, Trace, Course, Results]
 HANDED_OUT = {
     "Result",
     "State",
     "Status",
     "Cells",
     "History",
+    "Trace",
+    "Course",
+    "Results",
     "Problem",
     "Cell",
     "Context",
@@ -44,7 +48,8 @@ HANDED_OUT = {
 WITH_MEMBERS = HANDED_OUT | {"Optimizer", "Bound", "Estimate", "NeighbourEstimate", "Selection"}
 WITH_MEMBERS |= {"LocalSearch", "Iterate", "Round", "Outcome"}
 WITH_MEMBERS |= {"Partition", "Box", "Simplex", "RankedSelection", "StartRule"}
-SEQUENCE = {"__len__", "__getitem__", "__iter__"}
+WITH_MEMBERS |= {"Tightness", "FrontTightness"}
+SEQUENCE = {"__add__", "__len__", "__getitem__", "__iter__"}
 
 
 def arguments(name, function):

@@ -92,6 +92,8 @@ def at(key: str) -> Iterator[None]:
         raise ExperimentError(f"{key}.{error}") from None
     except (ValueError, TypeError) as error:
         raise ExperimentError(f"{key}: {error}") from None
+    except OSError as error:
+        raise ExperimentError(f"{key}: {error.strerror or error}.") from None
 
 
 def refuse_unknown(table: dict[str, Any], known: Iterable[str]) -> None:
