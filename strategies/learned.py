@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 import libre_jax as lj
 from libre_jax.strategies import Candidates, Cell, Context, Estimate, Selection, Supported, whole
 
-LEARNED = 0, 0, 0, 0, 0, 0, 0, 0
+LEARNED = -0.442, -0.31, -0.071, 1.344, -0.5, -0.054, -1.383, 0.023
 
 
 class ShrinkingSlope(Estimate):
