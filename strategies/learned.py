@@ -81,6 +81,6 @@ def _by_dimension(weights: Float[Array, " 2"], candidates: Candidates) -> Float[
 
 
 def algorithm(weights: ArrayLike | tuple[float, ...] = LEARNED) -> lj.Algorithm:
-    w = np.asarray(weights, float)
+    w: Any = np.asarray(weights, float)
     selection = ShallowHull(w[2], w[3], w[4:6], w[6:])
     return replace(lj.libre(lipschitz=ShrinkingSlope(w[:2]), selection=selection), name="learned")

@@ -1,4 +1,4 @@
-"""Time each format of a report on 100,000 made-up runs: 20 algorithms with 50 seeds on 100 functions."""
+"""Time each format of a report on made-up runs: 20 algorithms, 50 seeds, 100 functions."""
 
 import tempfile
 import time

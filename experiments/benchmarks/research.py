@@ -28,9 +28,7 @@ for number in parser.parse_args().classes:
     many, one = per_trial(members, 1, capacity=room), per_trial(members[0], capacity=room)
     print(f"class {number}: a trial of 64 members takes {many / one:.2f} times that of one")
     plain, traced = per_trial(lj.libre()), per_trial(lj.libre(), trace=True)
-    print(
-        f"class {number}: {1e6 * plain:.2f} us a trial, and {traced / plain:.2f} times that with a trace"
-    )
+    print(f"class {number}: {1e6 * plain:.2f} us a trial, {traced / plain:.2f} times with a trace")
     for room in (None, lj.Capacity(1 << 16, 1 << 19)):
         lanes = per_trial(lj.libre(), 2, layout="lanes", capacity=room)
         print(

@@ -45,7 +45,7 @@ def on_the_library() -> None:
     for label, result in results.items():
         median = np.median(np.where(result.success, result.first_hit, 10_000))
         print(
-            f"DIRECTGOLib, {label}: {result.success.sum()} of {len(problems)} solved, median {median:g}"
+            f"library, {label}: {result.success.sum()} of {len(problems)} solved, median {median:g}"
         )
 
 

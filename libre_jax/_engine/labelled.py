@@ -121,7 +121,7 @@ def dataset_of(result: "Result", name: Any = None, settings: Sequence[str] = ())
     for key in set(coords) & set(dims):
         full = np.broadcast_to(labels_of(result, name, settings)[key], np.shape(result.nfev))
         coords[key] = (
-            key,
+            [key],
             np.moveaxis(full, dims.index(key), 0).reshape(full.shape[dims.index(key)], -1)[:, 0],
         )
     dataset = needed("xarray", "xarray").Dataset(variables, coords)

@@ -78,7 +78,8 @@ def by_setting(tree: Any) -> Any:
         return np.broadcast_to(leaf, shape + own).reshape(int(np.prod(shape)), *own)
 
     pairs = zip(leaves, are_whole(tree), strict=True)
-    return structure.unflatten(spread(a, is_whole) if is_traced(a) else a for a, is_whole in pairs)
+    leaves = [spread(a, is_whole) if is_traced(a) else a for a, is_whole in pairs]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def shapes_in_a_run(tree: Any) -> tuple[jax.ShapeDtypeStruct, ...]:

@@ -92,14 +92,14 @@ def _judged(plan: Plan, found: _Findings, objectives: int) -> Iterator[str]:
     bounds = None if found.bounds is None else found.bounds[0]
     for rule, numbers in zip(rules, (found.constants, bounds, found.tightness), strict=True):
         # Notes can't be made up, so with them only a real run shows a NaN.
-        if numbers is not None and np.isnan(numbers).all() and not found.has_notes:
+        if numbers is not None and np.isnan(np.asarray(numbers)).all() and not found.has_notes:
             raise ValueError(
                 f"{plug_in_of(rule)}.__call__ returns NaN for every cell that it was tried on. "
                 "Mend it: libre_jax.strategies.check tells more."
             )
     if found.bounds is None or not plan.bound.linear:
         return
-    steep, flat, drop = found.bounds[:, np.isfinite(found.bounds).all(axis=0)]
+    steep, flat, drop = found.bounds[:, np.isfinite(np.asarray(found.bounds)).all(axis=0)]
     # A rule may work in float32, or far from the cell's values.
     if (abs(flat - steep - drop) > 1e-5 * (drop + abs(flat))).any():
         message = (
@@ -185,7 +185,7 @@ def _made_up_cells(plan: Plan, dimension: int) -> tuple[Cell, Float[Array, " cel
         return Cell(points, values, values[0], shrink * first.diameter, corners, first.notes)
 
     slopes = units / shrink * random.uniform(0.1, 10, _CELLS)
-    return jax.vmap(made)(values, shrink), jnp.asarray(slopes)
+    return jax.vmap(made)(jnp.asarray(values), jnp.asarray(shrink)), jnp.asarray(slopes)
 
 
 def _fails(function: Callable[[], Any]) -> bool:
@@ -275,8 +275,9 @@ def _refuse_undeclared_statistics(selection: Any, candidates: Any) -> None:
 def _try_tightness(tightness: Any, cells: Cell, slopes: Array, objectives: int) -> Array | None:
     weights = 1.0 + np.arange(objectives)
     if isinstance(tightness, FrontTightness):
-        each = {"shapes": [(3, 5)], "wanted": "its argument's shape, less the axis of objectives"}
-        spacing = _shaped(tightness, "spacing", jnp.ones((objectives, 3, 5)), **each)
+        leads = jnp.ones((objectives, 3, 5))
+        wanted = "its argument's shape, less the axis of objectives"
+        spacing = _shaped(tightness, "spacing", leads, shapes=[(3, 5)], wanted=wanted)
         _shaped(tightness, "distance", spacing, shapes=[(3, 5)], wanted="its argument's shape")
         return None
 

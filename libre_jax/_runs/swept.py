@@ -50,7 +50,7 @@ def algorithm_labels(result: Result, name: Any = None) -> np.ndarray:
 
 
 def presets_by_label(given: Any) -> dict[str, str]:
-    presets = {}
+    presets: dict[str, str] = {}
     for name, result in (given if isinstance(given, Mapping) else {None: given}).items():
         origin, runs = result._origin_and_runs()
         pairs = zip(

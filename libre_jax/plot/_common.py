@@ -34,7 +34,8 @@ def styles(ax: Any, count: int = 1) -> Iterator[dict[str, Any]]:
     """
     before = len(_series(ax))
     for number in itertools.count(before):
-        style = {"color": f"C{number % 10}", "linestyle": _DASHES[(number + number // 20) % 4]}
+        dashes = _DASHES[(number + number // 20) % 4]
+        style: dict[str, Any] = {"color": f"C{number % 10}", "linestyle": dashes}
         if before + count > len(_DASHES):
             style |= {"marker": _MARKERS[number % 10], "markersize": 4.5, "linewidth": 1.1}
             style |= {"markevery": (0.02 + 0.618 * number % 1 * 0.2, 0.2), "markeredgewidth": 0.8}

@@ -55,6 +55,7 @@ def joined(first: Part, second: Part) -> tuple[Callable[..., Any], tuple[Any, ..
 
 
 def _is_same(fun: Any, other: Any) -> bool:
+    structure: Any
     (these, structure), (those, other_structure) = map(jax.tree.flatten, (fun, other))
     pairs = zip(these, those, strict=False)
     return structure == other_structure and all(a is b or np.array_equal(a, b) for a, b in pairs)

@@ -195,7 +195,7 @@ class ProblemSet:
                 f"{len(self)} problems."
             )
         is_empty = not (range(len(self))[index] if isinstance(index, slice) else index.size)
-        places = (
+        places: Any = (
             []
             if is_empty
             else np.arange(len(self))[index if isinstance(index, slice) else index.ravel()]

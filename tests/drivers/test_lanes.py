@@ -162,7 +162,8 @@ def on(name, run):
 def bowl(x, shift, scale=1.0):
     return jnp.sum(scale * (x - shift) ** 2)
 shifts, box = np.linspace(0.2, 0.9, 8), [(0, 1)] * 2
-problems = lj.ProblemSet(bowl, box, (shifts, jax.device_put(jnp.ones(2), devices[2])), in_axes=(0, None))
+shared = jax.device_put(jnp.ones(2), devices[2])
+problems = lj.ProblemSet(bowl, box, (shifts, shared), in_axes=(0, None))
 with jax.default_device(devices[3]):
     on("chosen", lambda: lj.sweep(problems, lj.direct(), max_evals=200).x[:, 0])
     on("minimize", lambda: lj.minimize(lambda x: abs(x - 0.5).sum(), box, (), lj.direct(), 9).x)
@@ -179,7 +180,7 @@ for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
     if kind == jax.sharding.AxisType.Auto:
         run = jax.shard_map(run, mesh=mesh, in_specs=P("runs"), out_specs=P("runs"))
     compiled = jax.jit(run).lower(given).compile()
-    exchanges = re.findall(r"all-reduce|all-gather|all-to-all|collective-permute", compiled.as_text())
+    exchanges = re.findall(r"all-(?:reduce|gather|to-all)|collective-permute", compiled.as_text())
     found[kind.name] = np.asarray(compiled(given), float).round(1).tolist(), exchanges
 print(json.dumps(found))
 """

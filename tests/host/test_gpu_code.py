@@ -51,10 +51,12 @@ algorithm = {
     "direct": lj.direct(), "learned": runpy.run_path("strategies/learned.py")["algorithm"](),
 }[sys.argv[1]]
 options = Options(replace(algorithm, alpha=np.linspace(1, 40, 40) / 40), None, lj.NearMinimizer())
-found = forecast(lj.problems.gkls(4), options, CARDS["h100"].device(), 30 << 30, sys.argv[1] == "direct")
+card = CARDS["h100"].device()
+found = forecast(lj.problems.gkls(4), options, card, 30 << 30, sys.argv[1] == "direct")
 code, turn = found.code, found.code.cost_of(found.turn)
 print(json.dumps({
-    "kernels": turn.kernels, "waits": turn.waits, "copy": code.cost_of(code.entry).largest / found.lanes,
+    "kernels": turn.kernels, "waits": turn.waits,
+    "copy": code.cost_of(code.entry).largest / found.lanes,
     "shapes": " ".join(each.shape for each in code.launched(found.turn)),
     "used": found.program_bytes / (found.lanes * found.lane_bytes),
 }))
@@ -89,7 +91,8 @@ def also_for_the_card(program, *arrays, **static):
     return compiled(program, *arrays, **static)
 Program.compiled = also_for_the_card
 t = np.linspace(0, 5, 30)
-lj.fit(lambda t, a, k: a * jnp.exp(-k * t), t, 3 * np.exp(-t) + 0.01 * np.sin(9 * t), [(0, 9), (0.1, 5)])
+y = 3 * np.exp(-t) + 0.01 * np.sin(9 * t)
+lj.fit(lambda t, a, k: a * jnp.exp(-k * t), t, y, [(0, 9), (0.1, 5)])
 print(json.dumps(loops))
 """
 

@@ -138,7 +138,8 @@ def test_any_measure_tolerance_or_smaller_budget_comes_from_one_run(folder):
 
 def test_a_problem_counts_once_in_a_data_profile(folder):
     problems = "".join(
-        f'[[problems]]\nname = "own.py:line"\nlabel = "{label}"\nbounds = [[0, 10]]\nminimum = {least}\n'
+        f'[[problems]]\nname = "own.py:line"\nlabel = "{label}"\n'
+        f"bounds = [[0, 10]]\nminimum = {least}\n"
         for label, least in (("a one", 0), ("a two", 0), ("b", -1))
     )
     study(
@@ -188,7 +189,8 @@ def test_the_toms_study_from_its_published_runs_alone(command):
     assert "multimodal" in studies.frame(TOMS, table="breakdown").subset.tolist()
 
 
-CLEAN = "algorithm,problem,trials,solved,tolerance\nA,1,1069,1,0.01\nA,2,2000000,0,0.01\nB,1,12,1,0.01\n"
+CLEAN = "algorithm,problem,trials,solved,tolerance\n"
+CLEAN += "A,1,1069,1,0.01\nA,2,2000000,0,0.01\nB,1,12,1,0.01\n"
 
 
 @pytest.mark.parametrize(

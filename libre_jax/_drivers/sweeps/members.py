@@ -65,7 +65,8 @@ class Sweep:
         problems, settings, tables = self.problems, self.groups[0][1].cases.settings, runs.tables
         result = replace(runs.results, _run=runs.numbers.astype(np.int32))
         if (front := tables.get("front")) is not None:
-            result = replace(result, x=front.padded(front.rows[0]), fun=front.padded(front.rows[1]))
+            padded: list[Any] = [front.padded(rows) for rows in front.rows[:2]]
+            result = replace(result, x=padded[0], fun=padded[1])
         origin = Origin(
             axes_of(self.algorithms, self.is_list, settings, problems.shape),
             self.algorithms,
@@ -73,7 +74,7 @@ class Sweep:
             self.is_list,
             settings,
             problems.names,
-            problems.properties and list(map(", ".join, problems.properties)),
+            list(map(", ".join, problems.properties)) if problems.properties else None,
             problems.minima,
             problems.reference,
             self.job.domain.dimension,
@@ -115,7 +116,9 @@ def _digest(problems: ProblemSet) -> bytes:
 def _merged(parts: list[Finished]) -> Finished:
     """The runs of different programs. A field or a part of a trace that some lack is NaN there."""
     names = [field.name for field in fields(Result) if field.name != "_plan"]
-    unshared = {n: None for n in names if any(getattr(p.results, n, None) is None for p in parts)}
+    unshared: dict[str, Any] = {
+        n: None for n in names if any(getattr(p.results, n, None) is None for p in parts)
+    }
     parts = [part._replace(results=replace(part.results, **unshared)) for part in parts]
     if "trace" in parts[0].tables:
         traces = _alike([part.tables["trace"].rows for part in parts])

@@ -125,7 +125,7 @@ def appended(
         start, lowest, pool = carry
         ids = start + indices(stretch)
         rows, kept, lowest = jax.vmap(source.read, (0, None, 0))(runs, ids, lowest)
-        kept = ((ids < lengths[:, None]) & kept.reshape(len(slots), -1)).reshape(-1)
+        kept = ((ids < lengths[:, None]) & jnp.reshape(kept, (len(slots), -1))).reshape(-1)
         places = pool.used + running_total(kept.astype(jnp.int32)) - 1
         rows, owners = jax.tree.map(
             lambda old, new: put(old, places, lax.collapse(new, 0, 2), kept),

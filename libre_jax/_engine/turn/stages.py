@@ -249,7 +249,7 @@ def _requested(
     if setup.lattice is not None:
         points = setup.lattice.snapped(points)
     limits = per_cell, search.layout.points_per_turn, budget
-    probed = search.request and search.request.probed
+    probed = None if search.request is None else search.request.probed
     request, ids, served = search.trials.request(points, wanted, limits, probed)
     starved = (served < len(points)) & (request.count == budget)
     search = replace(

@@ -52,7 +52,7 @@ class Analysis:
             raise ValueError(
                 f"The baseline {given!r} is none of the algorithms. {suggestion(given, names)}"
             )
-        self.baseline = alike[0] if given and alike else given or next(iter(names), "")
+        self.baseline = str(alike[0] if given and alike else given or next(iter(names), ""))
         if broken := dict.fromkeys(self.every["algorithm"][self.every["nans"] > 0]):
             self.notes.append(
                 f"A plug-in of {', '.join(broken)} returned NaN for real cells, so those figures "

@@ -105,7 +105,9 @@ def _columns_of(entry: Entry, rows: list[Row], traced: Any) -> dict[str, Any]:
             "properties": [each or "" for each in own["properties"]],
             "minimum": minima,
             "floor": [
-                least + (TARGETS if ends is None else ends)[-1] if settles else np.nan
+                least + (TARGETS if ends is None else ends)[-1]
+                if settles and least is not None
+                else np.nan
                 for least, ends in zip(minima, targets, strict=True)
             ],
             "course": courses,

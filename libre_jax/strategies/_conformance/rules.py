@@ -312,7 +312,7 @@ def _tightness_faults(cells_in: Cells, tightness: Tightness) -> Iterator[str]:
 
     rule = of_a_lead if isinstance(tightness, FrontTightness) else of_a_cell
     flat, steep = (_run(rule, cells_in(3), np.full(_CASES, slope)) for slope in (0.0, 1.0))
-    if not np.isfinite([flat, steep]).all():
+    if not (np.isfinite(flat) & np.isfinite(steep)).all():
         yield "It isn't finite on some cells. Mind constant values, and a constant of 0."
     elif rule is of_a_lead and (flat.any() or (steep < 0).any()):
         yield "Its distance must be 0 between equal points, and never negative."
