@@ -23,7 +23,7 @@ def show_forecasts(
     if "jax" not in sys.modules:
         # Or JAX would look for a card, and warn that there is none.
         os.environ.setdefault("JAX_PLATFORMS", "cpu")
-    # The compiler needs nothing of what JAX leaves unused in a plug-in of another version.
+    # JAX still uses the compiler of a plug-in of another version, and only drops its solvers.
     warnings.filterwarnings("ignore", "JAX plugin .* is not compatible")
     from libre_jax._host.cards import CARDS
     from libre_jax._inputs.checks import suggestion
@@ -49,6 +49,7 @@ def show_forecasts(
 
 def _figures(algorithm: Any, number: int, device: Any) -> dict[str, Any]:
     import numpy as np
+    from jax.errors import JaxRuntimeError
 
     from libre_jax._drivers.sweeps.forecast import forecast, turns_of
     from libre_jax._drivers.sweeps.sweep import sweep
@@ -61,7 +62,15 @@ def _figures(algorithm: Any, number: int, device: Any) -> dict[str, Any]:
 
     # An algorithm whose alpha is 0 has no use for one, and runs as many copies.
     problems, alphas = gkls(number), np.linspace(1, ALPHAS, ALPHAS) / ALPHAS * bool(algorithm.alpha)
-    found = forecast(problems, at(alphas), device, MEMORY)
+    try:
+        found = forecast(problems, at(alphas), device, MEMORY)
+    except JaxRuntimeError as error:
+        if "No FFI handler" not in str(error):
+            raise
+        raise ValueError(
+            "This algorithm calls CUDA's solvers, which JAX loads only if jaxlib and its CUDA "
+            "plug-in have the same version. Install jax, jaxlib and jax-cuda12-plugin alike."
+        ) from error
     cost, some = found.code.cost_of(found.turn), np.unique(alphas[[0, ALPHAS // 2, -1]])
     iterations = sweep(problems, at(some).algorithm, stop=NearMinimizer(), progress=False).nit
     setting, longest = np.unravel_index(iterations.argmax(), iterations.shape)

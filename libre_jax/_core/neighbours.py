@@ -14,6 +14,7 @@ from libre_jax._core.arrays import (
     from_ordered_bits,
     indices,
     inside,
+    materialized,
     ordered_bits,
     reduced,
     staged,
@@ -67,7 +68,8 @@ class Neighbours(eqx.Module):
 
     def cleared(self, where: Bool[Array, ""]) -> Self:
         length, longest = (jnp.where(where, 0, a) for a in (self.length, self.longest))
-        return replace(self, length=length, longest=longest)
+        # A reader that cleared the old lengths for itself would keep them alive, at a copy's cost.
+        return replace(self, length=materialized(length), longest=longest)
 
     def with_lists_of(self, smaller: Any) -> Self:
         def by_trial(each: Self) -> Self:
