@@ -27,7 +27,9 @@ for number in parser.parse_args().classes:
     members, room = list(map(learned["algorithm"], weights)), lj.Capacity(groups=96)
     many, one = per_trial(members, 1, capacity=room), per_trial(members[0], capacity=room)
     print(f"class {number}: a trial of 64 members takes {many / one:.2f} times that of one")
-    plain, traced = per_trial(lj.libre()), per_trial(lj.libre(), trace=True)
+    # By turns, so that a machine's slow minute hits both alike.
+    pairs = [[per_trial(lj.libre(), 1, trace=trace) for trace in (False, True)] for _ in range(15)]
+    plain, traced = np.min(pairs, axis=0)
     print(f"class {number}: {1e6 * plain:.2f} us a trial, {traced / plain:.2f} times with a trace")
     for room in (None, lj.Capacity(1 << 16, 1 << 19)):
         lanes = per_trial(lj.libre(), 2, layout="lanes", capacity=room)

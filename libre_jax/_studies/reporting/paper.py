@@ -189,7 +189,7 @@ def _versions(analysis: Analysis) -> str:
     made = [task["environment"] for task in analysis.tasks.values()]
     if analysis.presets:
         made = [{name: metadata.version(name) for name in _PACKAGES[:-1]}]
-    if not made:
+    if not any(made):
         return ""
     others = [
         key
