@@ -9,6 +9,7 @@ from libre_jax._engine.labelled import labels_of
 from libre_jax._engine.origin import varying
 from libre_jax._engine.result import Result
 from libre_jax._engine.status import Status
+from libre_jax._inputs.fields import plug_in_of
 from libre_jax._runs.frame import completed, is_frame
 from libre_jax.measures import hypervolume
 
@@ -50,13 +51,15 @@ def algorithm_labels(result: Result, name: Any = None) -> np.ndarray:
 
 
 def presets_by_label(given: Any) -> dict[str, str]:
+    """An algorithm with a user's own part is no preset, and has no publication to cite."""
     presets: dict[str, str] = {}
     for name, result in (given if isinstance(given, Mapping) else {None: given}).items():
         origin, runs = result._origin_and_runs()
         pairs = zip(
             algorithm_labels(result, name).flat, np.ravel(origin.member_of(runs)), strict=True
         )
-        presets |= {label: origin.plans[member].name for label, member in pairs}
+        names = ["" if plug_in_of(plan) else plan.name for plan in origin.plans]
+        presets |= {label: names[member] for label, member in pairs}
     return presets
 
 

@@ -113,7 +113,7 @@ def _cited(name: str) -> str:
     keys = [
         key
         for key, entry in _references().items()
-        if name in "".join(re.findall(r"keywords = \{(.*)\}", entry)).split(", ")
+        if any(name in each.split(", ") for each in re.findall(r"keywords = \{(.*)\}", entry))
         or any("".join(each) in entry for each in doi)
     ]
     return f"~\\cite{{{','.join(keys)}}}" if keys else ""
@@ -135,14 +135,13 @@ def _settings(analysis: Analysis, kinds: set[str]) -> str:
         for pool, label in zip(runs["pool"], runs["problems"], strict=True)
     }
     if not entries:
-        sets = {
-            name: "gkls" if str(runs["function"][0]).startswith("GKLS") else "" for name in sets
-        }
+        # The sets of a sweep have no names, but GKLS functions say what they are.
+        sets = {"GKLS": "gkls"} if all(str(f).startswith("GKLS") for f in runs["function"]) else {}
     sizes = sorted({int(each) for each in runs["dimension"] if each == each})
     sentences = [
         f"We compare {_listed(latex_text(label) + _cited(name) for label, name in names.items())}.",
-        f"The {len(set(runs.problem_ids)):,} problems are those of "
-        + _listed(latex_text(name) + _cited(family) for name, family in sets.items())
+        f"There are {len(set(runs.problem_ids)):,} problems"
+        + (f", from {_listed(latex_text(n) + _cited(f) for n, f in sets.items())}" if sets else "")
         + (
             f", in {' to '.join(map(str, dict.fromkeys([sizes[0], sizes[-1]])))} variables."
             if sizes
