@@ -75,18 +75,19 @@ def test_lanes_that_stall_and_grow_together_make_the_same_trials(monkeypatch):
     problems = lj.ProblemSet(
         bent, plain.bounds, plain.args, minimizers=plain.minimizers, delta=1e-4
     )
-    options = Options(algorithm, 400, NEAR, capacity=lj.Capacity(256, 1024))
 
-    def run(how):
-        sweep = planned(problems, options, Conduct(True, True, devices=jax.devices(), layout=how))
-        sweep.groups[0][1].most_lanes = 32 if how == "lanes" else None
+    def run(room=None, most_lanes=None):
+        conduct = Conduct(True, True, devices=jax.devices(), layout="lanes")
+        sweep = planned(problems, Options(algorithm, 400, NEAR, capacity=room), conduct)
+        sweep.groups[0][1].most_lanes = most_lanes
         return sweep.run(), sweep.groups[0][1].turns
 
     sent, first_rows = [], collector._first_rows
     monkeypatch.setattr(collector, "_first_rows", lambda a, n: sent.append(n) or first_rows(a, n))
+    usual, _ = run()
     monkeypatch.setattr(capacity, "_PROBES", 1)
     monkeypatch.setattr(capacity, "_RATED", 8)
-    (stalling, turns), (usual, _) = run("lanes"), run("loops")
+    stalling, turns = run(lj.Capacity(256, 1024), 32)
     assert (usual.nfev > 256).sum() > 10
     assert turns > 2 * usual.nit.max()
     np.testing.assert_array_equal(counts(stalling), counts(usual))
