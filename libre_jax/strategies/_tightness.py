@@ -4,11 +4,12 @@ A cell's bounding point (3.45) holds its lower bound on each objective. The cell
 tightness are the best.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.lax import platform_dependent
 from jaxtyping import Array, Float
 
 from libre_jax._core.arrays import fold
@@ -111,7 +112,10 @@ class WorstCase(Tightness):
         ]
         start, stop = jnp.maximum(ends[0] - drop * tips, ends[1] - drop * (1 - tips))
         span = jnp.sum((stop - start) ** 2)
-        along = jnp.clip(jnp.where(span > 0, (ends - start) @ (stop - start) / span, 0), 0, 1)
+        # A CPU's default has full precision too. It rounds otherwise, and that orders tied cells.
+        on_cpu = partial(jnp.matmul, precision="default")
+        ahead = platform_dependent(ends - start, stop - start, cpu=on_cpu, default=jnp.matmul)
+        along = jnp.clip(jnp.where(span > 0, ahead / span, 0), 0, 1)
         return reduce(
             jnp.maximum, jnp.linalg.norm(ends - start - along[:, None] * (stop - start), axis=1)
         )

@@ -40,25 +40,13 @@ def test_lanes_give_the_published_counts(numbers):
     np.testing.assert_array_equal(counts(result), COUNTS[np.isin(COUNTS[:, 0], numbers), 2:])
 
 
-TIED = "pijavskij_shubert", "worst_case"
-"""They divide one cell at a time, and rounding orders cells that tie by symmetry."""
+# The two halves of Pijavskij's interval tie, and unoptimized lanes round them otherwise.
+MARKS = {"pijavskij_shubert": pytest.mark.optimized}
+PRESETS = [name for name in snapshot.ALGORITHMS if "-D" not in name] + ["1-DTDV-GL"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", TIED)
-def test_lanes_make_the_same_trials_but_for_the_order_of_ties(name):
-    build, problems = snapshot.ALGORITHMS[name]
-    run = partial(lj.sweep, problems(2), build(), max_evals=snapshot.BUDGET, history=True)
-    for own, usual in zip(run(layout="lanes").history.x, run().history.x, strict=True):
-        apart = abs(own[:, None] - usual).max(axis=2)
-        # The budget may end amid a tie.
-        assert max(apart.min(axis=0)[:-8].max(), apart.min(axis=1)[:-8].max()) < 1e-12
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [n for n in snapshot.ALGORITHMS if "-D" not in n and n not in TIED] + ["1-DTDV-GL"]
-)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=MARKS.get(n, ())) for n in PRESETS])
 def test_lanes_make_the_stored_trials(name, monkeypatch):
     monkeypatch.setattr(lj, "sweep", partial(lj.sweep, layout="lanes"))
     np.testing.assert_allclose(snapshot.taken(name, 2), snapshot.stored(name, 2), atol=1e-8)
