@@ -218,6 +218,7 @@ def test_published_runs_are_read_as_people_save_them(folder, content):
         ("1069", "1.069", "line 2: trials is 1.069, which may be"),
         ("12,1", "12,maybe", "line 4: solved is 'maybe'"),
         ("B,1", "A,1", "line 4: it is the run of line 2 again"),
+        ("A,2", "a.,2", "'A' and 'a.' may be one algorithm"),
         ("B,1", "B,Total", "sums other lines up"),
         ("trials", "cost", "needs a line of headings"),
     ],

@@ -3,7 +3,9 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -42,11 +44,25 @@ def published_runs(path: Path) -> list[dict[str, Any]]:
         raise ValueError(f"{path.name} has more than 64 MiB. Split it.")
     try:
         runs = list(_runs_in(decoded(path.read_bytes(), _MOST_BYTES)))
+        _refuse_two_spellings(runs)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path.name}: {error}") from None
     if not runs:
         raise ValueError(f"{path.name} has headings, and no runs.")
     return runs
+
+
+def _refuse_two_spellings(runs: list[dict[str, Any]]) -> None:
+    """DIRECT-l and DIRECT-L are two algorithms, and then they have problems in common."""
+    ran: dict[str, set[Any]] = {}
+    for run in runs:
+        ran.setdefault(run["algorithm"], set()).add((run.get("problem"), run.get("function")))
+    plain = {name: unicodedata.normalize("NFKC", name).casefold().strip(".") for name in ran}
+    for one, other in combinations(ran, 2):
+        if plain[one] == plain[other] and not ran[one] & ran[other]:
+            raise ValueError(
+                f"{one!r} and {other!r} may be one algorithm. Spell them alike, or further apart."
+            )
 
 
 def _key(heading: str) -> str:
@@ -127,7 +143,7 @@ def _typed(cells: dict[str, str], separator: str) -> dict[str, Any]:
 
 def _text(cell: str) -> str | None:
     """Our own CSV files put an apostrophe before what might start a formula."""
-    return re.sub(r"^'(?=[=+\-@])", "", cell) or None
+    return re.sub(r"^'(?=[=+\-@])", "", unicodedata.normalize("NFC", cell)) or None
 
 
 def _number(column: str, cell: str, separator: str) -> float | None:
