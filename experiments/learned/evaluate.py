@@ -14,7 +14,7 @@ import libre_jax as lj
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("sets", nargs="*", default=[*"12345678", "other", "library"])
-parser.add_argument("--alphas", type=float, nargs="*", default=[0.2, 0.3, 0.4])
+parser.add_argument("--alphas", type=float, nargs="*", default=[0.1, 0.2, 0.3, 0.4])
 options = parser.parse_args()
 learned = runpy.run_path(str(Path(__file__).parents[2] / "strategies/learned.py"))["algorithm"]()
 algorithms = {"learned": learned} | {f"libre({alpha})": lj.libre(alpha) for alpha in options.alphas}
@@ -38,12 +38,12 @@ def first_hits(name: str, problems: lj.ProblemSet) -> None:
 
 
 def on_the_library() -> None:
-    problems = lj.problems.directgolib(2, instances=range(1, 6))
+    problems = lj.problems.directgolib(2, instances=1)
     stop = lj.Target(problems.minima + 1e-4 * np.where(problems.minima, abs(problems.minima), 1))
-    room = lj.Capacity(groups=128)
-    results = lj.sweep(problems, algorithms, stop=stop, max_evals=10_000, capacity=room)
+    room = lj.Capacity(2048, 8192, groups=256)
+    results = lj.sweep(problems, algorithms, stop=stop, max_evals=2_000, capacity=room)
     for label, result in results.items():
-        median = np.median(np.where(result.success, result.first_hit, 10_000))
+        median = np.median(np.where(result.success, result.first_hit, 2_000))
         print(
             f"library, {label}: {result.success.sum()} of {len(problems)} solved, median {median:g}"
         )
