@@ -61,7 +61,7 @@ print(json.dumps({
     "used": found.program_bytes / (found.lanes * found.lane_bytes),
 }))
 """
-KERNELS = {"all_verts": 113, "local": 124, "direct": 98, "learned": 999}
+KERNELS = {"all_verts": 113, "local": 124, "direct": 98, "learned": 104}
 """A twentieth above the counts of XLA's CUDA compiler 0.12.1."""
 
 
