@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from functions import Recorded
+from marks import for_ci
 from paths import DATA
 from scipy import optimize
 
@@ -318,7 +319,10 @@ def test_quadratic_programs_meet_their_optimality_conditions(x64):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "name"),
-    [(cec2006, 5), (cec2006, 10), (cec2006, 14), (nist, "mgh10"), (design, "spring")],
+    for_ci(
+        [(cec2006, 5), (cec2006, 10), (cec2006, 14), (nist, "mgh10"), (design, "spring")],
+        lambda family, name: name not in (10, 14),
+    ),
 )
 def test_published_optima_are_reached(family, name):
     (problem,) = family(name)
