@@ -41,7 +41,7 @@ class Source(NamedTuple):
 class Pool(NamedTuple):
     rows: Any
     slots: Int[Array, " size"]
-    """For each row, the place of its run among the call's results."""
+    """For each row, the place of its run among the call's results, or -1 if it is unused."""
     used: Int[Array, ""]
 
 
@@ -99,7 +99,7 @@ def empty_pool(source: Source, runs: Run) -> Pool:
     size = max(layout.trials + lanes * rows_for_a_lane(layout), _LEAST_ROWS)
     run = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), runs)
     rows = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), row_of(source, run))
-    return Pool(rows, jnp.zeros(size, jnp.int32), jnp.int32(0))
+    return Pool(rows, jnp.full(size, -1, jnp.int32), jnp.int32(0))
 
 
 def lengths_of(source: Source, runs: Run, ended: Bool[Array, " lanes"]) -> Int[Array, " lanes"]:
