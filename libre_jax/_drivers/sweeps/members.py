@@ -114,7 +114,7 @@ def _digest(problems: ProblemSet) -> bytes:
 
 
 def _merged(parts: list[Finished]) -> Finished:
-    """The runs of different programs. A field or a part of a trace that some lack is NaN there."""
+    """The runs of different programs. A field that some lack is dropped, an own number is NaN."""
     names = [field.name for field in fields(Result) if field.name != "_plan"]
     unshared: dict[str, Any] = {
         n: None for n in names if any(getattr(p.results, n, None) is None for p in parts)
