@@ -117,9 +117,10 @@ def dataset_of(result: "Result", name: Any = None, settings: Sequence[str] = ())
         own += ["objective"] if is_front and by_objective else []
         own += [f"{key}_{axis}" for axis in range(array.ndim - len(dims) - len(own))]
         variables[key] = (*dims, *own), array
-    coords = {key: _reduced(a, dims) for key, a in labels_of(result, name, settings).items()}
+    labels = labels_of(result, name, settings)
+    coords = {key: _reduced(a, dims) for key, a in labels.items()}
     for key in set(coords) & set(dims):
-        full = np.broadcast_to(labels_of(result, name, settings)[key], np.shape(result.nfev))
+        full = np.broadcast_to(labels[key], np.shape(result.nfev))
         coords[key] = (
             [key],
             np.moveaxis(full, dims.index(key), 0).reshape(full.shape[dims.index(key)], -1)[:, 0],

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from functools import cache
 from importlib import metadata
 from importlib.resources import files
 from itertools import groupby
@@ -98,6 +99,7 @@ def _pages_of(section: Section) -> Iterator[Section]:
     yield section._replace(rows=page)
 
 
+@cache
 def _references() -> dict[str, str]:
     text = files(__package__).joinpath("references.bib").read_text()
     return {found[1]: found[0] for found in re.finditer(r"@\w+\{(\w+),.*?\n\}\n", text, re.DOTALL)}
