@@ -121,7 +121,9 @@ class Pages:
     def task(self, number: int, key: str) -> str:
         plan = self._plan(number)
         entry = next((entry for entry in plan.entries if entry.task.key == key), None) or abort(404)
-        analysis = of_experiment(replace(plan, entries=[entry], publications=[]), self.store)
+        reporting = plan.reporting._replace(baseline=None)
+        alone = replace(plan, entries=[entry], publications=[], reporting=reporting)
+        analysis = of_experiment(alone, self.store)
         stored = self.store.task(analysis.tasks[0]["key"] if analysis.tasks else key)
         rows = [{k: v for k, v in row.items() if k not in _OF_THE_TASK} for row in analysis.runs()]
         filled = {name for row in rows for name, value in row.items() if value is not None}

@@ -1,18 +1,15 @@
 import os
 import re
-import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
 
 import pytest
+from browser import needs_a_browser, new_page
 
+from libre_jax import studies
 from libre_jax._studies.store import Store
 from libre_jax._web.app import Pages, create_app
-
-BROWSER = (
-    shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-)
 
 
 @pytest.fixture
@@ -64,22 +61,14 @@ def address(tmp_path):
         yield found
 
 
-needs_a_browser = pytest.mark.skipif(
-    not BROWSER and not os.environ.get("CI"),
-    reason="Chromium isn't installed, so no page is tried in a browser",
-)
-
-
 @pytest.mark.slow
 @pytest.mark.optimized
 @needs_a_browser
 def test_from_the_form_to_a_tasks_page_in_chromium(address, tmp_path):
-    from playwright.sync_api import expect, sync_playwright
+    from playwright.sync_api import expect
 
     title = "<script>alert('x')</script> & co"
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=BROWSER).new_page()
-        page.set_default_timeout(180_000)
+    with new_page() as page:
         page.goto(address)
         page.get_by_role("link", name="New experiment").first.click()
         page.get_by_label("Title").fill(title)
@@ -138,6 +127,17 @@ def test_a_mistake_stands_beside_its_field_in_the_forms_words(client, folder, fi
         assert not re.search(r"(problems|algorithms)\[", message)
 
 
+def test_each_task_has_a_page_with_its_runs(client, tmp_path):
+    (file := tmp_path / "study.toml").write_text(
+        'problems = {family = "gkls", class = 1, numbers = "1-3"}\n'
+        'algorithms = {name = "scipy.direct", locally_biased = [false, true]}'
+    )
+    studies.run(file, tmp_path / "results.sqlite")
+    client.get("/?token=secret")
+    links = re.findall(r'href="(\S+/tasks/\w+)"', client.get("/experiments/1").text)
+    assert [client.get(link).text.count("<tr>") for link in links] == [4, 4]
+
+
 def test_an_experiment_is_copied_and_deleted(client):
     assert (
         post(client, "/new", title="First", classes="1", algorithms="direct").location
@@ -177,25 +177,22 @@ algorithms = [{solver = "own.py:waits", seed = "1-3"}, {solver = "own.py:exits"}
 """
 
 
-def created_in(playwright, address, folder):
+def create_in(page, address, folder):
     (folder / "own.py").write_text(WAITING)
-    page = playwright.chromium.launch(executable_path=BROWSER).new_page()
-    page.set_default_timeout(120_000)
     page.goto(address)
     page.get_by_role("link", name="New experiment").first.click()
     page.locator("textarea").fill(STUDY)
     page.get_by_role("button", name="Create from this text").click()
-    return page
 
 
 @pytest.mark.slow
 @needs_a_browser
 def test_lowering_the_workers_interrupts_no_task_in_chromium(address, folder):
-    from playwright.sync_api import expect, sync_playwright
+    from playwright.sync_api import expect
 
     starts = folder / "starts"
-    with sync_playwright() as playwright:
-        page = created_in(playwright, address, folder)
+    with new_page() as page:
+        create_in(page, address, folder)
         page.get_by_label("Workers").fill("2")
         page.get_by_role("button", name="Start").click()
         for _ in range(600):
@@ -232,7 +229,7 @@ def test_lowering_the_workers_interrupts_no_task_in_chromium(address, folder):
 @needs_a_browser
 def test_the_pages_run_tasks_on_a_separate_scheduler_in_chromium(folder):
     from distributed import LocalCluster
-    from playwright.sync_api import expect, sync_playwright
+    from playwright.sync_api import expect
 
     for seed in (1, 2, 3):
         (folder / f"go{seed}").touch()
@@ -240,9 +237,9 @@ def test_the_pages_run_tasks_on_a_separate_scheduler_in_chromium(folder):
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **places) as cluster,
         served(folder, "--scheduler", cluster.scheduler_address) as address,
-        sync_playwright() as playwright,
+        new_page() as page,
     ):
-        page = created_in(playwright, address, folder)
+        create_in(page, address, folder)
         expect(page.get_by_label("Workers")).to_have_count(0)
         page.get_by_role("button", name="Start").click()
         page.get_by_text("3 of 4 tasks done, 1 failed", exact=True).wait_for()
