@@ -21,6 +21,8 @@ LINKS_KERNELS = jax.__version_info__ >= (0, 12, 1)
 KERNEL_OPTIONS: dict[str, Any] = {
     # Otherwise sums go to a library, and one library call keeps all the kernels apart.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # In JAX 0.12.2 this lowering doubles the time of a sweep.
+    "xla_cpu_use_new_xtile_lowering": False,
     # Linked kernels run no faster at a higher level, and take a quarter longer to compile.
     "xla_backend_optimization_level": 1,
 }
