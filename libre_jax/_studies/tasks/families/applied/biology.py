@@ -80,7 +80,7 @@ def oral_dose(x: Float[np.ndarray, "6"]) -> float:
     """Fit a two-compartment model to synthetic concentrations of a drug, on a log scale.
 
     The variables are the decimal logarithms of four rates and a volume, and a lag, which makes
-    kinks. See M. Gibaldi and D. Perrier, Pharmacokinetics (1982).
+    kinks.
     """
     ratios = (concentrations(x) + _DETECTION_LIMIT) / (_MEASURED + _DETECTION_LIMIT)
     return np.sum(np.log(ratios) ** 2)

@@ -20,8 +20,7 @@ def _tank(coolant: float, heat: float, reactant: float, _: float) -> tuple[float
 def stirred_tank(x: Float[np.ndarray, "13"]) -> float:
     """Steer a stirred tank to its steady state at a quadratic cost, with 13 flows of coolant.
 
-    Letting the reaction ignite is a local minimum. See R. Luus, Iterative Dynamic Programming
-    (2000).
+    Letting the reaction ignite is a local minimum.
     """
     return runge_kutta(_tank, (0.09, 0.09, 0), x.tolist(), 0.78 / len(x), 5)[-1, 2]
 
@@ -34,10 +33,7 @@ def _batch(kelvin: float, reactant: float, product: float) -> tuple[float, float
 
 @model([(298, 398)] * 10, -0.610070181, "found")
 def batch_reactor(x: Float[np.ndarray, "10"]) -> float:
-    """Return minus the yield of B in the reactions A -> B -> C, under ten temperatures in turn.
-
-    See W. Ray, Advanced Process Control (1981).
-    """
+    """Return minus the yield of B in the reactions A -> B -> C, under ten temperatures in turn."""
     return -runge_kutta(_batch, (1, 0), x.tolist(), 1 / len(x), 4)[-1, 1]
 
 
@@ -46,7 +42,7 @@ def pid(x: Float[np.ndarray, "3"]) -> float:
     """Tune a PID controller's gains by the integral of time times the absolute error of a step.
 
     The plant is made up: three lags and a dead time of a second each, behind an actuator that
-    saturates. The criterion is that of D. Graham and R. Lathrop, AIEE Transactions 72 (1953).
+    saturates.
     """
     proportional, integral, derivative = x.tolist()
     step, delayed = 0.1, deque([0.0] * 10)
@@ -72,8 +68,7 @@ _FORCING = np.linspace(0.4, 1.7, 1000)
 def absorber(x: Float[np.ndarray, "2"]) -> float:
     """Return the peak response of an undamped machine that carries a tuned mass damper.
 
-    The variables are the damper's frequency and damping ratios. See J. Den Hartog, Mechanical
-    Vibrations (1956).
+    The variables are the damper's frequency and damping ratios.
     """
     tuning, damping = x
     link, squared = tuning**2 + 2j * damping * tuning * _FORCING, _FORCING**2

@@ -48,8 +48,7 @@ _READINGS = np.array(
 def transistor(x: Float[np.ndarray, "9"]) -> float:
     """Solve the nine Ebers-Moll equations of a transistor, by log(1 + their sum of squares).
 
-    Without the logarithm, random points are so high that every target would be trivial. See
-    H. Ratschek and J. Rokne, Journal of Global Optimization 3 (1993).
+    Without the logarithm, random points are so high that every target would be trivial.
     """
     g1, g2, g3, g4, g5 = _READINGS
     coupling, drop = 1 - x[0] * x[1], g1 - 1e-3 * g3 * x[6]

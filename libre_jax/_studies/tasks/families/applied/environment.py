@@ -42,8 +42,7 @@ _GAUGED *= frozen_random(4).lognormal(0, 0.1, _DAYS)
 def catchment(x: Float[np.ndarray, "5"]) -> float:
     """Calibrate HYMOD to synthetic rain and flow, by one less the Nash-Sutcliffe efficiency.
 
-    A soil store spills into three quick reservoirs and a slow one. See T. Wagener and others,
-    Hydrology and Earth System Sciences 5 (2001).
+    A soil store spills into three quick reservoirs and a slow one.
     """
     return np.mean((_streamflow(x) - _GAUGED) ** 2) / _GAUGED.var()
 
@@ -59,7 +58,7 @@ def gaussian_process(x: Float[np.ndarray, "4"]) -> float:
     """Return the negative log marginal likelihood of a synthetic, nearly periodic series.
 
     The variables are the amplitude, decay time, period and noise, all but the period as decimal
-    logarithms. See C. Rasmussen and C. Williams, Gaussian Processes for Machine Learning (2006).
+    logarithms.
     """
     amplitude, decay, period, noise = 10 ** x[0], 10 ** x[1], x[2], 10 ** x[3]
     kernel = np.exp(-0.5 * (_LAGS / decay) ** 2 - 2 * np.sin(np.pi * _LAGS / period) ** 2)

@@ -26,8 +26,7 @@ _PATH = _coupler_curve(LINKAGE)
 def linkage(x: Float[np.ndarray, "9"]) -> float:
     """Size a four-bar linkage to trace 12 synthetic points on time, by the root mean square error.
 
-    It fails where the crank can't turn fully. See J. Cabrera, A. Simon and M. Prado, Mechanism and
-    Machine Theory 37 (2002).
+    It fails where the crank can't turn fully.
     """
     return np.sqrt(np.mean(np.abs(_coupler_curve(x) - _PATH) ** 2))
 
@@ -51,9 +50,6 @@ _GOAL = _pose(JOINTS)
 
 @model([(-2.9, 2.9), (-2, 2)] * 3 + [(-3, 3)], 0.0, "exact")
 def robot_arm(x: Float[np.ndarray, "7"]) -> float:
-    """Find the seven joint angles at which a made-up arm reaches a pose, by the squared errors.
-
-    The links follow J. Denavit and R. Hartenberg, Journal of Applied Mechanics 22 (1955).
-    """
+    """Find the seven joint angles at which a made-up arm reaches a pose, by the squared errors."""
     errors = (_pose(x) - _GOAL) ** 2
     return errors[:, 3].sum() + 0.1 * errors[:, :3].sum()

@@ -15,7 +15,7 @@ def lennard_jones(x: Float[np.ndarray, "18"]) -> float:
     """Return the energy of eight Lennard-Jones atoms, whose pairs rest at a distance of 1.
 
     The first atom is at the origin, the second on an axis and the third in a plane. The record is
-    from D. Wales and J. Doye, Journal of Physical Chemistry A 101 (1997).
+    that of J. Doye's online table of such clusters.
     """
     atoms = np.zeros((_ATOMS, 3))
     atoms[_FREE] = x

@@ -15,10 +15,7 @@ _CUSTOMERS, _DEMANDS = _points(frozen_random(7).rand(100)), frozen_random(8).ran
 
 @model([(0, 1)] * 10, 34.4843705, "found")
 def facilities(x: Float[np.ndarray, "10"]) -> float:
-    """Place five depots, by the weighted distances of 50 synthetic customers to their nearest.
-
-    See L. Cooper, "Location-allocation problems", Operations Research 11 (1963).
-    """
+    """Place five depots, by the weighted distances of 50 synthetic customers to their nearest."""
     return np.abs(_points(x)[:, None] - _CUSTOMERS).min(axis=0) @ _DEMANDS
 
 
@@ -38,8 +35,7 @@ _LINKS = np.triu(_RANGES < _RADIO_RANGE, 1)
 def sensors(x: Float[np.ndarray, "20"]) -> float:
     """Locate ten sensors from exact, synthetic ranges to neighbours, by the squared errors.
 
-    Four anchors have known places. See P. Biswas and Y. Ye, "Semidefinite programming for ad hoc
-    wireless sensor network localization" (2004).
+    Four anchors have known places.
     """
     return np.sum((_ranges(x) - _RANGES)[_LINKS] ** 2)
 
@@ -51,8 +47,7 @@ _FIRST, _SECOND = np.triu_indices(7, 1)
 def packing(x: Float[np.ndarray, "14"]) -> float:
     """Spread seven points in a square, and return minus their least distance.
 
-    It is the same as packing equal circles. See P. Szabo and others, New Approaches to Circle
-    Packing in a Square (2007).
+    It is the same as packing equal circles.
     """
     points = _points(x)
     return -np.abs(points[_FIRST] - points[_SECOND]).min()

@@ -37,8 +37,7 @@ _OVERLAPS, _START = _END > _LAG // 2, np.minimum(abs(_LAG - _END), _PULSES)
 def radar(x: Float[np.ndarray, "8"]) -> float:
     """Return the largest sample of the autocorrelation of a polyphase radar code.
 
-    The variables are phase differences. See N. Mladenovic and others, European Journal of
-    Operational Research 151 (2003).
+    The variables are phase differences.
     """
     phases = np.concatenate([[0], x.cumsum()])
     samples = (_OVERLAPS * np.cos(phases[_END] - phases[_START])).sum(axis=1)
@@ -53,8 +52,7 @@ _SINES = np.linspace(0.12, 1, 250)
 def antenna(x: Float[np.ndarray, "8"]) -> float:
     """Return the peak sidelobe, in decibels, of a symmetric line of 16 equally fed elements.
 
-    The variables are the gaps from the middle outward, in wavelengths. The sizes are made up, and
-    the array factor is as in C. Balanis, Antenna Theory.
+    The variables are the gaps from the middle outward, in wavelengths. The sizes are made up.
     """
     positions = x.cumsum() - x[0] / 2
     return 20 * np.log10(np.abs(np.cos(2 * pi * positions[:, None] * _SINES).mean(axis=0)).max())
@@ -70,8 +68,7 @@ def iir_filter(x: Float[np.ndarray, "6"]) -> float:
     """Fit the magnitude of two second-order sections to a made-up pass band, by least squares.
 
     The variables are the angles of two zeros on the unit circle, and the angles and radii of two
-    poles. The best gain is solved for, as in K. Steiglitz, IEEE Transactions on Audio and
-    Electroacoustics 18 (1970).
+    poles. The best gain is solved for.
     """
     angles, radii = x[:4, None], np.concatenate([[1, 1], x[4:]])[:, None]
     factors = np.abs(1 - 2 * radii * np.cos(angles) * _DELAY + (radii * _DELAY) ** 2)
@@ -89,8 +86,7 @@ _FRESNEL = np.diff(INDICES) / (INDICES[1:] + INDICES[:-1])
 def coating(x: Float[np.ndarray, "6"]) -> float:
     """Return the mean percentage of visible light that glass with six thin layers reflects.
 
-    The variables are thicknesses in nanometres. The design is made up, and the optics are as in
-    H. Macleod, Thin-Film Optical Filters.
+    The variables are thicknesses in nanometres. The design is made up.
     """
     round_trips = np.exp(-4j * pi * (INDICES[1:-1] * x)[:, None] / WAVELENGTHS)
     reflected = _FRESNEL[0]
