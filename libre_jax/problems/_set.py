@@ -174,7 +174,7 @@ class ProblemSet:
             minimizers=of_both("minimizers"),
             delta=deltas if deltas is None or np.ptp(deltas) else deltas[0],
             minima=of_both("minima"),
-            reference=np.max(references, axis=0) if len(references) == 2 else None,
+            reference=np.max(references, axis=0).tolist() if len(references) == 2 else None,
             names=self.names and others.names and self.names + others.names,
             properties=self.properties
             and others.properties
