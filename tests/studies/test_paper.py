@@ -219,6 +219,7 @@ def test_published_runs_are_read_as_people_save_them(folder, content):
         ("12,1", "12,maybe", "line 4: solved is 'maybe'"),
         ("B,1", "A,1", "line 4: it is the run of line 2 again"),
         ("A,2", "a.,2", "'A' and 'a.' may be one algorithm"),
+        ("B,1", "B,-", "line 4: it names no algorithm or no problem"),
         ("B,1", "B,Total", "sums other lines up"),
         ("trials", "cost", "needs a line of headings"),
     ],
@@ -227,6 +228,12 @@ def test_an_unclear_table_of_runs_names_its_line(folder, old, new, message):
     Path("runs.csv").write_text(CLEAN.replace(old, new))
     with pytest.raises(ValueError, match=message):
         studies.frame("runs.csv")
+
+
+def test_a_problem_is_one_in_any_letter_case(folder):
+    Path("runs.csv").write_text("algorithm,function,trials\nA,Booth,9\nB,BOOTH,7\n")
+    ranks = studies.frame("runs.csv", table="ranks")
+    assert dict(zip(ranks["algorithm"], ranks["mean_rank"], strict=True)) == {"A": 2, "B": 1}
 
 
 GKLS = """title = "Étude of \u03b1"

@@ -57,12 +57,15 @@ def _refuse_two_spellings(runs: list[dict[str, Any]]) -> None:
     ran: dict[str, set[Any]] = {}
     for run in runs:
         ran.setdefault(run["algorithm"], set()).add((run.get("problem"), run.get("function")))
-    plain = {name: unicodedata.normalize("NFKC", name).casefold().strip(".") for name in ran}
     for one, other in combinations(ran, 2):
-        if plain[one] == plain[other] and not ran[one] & ran[other]:
+        if _plain(one) == _plain(other) and not ran[one] & ran[other]:
             raise ValueError(
                 f"{one!r} and {other!r} may be one algorithm. Spell them alike, or further apart."
             )
+
+
+def _plain(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip(".")
 
 
 def _key(heading: str) -> str:
@@ -90,6 +93,7 @@ def _runs_in(text: str) -> Iterator[dict[str, Any]]:
     if ("trials" in keys) != ("algorithm" in keys) or not ("trials" in keys or algorithms):
         raise ValueError(_FORMS)
     seen: dict[Any, int] = {}
+    spellings: dict[tuple[str, str], str] = {}
     for cells in reader:
         if not any(map(str.strip, cells)) or list(map(_key, cells)) == keys:
             continue
@@ -100,6 +104,9 @@ def _runs_in(text: str) -> Iterator[dict[str, Any]]:
                 )
             row = dict(zip(keys, [*map(str.strip, cells), *[""] * len(keys)], strict=False))
             known = {key: cell for key, cell in row.items() if key in _SPELLINGS}
+            # Letter case tells algorithms apart, but nothing else: the first spelling stands.
+            for key in known.keys() & {*_TEXTS} - {"algorithm"}:
+                known[key] = spellings.setdefault((key, _plain(known[key])), known[key])
             for run in [known | {"algorithm": a, "trials": row[a]} for a in algorithms] or [known]:
                 typed = _typed(run, separator)
                 identity = tuple(typed.get(key) for key in (*_TEXTS, "tolerance", "dimension"))
@@ -115,13 +122,12 @@ def _runs_in(text: str) -> Iterator[dict[str, Any]]:
 
 def _typed(cells: dict[str, str], separator: str) -> dict[str, Any]:
     run: dict[str, Any] = {key: _text(cell) for key, cell in cells.items() if key in _TEXTS}
-    if not run["algorithm"] or not (run.get("problem") or run.get("function")):
+    name = run.get("problem") or run.get("function") or ""
+    if not run["algorithm"] or re.fullmatch(_NOTHING, name.lower()):
         raise ValueError("it names no algorithm or no problem. Remove notes and totals.")
     if re.fullmatch(r"\d+([.,]0+)?", run.get("problem") or ""):
         run["problem"] = int(re.split("[.,]", run["problem"])[0])
-    elif re.fullmatch(
-        r"(?i)totals?|sum|mean|average|median", run.get("problem") or run["function"]
-    ):
+    elif re.fullmatch(r"(?i)totals?|sum|mean|average|median", name):
         raise ValueError("it sums other lines up. Remove it.")
     # Tables mark a failure by a word, or by the budget that it exceeded.
     trials = re.sub(r"(?i)^(>=?|\u2265)\s*|^(inf|fail\w*|unsolved|\u221e)$", "", cells["trials"])
