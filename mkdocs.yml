@@ -1,22 +1,17 @@
 site_name: libre-jax
 site_description: Deterministic global optimization of black-box functions, in JAX
+# docs/build.py writes the pages, and then runs Zensical.
+docs_dir: build/pages
 site_dir: build/site
 strict: true
-hooks: [docs/hooks.py]
-exclude_docs: |
-  hooks.py
-  __pycache__/
 # The site needs no network. Its pages open from a folder too, but its search needs a server.
 use_directory_urls: false
 
 validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.tabs, search.highlight]
   palette:
@@ -66,7 +61,16 @@ nav:
           - notebooks/7_a_new_partition.md
           - notebooks/8_learning_a_rule.md
           - notebooks/9_a_papers_tables.md
-  - How to:
+  - Strategy studies:
+      - batches.md
+      - plugins.md
+      - research.md
+      - studies.md
+      - test-problems.md
+      - catalogue.md
+      - pictures.md
+      - gpu.md
+  - Your own problem:
       - choosing.md
       - minimize.md
       - workers.md
@@ -76,26 +80,16 @@ nav:
       - tuning.md
       - fits.md
       - custom-fits.md
-      - batches.md
-      - plugins.md
-      - research.md
-      - studies.md
-      - pictures.md
       - compiling.md
-      - gpu.md
   - Methods:
-      - hybrid.md
-      - constants.md
       - algorithms.md
+      - hybrid.md
       - fit-method.md
-      - test-problems.md
       - architecture.md
   - Measurements:
       - results.md
       - benchmarks.md
       - thesis.md
-      - catalogue.md
-      - direct-family.md
   - Reference:
       - Overview: reference.md
       - reference/entries.md
@@ -105,6 +99,7 @@ nav:
       - reference/strategies.md
       - reference/plug-ins.md
       - reference/tools.md
+      - reference/constants.md
       - formats.md
       - CHANGELOG.md
       - CONTRIBUTING.md

@@ -1,5 +1,7 @@
 import gc
+import importlib
 import os
+import pkgutil
 import subprocess
 import sys
 from importlib.metadata import version
@@ -24,18 +26,41 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", flags)
 
 
+def release_programs():
+    import jax
+
+    from libre_jax._host import programs
+
+    programs._IN_MEMORY.clear()
+    jax.clear_caches()
+    gc.collect()
+
+
+@pytest.fixture(scope="session")
+def unpatched_sources():
+    """A kept program's key names the modules that are imported, so all workers import them all."""
+    import libre_jax
+    from libre_jax._host import sources
+
+    for module in pkgutil.walk_packages(libre_jax.__path__, "libre_jax."):
+        if sources.is_covered(module.name) and not module.name.endswith("__main__"):
+            importlib.import_module(module.name)
+    sources.digest()
+    return dict(sources._FIRST_SEEN)
+
+
 @pytest.fixture(autouse=True)
-def room_for_compiled_code():
-    """Linux allows a process 65,530 memory maps, and a compiled program takes up to thousands."""
+def programs_can_be_kept(unpatched_sources):
+    """Undo what earlier tests have left, which would slow this one down or abort it."""
+    from libre_jax._host import sources
+
+    # After a patch the package trusts no kept program, since JAX may hold traces of that patch.
+    was_patched = any(seen.digest is None for seen in sources._FIRST_SEEN.values())
+    # Linux allows a process 65,530 memory maps, and a compiled program takes up to thousands.
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        import jax
-
-        from libre_jax._host import programs
-
-        programs._IN_MEMORY.clear()
-        jax.clear_caches()
-        gc.collect()
+    if was_patched or (maps.exists() and maps.read_bytes().count(b"\n") > 30_000):
+        release_programs()
+        sources._FIRST_SEEN.update(unpatched_sources)
 
 
 @pytest.fixture

@@ -9,7 +9,9 @@ import time
 from pathlib import Path
 
 README = (Path(__file__).parents[2] / "README.md").read_text()
-EXAMPLE = re.findall(r"```python\n(.*?)```", README, re.DOTALL)[0]
+EXAMPLE = next(
+    each for each in re.findall(r"(?s)```python\n(.*?)```", README) if "lj.minimize(" in each
+)
 
 
 def seconds(*words: str) -> float:

@@ -87,7 +87,6 @@ def test_the_budget_holds_after_a_resume_with_a_smaller_one(tmp_path):
         assert optimizer.done
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["no searches", "constraints"])
 def test_other_kinds_of_run_keep_their_workers_busy_too(kind):

@@ -222,7 +222,6 @@ class _WithOurSampler:
 
 
 # Optuna's SingleOnlySamplerTestCase doesn't apply, since this sampler takes several objectives.
-@pytest.mark.exhaustive
 @pytest.mark.slow
 class TestOptunasBasicCases(_WithOurSampler, pytest_samplers.BasicSamplerTestCase):
     pass

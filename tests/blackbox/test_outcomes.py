@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from functions import Recorded
-from marks import for_ci
 from paths import DATA
 from scipy import optimize
 
@@ -66,7 +65,6 @@ def test_the_units_of_constraints_do_not_matter():
         np.testing.assert_allclose(result.x, ON_CURVE, atol=1e-8)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_tolerance_can_be_set_and_a_target_needs_a_feasible_trial():
     loose = run(feasibility_tol=0.3)
@@ -216,7 +214,6 @@ def test_format_2_opens_whole(tmp_path):
     assert (len(stored.x), len(recorded.points), result.nfev) == (20, 40, 60)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_memory_does_not_grow_with_residuals_times_trials(tmp_path):
     times, rows = np.linspace(0, 1, 10_000), np.random.default_rng(0).normal(size=(50, 2))
@@ -319,10 +316,7 @@ def test_quadratic_programs_meet_their_optimality_conditions(x64):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "name"),
-    for_ci(
-        [(cec2006, 5), (cec2006, 10), (cec2006, 14), (nist, "mgh10"), (design, "spring")],
-        lambda family, name: name not in (10, 14),
-    ),
+    [(cec2006, 5), (cec2006, 10), (cec2006, 14), (nist, "mgh10"), (design, "spring")],
 )
 def test_published_optima_are_reached(family, name):
     (problem,) = family(name)

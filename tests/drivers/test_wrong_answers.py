@@ -240,7 +240,6 @@ def work():
 """
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_strict_settings_and_a_thread_that_outlives_the_main_one_change_nothing():
     settings = {

@@ -3,11 +3,8 @@
 import numpy as np
 import pytest
 import snapshot
-from marks import for_ci
 
 from libre_jax._presets import PRESETS
-
-CASES = for_ci(snapshot.PINNED, lambda name, d: d == 2 or name in ("libre", "direct", "worst_case"))
 
 
 def test_every_preset_but_the_default_is_pinned():
@@ -15,7 +12,7 @@ def test_every_preset_but_the_default_is_pinned():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "dimension"), CASES)
+@pytest.mark.parametrize(("name", "dimension"), snapshot.PINNED)
 def test_a_named_algorithm_keeps_its_trials(name, dimension):
     found = snapshot.taken(name, dimension)
     np.testing.assert_allclose(found, snapshot.stored(name, dimension), rtol=0, atol=1e-8)

@@ -59,7 +59,6 @@ def test_a_selection_that_compares_bounds_for_equality_works_in_the_default_arra
     assert result.nfev.mean() == published("libre", {"selection": "pareto"}, "near", 1).mean
 
 
-@pytest.mark.exhaustive
 def test_a_bound_from_all_vertices_does_not_drown_in_ties():
     """On this function it follows the smallest simplices to a point that is no minimum."""
     problems = lj.problems.gkls(3, numbers=[27])

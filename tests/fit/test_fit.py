@@ -203,7 +203,6 @@ def test_one_complex_curve_has_both_parts_fitted():
     assert (fit.success.shape, bool(fit.success), "resistance" in repr(fit)) == ((), True, True)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_spot_in_an_image_with_a_parameter_that_the_data_leave_open():
     def spot(grid, *p):
@@ -219,7 +218,6 @@ def test_a_spot_in_an_image_with_a_parameter_that_the_data_leave_open():
     assert np.isinf(fit.errors).tolist() == [[False, False, False, True]] * 2
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_two_peaks_that_can_swap_are_found_under_either_label():
     def peaks(x, a, m, b, n):

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from marks import for_ci
 from processes import printed_by, seconds_to_end_after_interrupt
 
 import libre_jax as lj
@@ -228,7 +227,7 @@ def lowered_for_accelerators(program, *arguments, **static):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", for_ci(PRESETS, lambda name: name in ("hybrid", "nuc")))
+@pytest.mark.parametrize("name", PRESETS)
 def test_each_presets_sweep_lowers_for_accelerators(name, monkeypatch):
     def lowered(program, *arguments, **static):
         if program is lanes.new_lanes:

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 import reference_family
 from functions import BRANIN_BOUNDS, BRANIN_MINIMUM, branin
-from marks import for_ci
 from paths import ROOT
 
 import libre_jax as lj
@@ -49,9 +48,7 @@ def in_numpy(problem):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "partition", for_ci(["N-DTC", "1-DTC", "1-DBDP", "1-DTDV"], lambda name: "DTC" not in name)
-)
+@pytest.mark.parametrize("partition", ["N-DTC", "1-DTC", "1-DBDP", "1-DTDV"])
 def test_first_hits_are_those_of_a_plain_implementation(partition):
     problems = lj.problems.gkls(dimension=3, distance=0.6, radius=0.28, numbers=range(1, 21))
     name, reach = f"{partition}-IO", problems.delta ** (1 / 3)

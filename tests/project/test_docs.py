@@ -1,7 +1,5 @@
 """The examples of the README and the manual, run in order."""
 
-import dataclasses
-import inspect
 import json
 import re
 import shlex
@@ -11,7 +9,6 @@ import matplotlib.pyplot as plt
 import pytest
 from paths import ROOT
 
-from libre_jax._inputs.tunable import Tunable
 from libre_jax._studies import runner
 from libre_jax._studies.reading import experiment
 
@@ -72,25 +69,3 @@ def test_links_lead_somewhere(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             dead.append(f"{file}#{anchor}")
     assert dead == []
-
-
-def test_the_table_of_constants_has_every_tuned_number_of_the_default():
-    rows = re.findall(
-        r"^\| `(\w+)\.(\w+)` \| (\S+) \|", (ROOT / "docs/constants.md").read_text(), re.M
-    )
-    assert rows == [(part, name, f"{default:g}") for part, name, default, _ in tuned_numbers()]
-
-
-def tuned_numbers():
-    """Each part's name, and the name, the default and the description of each of its numbers."""
-    pending, parts = [Tunable], {}
-    while pending:
-        pending += (kind := pending.pop()).__subclasses__()
-        if kind.__module__.startswith("libre_jax.") and "Attributes:" in (kind.__doc__ or ""):
-            parts[kind.__name__] = kind
-    for name, kind in sorted(parts.items()):
-        text = inspect.getdoc(kind).partition("Attributes:")[2]
-        described = dict(re.findall(r"^    (\w+): (.*(?:\n        .*)*)", text, re.M))
-        for field in dataclasses.fields(kind):
-            if field.name in described and type(field.default) in (int, float):
-                yield name, field.name, field.default, " ".join(described[field.name].split())

@@ -17,7 +17,6 @@ def kinds_of_output(notebook):
 
 
 @pytest.mark.optimized
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_has_its_pictures(path, monkeypatch, tmp_path):

@@ -299,7 +299,6 @@ def test_the_projects_experiments_are_valid(file):
     assert len(plan.entries) > 1
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.optimized
 def test_table_3_9_with_the_published_fronts_of_nuc(folder):
