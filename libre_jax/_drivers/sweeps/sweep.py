@@ -77,7 +77,8 @@ def sweep(
         covariance: As in `solve`.
         minima: As in `solve`.
         x0: As in `solve`, for all problems. With the problems' axes in front, each has its own.
-        trace: Whether the result holds a row for each iteration.
+        trace: Whether the result holds a row for each iteration. A fit then goes on to divide
+            cells, where it would have ended early.
         layout: "lanes" for the straight-line turns that suit a GPU, or "loops" for those that suit
             a CPU. By default the device decides. The trials are the same.
     """
@@ -95,7 +96,7 @@ def sweep(
 
 
 class Conduct(NamedTuple):
-    """The arguments of `sweep` on which no trial depends."""
+    """The arguments of `sweep` that say how it runs and what it keeps."""
 
     history: bool = False
     trace: bool = False
