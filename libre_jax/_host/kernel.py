@@ -7,6 +7,7 @@ gives the same results, more slowly.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -21,8 +22,6 @@ LINKS_KERNELS = jax.__version_info__ >= (0, 12, 1)
 KERNEL_OPTIONS: dict[str, Any] = {
     # Otherwise sums go to a library, and one library call keeps all the kernels apart.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # In JAX 0.12.2 this lowering doubles the time of a sweep.
-    "xla_cpu_use_new_xtile_lowering": False,
     # Linked kernels run no faster at a higher level, and take a quarter longer to compile.
     "xla_backend_optimization_level": 1,
 }
@@ -35,3 +34,11 @@ def as_one_kernel(function: Callable[..., T], *arrays: Any) -> T:
     # The mark goes to the operation that made the value, which is the call.
     results[0] = set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def while_loop(running: Callable[[T], Any], body: Callable[[T], T], start: T, linked: bool) -> T:
+    """`lax.while_loop`. If it is to be `linked` into a kernel, its body is made one first.
+
+    From JAX 0.12.2 on, XLA leaves a loop apart if its body has kernels that could run side by side.
+    """
+    return jax.lax.while_loop(running, partial(as_one_kernel, body) if linked else body, start)

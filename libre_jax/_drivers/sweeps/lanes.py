@@ -21,6 +21,7 @@ from libre_jax._engine.result import Result, summarize
 from libre_jax._engine.state import Layout, Search
 from libre_jax._engine.turn.growth import essentials, is_paused, resumed
 from libre_jax._engine.turn.stages import allocate
+from libre_jax._host import kernel
 from libre_jax._host.programs import Program
 
 IDLE = -1
@@ -143,10 +144,11 @@ def _advance(
                 search = lax.fori_loop(0, TURNS_AT_ONCE, lambda _, search: turn(search), search)
             return search, turns + TURNS_AT_ONCE
 
-        search, turns = lax.while_loop(
+        search, turns = kernel.while_loop(
             lambda carry: (count_true(carry[0].running) > enough) & (carry[1] < pending.turns),
             some_turns,
             (lanes.search, report.turns),
+            layout.serial,
         )
         return replace(lanes, search=search), report._replace(turns=turns)
 
@@ -196,7 +198,9 @@ def _advance(
     empty = {name: pools.empty_pool(source, runs) for name, source in sources.items()}
     nobody = jnp.full_like(lanes.number, IDLE)
     start = lanes, Report(zero, zero, numbers, results, empty, zero, nobody, jnp.array(False))
-    return lax.while_loop(has_work, lambda carry: collect(*run(*refill(*carry))), start)
+    return kernel.while_loop(
+        has_work, lambda carry: collect(*run(*refill(*carry))), start, layout.serial
+    )
 
 
 def _searches_in(lanes: Lanes, places: Int[Array, " k"]) -> Search:

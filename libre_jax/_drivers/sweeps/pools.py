@@ -17,6 +17,7 @@ from libre_jax._drivers.case import Case
 from libre_jax._engine.result import Result, history_of
 from libre_jax._engine.state import Layout, Search
 from libre_jax._engine.tables import Course
+from libre_jax._host import kernel
 
 _LEAST_ROWS = 1 << 15
 """A call returns when a pool is full, so even that of one small lane holds many runs."""
@@ -135,4 +136,5 @@ def appended(
         return start + stretch, lowest, Pool(rows, owners, pool.used + count_true(kept))
 
     first = jnp.int32(0), jnp.full(len(slots), jnp.inf, runs.search.trials.points.dtype), pool
-    return lax.while_loop(lambda carry: carry[0] < lengths.max(), append, first)[2]
+    is_serial = runs.search.layout.serial
+    return kernel.while_loop(lambda carry: carry[0] < lengths.max(), append, first, is_serial)[2]
